@@ -1,0 +1,1 @@
+"""pandapower and pandas in and out."""

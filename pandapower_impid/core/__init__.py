@@ -1,0 +1,1 @@
+"""The numerical core: arrays only, with neither pandapower nor pandas."""

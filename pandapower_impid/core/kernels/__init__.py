@@ -1,0 +1,1 @@
+"""Hot loops, each written once for the CPU and for CUDA."""

@@ -1,0 +1,1 @@
+"""Studies on a result: validation, planning and topology ranking."""
