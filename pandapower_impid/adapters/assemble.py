@@ -1,0 +1,208 @@
+"""From the outcomes of the feeders to the tables of a result."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..core.estimate import Estimate
+from ..core.feeder import NO_TYPE, Floats, Ints
+from ..core.solve import Outcome
+from ..findings import Finding, listing
+from .feeders import Placement
+from .study import Part, Study
+from .tables import texts
+
+IDENTIFIED = 0.95  # the probability from which a type counts as identified
+OHM_COLUMNS = ("r_ohm", "x_ohm", "r0_ohm", "x0_ohm")
+LINE_COLUMNS = (
+    *("std_type", "probability", "r_ohm", "x_ohm", "r_ohm_low", "r_ohm_high", "x_ohm_low", "x_ohm_high"),
+    *("status", "reason", "recorded_std_type", "record_probability"),
+)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Joint samples of the E lines that have an estimate. Types count along `Result.type_probabilities.columns`."""
+
+    lines: Ints  # (E,) index in net.line
+    types: Ints  # (samples, E) int16, NO_TYPE outside the library
+    ohm: Floats  # (samples, E, D)
+    best_types: Ints  # (E,)
+    length_std: Floats  # (E,)
+
+
+@dataclass(frozen=True)
+class Tables:
+    lines: pd.DataFrame
+    type_probabilities: pd.DataFrame
+    feeders: pd.DataFrame
+    meters: pd.DataFrame
+    draws: Draws
+    findings: tuple[Finding, ...]
+
+
+class Assembly:
+    """Collects the parts of a study as they are solved, in any order, and keeps none of their readings."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._names = study.catalogue.types.index
+        self._parts: dict[int, Part] = {}
+        self._solved: dict[int, _Solved] = {}
+
+    def add(self, part: Part, outcome: Outcome | None) -> None:
+        self._parts[part.root_bus] = part
+        if outcome is None:
+            return
+        findings = [_with_timestamps(finding, part.timezone) for finding in outcome.findings]
+        if outcome.estimate is None:
+            part.skip(findings)
+            return
+        assert part.model is not None and part.placement is not None
+        numbers = self._names.get_indexer(part.model.feeder.library.names)
+        solved = _Solved(part.placement, outcome, outcome.estimate, numbers, part.model.feeder.library.family)
+        self._solved[part.root_bus] = solved
+        part.findings += [*findings, *_line_findings(solved.lines(self._names))]
+        part.model = None
+
+    @property
+    def any_solved(self) -> bool:
+        return bool(self._solved)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        found = [*self._study.findings, *(f for _, part in sorted(self._parts.items()) for f in part.findings)]
+        return tuple(sorted(dict.fromkeys(found), key=lambda f: ("error", "warning", "info").index(f.severity)))
+
+    def tables(self) -> Tables:
+        net = self._study.net
+        solved = dict(sorted(self._solved.items()))
+        probabilities = pd.concat([s.probabilities(self._names) for s in solved.values()]).reindex(net.line.index)
+        lines = self._lines(pd.concat([s.lines(self._names) for s in solved.values()]), probabilities)
+        meters = pd.concat([pd.DataFrame(s.outcome.meters).assign(root_bus=root) for root, s in solved.items()])
+        meters["phase"] = np.array(["a", "b", "c", ""], object)[meters.phase.to_numpy(int)]
+        return Tables(
+            lines,
+            probabilities,
+            self._feeders(lines.status),
+            meters.astype({"meter": object}).reset_index(drop=True),
+            self._draws(list(solved.values())),
+            self.findings,
+        )
+
+    def _lines(self, estimated: pd.DataFrame, probabilities: pd.DataFrame) -> pd.DataFrame:
+        net = self._study.net
+        status = self._study.outside_trees()
+        left_out = {line: why for part in self._parts.values() for line, why in part.left_out.items()}
+        status.loc[list(left_out)] = list(left_out.values())
+        lines = estimated.reindex(net.line.index)
+        lines[["status", "reason"]] = lines[["status", "reason"]].where(lines.status.notna(), status, axis=0)
+        lines["std_type"] = lines.std_type.astype(object).where(lines.std_type.notna(), None)
+
+        records = texts(net.line, "std_type")
+        lines["recorded_std_type"] = pd.Series([name or None for name in records], lines.index, object)
+        candidates = self._study.catalogue.candidates
+        tested = [name in candidates[line] for line, name in zip(lines.index, records, strict=True)]
+        of_record = probabilities.to_numpy()[np.arange(len(lines)), self._names.get_indexer(records)]
+        lines["record_probability"] = np.where(tested, of_record, np.nan)
+        return lines[[*LINE_COLUMNS, *lines.columns.intersection(OHM_COLUMNS[2:])]]
+
+    def _feeders(self, status: pd.Series) -> pd.DataFrame:
+        rows = {}
+        for root, part in sorted(self._parts.items()):
+            own = status.loc[list(part.left_out)]
+            figures = self._solved[root].estimate.figures if root in self._solved else {}
+            rows[root] = {"lines": len(own), "identified": int((own == "identified").sum()), **figures}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("root_bus")
+
+    def _draws(self, solved: list["_Solved"]) -> Draws:
+        def joined(arrays: list[np.ndarray], axis: int) -> np.ndarray:
+            return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
+
+        lines = joined([s.placement.line for s in solved], 0)
+        data = self._study.line_data
+        return Draws(
+            lines=lines,
+            types=joined([s.renumbered(s.estimate.types) for s in solved], 1),
+            ohm=joined([s.of_rows(s.estimate.ohm) for s in solved], 1),
+            best_types=joined([s.renumbered(s.estimate.best_types) for s in solved], 0),
+            length_std=data.length_std[data.rows(lines.tolist())],
+        )
+
+
+@dataclass(frozen=True)
+class _Solved:
+    """A feeder's estimate, told in the rows of `net.line` and the types of the whole net."""
+
+    placement: Placement
+    outcome: Outcome
+    estimate: Estimate
+    type_numbers: Ints  # (K,) of the feeder's types among those of the net
+    family: Ints  # (K,)
+
+    def of_rows(self, ohm: Floats) -> Floats:
+        """(..., rows, D) from (..., L, D)."""
+        if len(self.placement.position) == ohm.shape[-2]:
+            return ohm
+        return ohm[..., self.placement.position, :] * self.placement.scale[:, None]
+
+    def renumbered(self, types: Ints) -> Ints:
+        return np.r_[self.type_numbers, NO_TYPE].astype(np.int16)[types.take(self.placement.position, -1)]
+
+    def probabilities(self, names: pd.Index) -> pd.DataFrame:
+        table = np.zeros((len(self.placement.line), len(names)))
+        table[:, self.type_numbers] = self.estimate.probability[self.placement.position]
+        return pd.DataFrame(table, self.placement.line, names)
+
+    def lines(self, names: pd.Index) -> pd.DataFrame:
+        at, estimate = self.placement.position, self.estimate
+        probability = estimate.probability[at]
+        likeliest, seen = probability.argmax(1), self.outcome.seen[at]
+        foreign = seen & (probability.sum(1) < 0.5)
+        parallel = np.bincount(at)[at] > 1
+        sure = (probability.max(1) >= IDENTIFIED) & ~parallel
+        twins = (probability * (self.family == self.family[likeliest, None])).sum(1) >= IDENTIFIED
+        why = self.outcome.reason[at]
+        status = np.select([~seen, foreign, sure], ["unobserved", "not_in_library", "identified"], "ambiguous")
+        reason = np.select(
+            [~seen, foreign, sure, parallel, twins, why != ""],
+            [why, "no type fits", "", "parallel rows", "near-identical types", why],
+            "noise",
+        )
+        columns = {
+            "std_type": np.where(foreign, None, names.to_numpy()[self.type_numbers[likeliest]]),
+            "probability": np.where(foreign, np.nan, probability.max(1)),
+            "status": status.astype(object),
+            "reason": reason.astype(object),
+            **dict(zip(OHM_COLUMNS, self.of_rows(estimate.mean_ohm).T, strict=False)),
+        }
+        for end, ohm in (("low", estimate.low_ohm), ("high", estimate.high_ohm)):
+            columns[f"r_ohm_{end}"], columns[f"x_ohm_{end}"] = self.of_rows(ohm).T[:2]
+        return pd.DataFrame(columns, self.placement.line)
+
+
+def _line_findings(lines: pd.DataFrame) -> list[Finding]:
+    findings = []
+    if len(foreign := lines.index[lines.status == "not_in_library"]):
+        message = (
+            f"No type in the library fits {listing('line', foreign)}; r_ohm and x_ohm hold the fitted impedance. "
+            "Add the missing type, or check length_km and temperature_c."
+        )
+        findings.append(Finding("not_in_library", "warning", message, lines=tuple(foreign)))
+    hidden = lines[lines.status == "unobserved"]
+    for reason, group in hidden.groupby("reason"):
+        message = (
+            f"No reading depends on {listing('line', group.index)} ({reason}), so the range given is that of the "
+            "library and the records. It takes load beyond a line, and a voltage reading on each side, to identify it."
+        )
+        findings.append(Finding("unobserved", "info", message, lines=tuple(group.index)))
+    return findings
+
+
+def _with_timestamps(finding: Finding, timezone: object) -> Finding:
+    """The core holds times as NumPy values, in UTC if the readings have a time zone."""
+    if not finding.times:
+        return finding
+    times = pd.Index(np.array(finding.times))
+    return replace(finding, times=tuple(times.tz_localize("UTC").tz_convert(timezone) if timezone else times))

@@ -1,0 +1,215 @@
+"""From a tree of the net to the core's `Feeder`."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..core.feeder import NO_TYPE, Complexes, Feeder, Floats, Ints, Lines
+from .assumptions import Assumptions, heating
+from .library import IMPEDANCE_COLUMNS, Catalogue, shunts, with_zero_sequence
+from .tables import Net, numbers, texts
+from .topology import Branch, Tree
+
+
+@dataclass(frozen=True)
+class LineData:
+    """`net.line` and the assumptions about it, as arrays in its order."""
+
+    row: dict[int, int]  # by line index
+    km: Floats  # length over number of parallel systems
+    shunt_km: Floats  # length times number of parallel systems
+    length_std: Floats
+    heating: Floats
+    record: list[str]
+    ohm: Floats  # (lines, D) as recorded, at operating temperature
+    siemens: Complexes  # (lines, S) as recorded
+
+    @classmethod
+    def of(cls, net: Net, assumptions: Assumptions, phased: bool) -> "LineData":
+        line = with_zero_sequence(net.line, assumptions.zero_sequence_ratio)
+        length, parallel = numbers(line, "length_km"), numbers(line, "parallel", 1)
+        km = np.divide(length, parallel, out=np.full(len(line), np.nan), where=parallel > 0)
+        warm = np.broadcast_to(heating(assumptions.line_temperature(net)), len(line))
+        ohm = km[:, None] * line[list(IMPEDANCE_COLUMNS[: 4 if phased else 2])].to_numpy(float)
+        ohm[:, ::2] *= warm[:, None]
+        return cls(
+            row={label: row for row, label in enumerate(line.index)},
+            km=km,
+            shunt_km=length * parallel,
+            length_std=assumptions.line_length_std(net).to_numpy(),
+            heating=warm,
+            record=texts(line, "std_type"),
+            ohm=ohm,
+            siemens=np.nan_to_num((length * parallel)[:, None] * shunts(line, float(net.get("f_hz", 50)), phased)),
+        )
+
+    def rows(self, lines: Collection[int]) -> list[int]:
+        return [self.row[line] for line in lines]
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the net's buses and lines are in a `Feeder`."""
+
+    node: dict[int, int]  # by bus, for the buses at the ends of chains
+    line: Ints  # (rows,) index in net.line; parallel rows share a line of the feeder
+    position: Ints  # (rows,) in `Feeder.lines`
+    scale: Floats  # (rows,) the row's impedance over that of the feeder's line
+
+
+def build_feeder(
+    net: Net, tree: Tree, active_buses: Collection[int], data: LineData, catalogue: Catalogue
+) -> tuple[Feeder, Placement]:
+    """The chains of `tree` that lead to a bus with a meter or a consumer. The rest counts by its charging only."""
+    active = [any(bus in active_buses for bus in buses) for buses in tree.buses]
+    live = _leads_to(tree, active)
+    chains = _chains(tree, active, live)
+    node_of = {0: 0} | {run[-1]: c + 1 for c, run in enumerate(chains)}
+    free = [[] if _is_fixed(tree.branches[run[0]]) else run for run in chains]
+    ends = [end for run in free for end in run]
+    groups = [tree.branches[end].lines for end in ends]
+    charging = _charging(tree, live, data)
+
+    phased = data.ohm.shape[1] == 4
+    candidates = [_common_types(group, catalogue) for group in groups]
+    library = catalogue.library({name for names in set(candidates) for name in names}, phased)
+    inner = np.array([end not in node_of for end in ends], bool)
+    lines = _lines(groups, candidates, library.names, catalogue.pinned, data, charging[ends] * inner[:, None])
+    fixed_ohm = np.zeros((len(chains), data.ohm.shape[1]))
+    for c, run in enumerate(chains):
+        if not free[c]:
+            fixed_ohm[c] = _known_ohm(tree.branches[run[0]], data)
+    feeder = Feeder(
+        root_bus=tree.root_bus,
+        vn_kv=float(net.bus.vn_kv[tree.root_bus]),
+        upstream=np.array([node_of[tree.parent[run[0]]] for run in chains], int),
+        first_line=np.cumsum([0, *map(len, free)]),
+        fixed_ohm=fixed_ohm,
+        meshed=np.array([tree.branches[run[0]].meshed for run in chains], bool),
+        node_siemens=charging[list(node_of)],
+        source_ohm=_source_ohm(net, tree) if phased else np.zeros(2, complex),
+        lines=lines,
+        library=library,
+    )
+    labels = [line for group in groups for line in group]
+    position = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+    nodes = {bus: node for place, node in node_of.items() for bus in tree.buses[place]}
+    return feeder, Placement(nodes, np.array(labels, int), position, data.km[data.rows(labels)] / lines.km[position])
+
+
+def _is_fixed(branch: Branch) -> bool:
+    return branch.meshed or branch.fixed_ohm is not None
+
+
+def _leads_to(tree: Tree, active: list[bool]) -> list[bool]:
+    live = [True, *active[1:]]
+    for node in range(len(live) - 1, 0, -1):
+        live[tree.parent[node]] |= live[node]
+    return live
+
+
+def _chains(tree: Tree, active: list[bool], live: list[bool]) -> list[list[int]]:
+    """Runs of nodes whose branches carry one flow, depth first."""
+    children: list[list[int]] = [[] for _ in live]
+    for node in range(1, len(live)):
+        if live[node]:
+            children[tree.parent[node]].append(node)
+
+    def passes_on(node: int) -> bool:
+        plain = not active[node] and len(children[node]) == 1
+        return plain and not _is_fixed(tree.branches[node]) and not _is_fixed(tree.branches[children[node][0]])
+
+    chains, waiting = [], children[0][::-1]
+    while waiting:
+        run = [waiting.pop()]
+        while passes_on(run[-1]):
+            run.append(children[run[-1]][0])
+        chains.append(run)
+        waiting += children[run[-1]][::-1]
+    return chains
+
+
+def _charging(tree: Tree, live: list[bool], data: LineData) -> Complexes:
+    """(nodes, S) at each live node, the shunts of the lines beyond it that are not identified."""
+    total = np.zeros((len(live), data.siemens.shape[1]), complex)
+    for node, line in [*tree.open_ended, *((node, line) for node, branch in tree.closing for line in branch.lines)]:
+        total[node] += data.siemens[data.row[line]]
+    for node in range(len(live) - 1, 0, -1):
+        if not live[node] or _is_fixed(tree.branches[node]):
+            own = data.siemens[data.rows(tree.branches[node].lines)].sum(0)
+            total[node] += own / 2
+            total[tree.parent[node]] += own / 2 + (0 if live[node] else total[node])
+    return total
+
+
+def _common_types(group: list[int], catalogue: Catalogue) -> tuple[str, ...]:
+    first, *others = (catalogue.candidates[line] for line in group)
+    return tuple(name for name in first if all(name in other for other in others)) if others else first
+
+
+def _lines(
+    groups: list[list[int]],
+    candidates: list[tuple[str, ...]],
+    names: tuple[str, ...],
+    pinned: frozenset[int],
+    data: LineData,
+    stub_siemens: Complexes,
+) -> Lines:
+    """Parallel rows become one line, of one type."""
+    rows = np.array([data.row[line] for group in groups for line in group], int)
+    starts = np.cumsum([0, *map(len, groups)])[:-1]
+    first = rows[starts]
+    km = 1 / np.add.reduceat(1 / data.km[rows], starts)
+    masks = {choice: [name in choice for name in names] for choice in set(candidates)}
+    number = {name: k for k, name in enumerate(names)}
+    records = [data.record[row] for row in first]
+    return Lines(
+        label=np.array([group[0] for group in groups], int),
+        km=km,
+        shunt_km=np.add.reduceat(data.shunt_km[rows], starts),
+        length_std=data.length_std[first],
+        heating=data.heating[first],
+        allowed=np.array([masks[choice] for choice in candidates], bool).reshape(len(groups), len(names)),
+        pinned=np.array([group[0] in pinned for group in groups], bool),
+        record=np.array([number[r] if r in c else NO_TYPE for r, c in zip(records, candidates, strict=True)], int),
+        recorded_ohm=data.ohm[first] * (km / data.km[first])[:, None],
+        recorded_siemens=np.add.reduceat(data.siemens[rows], starts),
+        stub_siemens=stub_siemens,
+    )
+
+
+def _known_ohm(branch: Branch, data: LineData) -> Floats:
+    """(D,) impedance of a branch that is not identified. In a loop it only sets the losses."""
+    if branch.fixed_ohm is not None:
+        return np.resize([branch.fixed_ohm.real, branch.fixed_ohm.imag], data.ohm.shape[1])
+    return np.nan_to_num(data.ohm[data.row[branch.lines[0]]]) / len(branch.lines)
+
+
+def _source_ohm(net: Net, tree: Tree) -> Complexes:
+    """Negative- and zero-sequence impedance of the one transformer or grid that feeds the root; 0 if unknown."""
+    source = tree.sources[0]
+    if len(tree.sources) > 1 or source.element not in ("trafo", "ext_grid"):
+        return np.zeros(2, complex)
+    row = net[source.element].loc[[source.label]]
+
+    def value(column: str, default: float = np.nan) -> float:
+        return float(numbers(row, column, default)[0])
+
+    if source.element == "trafo":
+        base = value("vn_lv_kv") ** 2 / value("sn_mva") / value("parallel", 1) / 100
+        sizes = [(value("vk_percent"), value("vkr_percent"))]
+        sizes.append((value("vk0_percent", sizes[0][0]), value("vkr0_percent", sizes[0][1])))
+        return np.nan_to_num([base * complex(r, np.sqrt(max(z**2 - r**2, 0))) for z, r in sizes])
+    power, ratio = value("s_sc_max_mva"), value("rx_max", 0.1)
+    x = 1.1 * net.bus.vn_kv[source.bus] ** 2 / power / np.hypot(1, ratio) if power > 0 else 0.0
+    return np.array([x * complex(ratio, 1), x * value("x0x_max", 1) * complex(value("r0x0_max", ratio), 1)])
+
+
+def mark_unlike_parallels(tree: Tree, data: LineData, catalogue: Catalogue) -> None:
+    """Parallel rows that cannot be taken for one type share their flow in an unknown way, as a loop does."""
+    for branch in tree.branches:
+        if len(branch.lines) > 1:
+            records = pd.unique(np.array([data.record[row] for row in data.rows(branch.lines)]))
+            branch.meshed |= len(records[records != ""]) > 1 or not _common_types(branch.lines, catalogue)

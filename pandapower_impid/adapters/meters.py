@@ -1,0 +1,96 @@
+"""From a table of readings to the core's `Meters`."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..core.feeder import NO_PHASE, Bools, Meters
+from ..findings import Finding, listing
+from .readings import MeterTable
+
+
+def build_meters(
+    table: MeterTable,
+    node_of: Mapping[int, int],
+    consumers: Collection[int],
+    load_names: Mapping[int, list[str]],
+    power_factor: float,
+) -> tuple[Meters, list[Finding]]:
+    """The readings by node, with an empty column for each consumer that has no power reading."""
+    node = np.array([node_of[bus] for bus in table.bus], int)
+    has_p, has_q = ~np.isnan(table.p_mw).all(0), ~np.isnan(table.q_mvar).all(0)
+    metered = has_p & (node > 0)  # power at the root passes through no line, and may be the transformer's
+    unmetered = _unmetered_buses(table, metered, node_of, consumers, load_names)
+    loaded = metered | _phases_without_power(table, metered, unmetered)
+    extra = sorted(unmetered - set(table.bus[loaded & ~metered]))
+    q_assumed = metered & ~has_q
+    q_mvar = np.where(q_assumed, table.p_mw * np.tan(np.arccos(power_factor)), table.q_mvar)
+
+    def padded(values: np.ndarray, fill: object) -> np.ndarray:
+        if not extra:
+            return values
+        return np.concatenate([values, np.full((*values.shape[:-1], len(extra)), fill, values.dtype)], axis=-1)
+
+    time = table.time
+    meters = Meters(
+        time=(time.tz_convert(None) if getattr(time, "tz", None) else time).to_numpy(),
+        bus=np.r_[table.bus, extra].astype(int),
+        name=padded(np.asarray(table.meter, str), ""),
+        node=np.r_[node, [node_of[bus] for bus in extra]].astype(int),
+        phase=padded(table.phase.astype(int), NO_PHASE),
+        loaded=padded(loaded, True),
+        p_mw=padded(table.p_mw, np.nan),
+        q_mvar=padded(q_mvar, np.nan),
+        vm_pu=padded(table.vm_pu, np.nan),
+        q_assumed=padded(q_assumed, False),
+    )
+    return meters, _findings(sorted(unmetered), table.bus[q_assumed], power_factor)
+
+
+def _unmetered_buses(
+    table: MeterTable,
+    metered: Bools,
+    node_of: Mapping[int, int],
+    consumers: Collection[int],
+    load_names: Mapping[int, list[str]],
+) -> set[int]:
+    with_power = set(table.bus[metered].tolist())
+    # A meter on a bus without consumers stands for those on the buses that closed switches tie to it
+    covered = {node_of[bus] for bus in with_power if bus not in consumers}
+    unmetered = {
+        bus for bus, node in node_of.items() if node > 0 and bus in consumers and bus not in with_power
+        if node not in covered
+    }  # fmt: skip
+    meters_at = defaultdict(set)
+    for bus, name in zip(table.bus[metered].tolist(), np.asarray(table.meter)[metered], strict=True):
+        meters_at[bus].add(name)
+    # Where meters are named after the loads of a bus, a load that none is named after has no meter
+    return unmetered | {bus for bus, names in meters_at.items() if names < set(load_names.get(bus, ()))}
+
+
+def _phases_without_power(table: MeterTable, metered: Bools, unmetered: set[int]) -> Bools:
+    """(C,) voltage columns that tell the phase of a consumer whose power is not read."""
+    return (
+        np.isin(table.bus, list(unmetered - set(table.bus[metered])))
+        & ~pd.DataFrame({"bus": table.bus, "phase": table.phase}).duplicated().to_numpy()
+    )
+
+
+def _findings(unmetered: list[int], without_q: np.ndarray, power_factor: float) -> list[Finding]:
+    findings = []
+    if unmetered:
+        message = (
+            f"The net has a consumer without power readings at {listing('bus', unmetered)}. Its power is treated as "
+            "unknown, which weakens what can be said of the lines that feed it. Add its readings, or set it out of "
+            "service if it draws nothing."
+        )
+        findings.append(Finding("unmetered_load", "warning", message, buses=tuple(unmetered)))
+    if len(without_q):
+        message = (
+            f"There is no reactive power for {listing('bus', without_q)}, so a power factor of {power_factor} "
+            "(inductive) is assumed. Reactances then follow from the library alone. Add q_mvar, or set power_factor."
+        )
+        findings.append(Finding("assumed_power_factor", "warning", message, buses=tuple(without_q)))
+    return findings

@@ -1,0 +1,103 @@
+"""What can be wrong with a net, before any reading is looked at."""
+
+import numpy as np
+
+from ..core.feeder import NO_TYPE, Feeder
+from ..findings import Finding, ImpidError, listing, refusal
+from .feeders import LineData
+from .tables import Net, table
+from .topology import Tree
+
+MAX_UNKNOWNS = 6000  # numbers in the chain impedances of one tree; the normal matrix is its square
+MAX_TYPES = 100
+
+
+def check_tables(net: Net) -> None:
+    if not hasattr(net, "get") or not len(table(net, "line")) or not len(table(net, "bus")):
+        raise refusal("bad_net", "net must be a pandapower net with buses and lines; pandapower.from_json loads one.")
+    findings = []
+    for name, columns in (("bus", ["vn_kv"]), ("line", ["from_bus", "to_bus", "length_km"])):
+        if missing := [column for column in columns if column not in net[name]]:
+            raise refusal("bad_net", f"net.{name} lacks {listing('column', missing)}. Add it.")
+        if len(repeated := net[name].index[net[name].index.duplicated()]):
+            message = f"The index of net.{name} repeats {listing(name, repeated)}. Give each row its own index."
+            findings.append(Finding("bad_net", "error", message))
+    loose = net.line.index[~(net.line.from_bus.isin(net.bus.index) & net.line.to_bus.isin(net.bus.index))]
+    if len(loose):
+        message = f"An end of {listing('line', loose)} is at a bus that is not in net.bus. Correct or drop the line."
+        findings.append(Finding("bad_net", "error", message, lines=tuple(loose)))
+    if findings:
+        raise ImpidError(*findings)
+
+
+def check_tree(net: Net, tree: Tree, data: LineData) -> None:
+    findings = []
+    km = data.km[data.rows(tree.lines)]
+    if len(short := np.array(tree.lines)[~((km > 0) & np.isfinite(km))]):
+        message = (
+            f"length_km and parallel must be positive for {listing('line', short)}. Give an estimate and raise its "
+            "length_std, or replace a line of no length by a bus-bus switch."
+        )
+        findings.append(Finding("bad_length", "error", message, lines=tuple(short)))
+    vn_kv = net.bus.vn_kv.loc[[bus for node in tree.buses for bus in node]].astype(float)
+    if len(other := vn_kv.index[~(np.isclose(vn_kv, vn_kv[tree.root_bus], rtol=1e-6) & (vn_kv > 0))]):
+        message = (
+            f"vn_kv must be positive and the same on all buses that lines join, but {listing('bus', other)} "
+            f"and the root, bus {tree.root_bus}, differ or lack it. Correct vn_kv."
+        )
+        findings.append(Finding("bad_net", "error", message, buses=tuple(other)))
+    if findings:
+        raise ImpidError(*findings)
+
+
+def describe_tree(tree: Tree) -> list[Finding]:
+    findings = []
+    if meshed := tree.meshed_lines:
+        message = (
+            f"A closed loop, a second source or parallel rows of different types make the flow through "
+            f"{listing('line', meshed)} unknown, so these are skipped; the lines around them are still identified. "
+            "If a switch there is open in the field, open it in the net."
+        )
+        findings.append(Finding("meshed", "warning", message, lines=tuple(meshed)))
+    if rows := [
+        line for branch in tree.branches if len(branch.lines) > 1 and not branch.meshed for line in branch.lines
+    ]:
+        message = (
+            f"The readings show only the joint impedance of parallel rows ({listing('line', rows)}), so the rows "
+            "between two buses are taken to be of one type. If they are not, record their different types."
+        )
+        findings.append(Finding("parallel_rows", "warning", message, lines=tuple(rows)))
+    return findings
+
+
+def check_feeder(feeder: Feeder) -> None:
+    findings = []
+    if len(empty := feeder.lines.label[~feeder.lines.allowed.any(1)]):
+        message = (
+            f"There is no candidate type for {listing('line', empty)} ({feeder.vn_kv:g} kV). Add types with "
+            "pandapower.create_std_type, or name them in library."
+        )
+        findings.append(Finding("empty_library", "error", message, lines=tuple(empty)))
+    if feeder.n_chains * feeder.n_parts > MAX_UNKNOWNS:
+        message = (
+            f"The tree at bus {feeder.root_bus} has {feeder.n_chains} sections between forks and meters; the limit is "
+            f"{MAX_UNKNOWNS // feeder.n_parts}. Estimate its outgoing feeders one by one."
+        )
+        findings.append(Finding("limit_exceeded", "error", message, buses=(feeder.root_bus,)))
+    if len(feeder.library.names) > MAX_TYPES:
+        message = (
+            f"The feeder at bus {feeder.root_bus} has {len(feeder.library.names)} candidate types; the limit is "
+            f"{MAX_TYPES}. Name the types that may have been laid there in library."
+        )
+        findings.append(Finding("limit_exceeded", "error", message, buses=(feeder.root_bus,)))
+    if findings:
+        raise ImpidError(*findings)
+
+
+def untested_records(feeder: Feeder, data: LineData) -> list[Finding]:
+    lines = [line for line in feeder.lines.label[feeder.lines.record == NO_TYPE] if data.record[data.row[line]]]
+    message = (
+        f"The recorded type of {listing('line', lines)} is not among the candidates, so it is neither used nor "
+        "audited. Add it to net.std_types and to library."
+    )
+    return [Finding("record_not_in_library", "warning", message, lines=tuple(lines))] if lines else []

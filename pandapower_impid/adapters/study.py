@@ -1,0 +1,151 @@
+"""A net, its readings and the assumptions about them, checked and cut into feeders."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.model import Model
+from ..findings import Finding, ImpidError, listing, refusal
+from .assumptions import Assumptions
+from .feeders import LineData, Placement, build_feeder, mark_unlike_parallels
+from .library import make_catalogue
+from .meters import build_meters
+from .net_checks import check_feeder, check_tables, check_tree, describe_tree, untested_records
+from .readings import bind
+from .tables import Net, in_service, texts
+from .topology import Tree, consumer_buses, find_trees
+
+
+@dataclass
+class Part:
+    """One tree of a study. It has a model if there is something to identify."""
+
+    root_bus: int
+    left_out: dict[int, tuple[str, str]]  # status and reason by line, for all lines until the model says more
+    findings: list[Finding] = field(default_factory=list)
+    model: Model | None = None
+    placement: Placement | None = None
+    timezone: Any = None
+
+    def skip(self, findings: list[Finding] | tuple[Finding, ...]) -> None:
+        """Give up the lines that were to be identified, for the first error among the findings."""
+        self.findings += findings
+        self.model = None
+        reason = next(f.code for f in findings if f.severity == "error").replace("_", " ")
+        lines = self.left_out if self.placement is None else self.placement.line.tolist()
+        self.left_out |= dict.fromkeys(lines, ("skipped", reason))
+        self.placement = None
+
+
+class Study:
+    """Raises `ImpidError`, with all the causes it can see, if the input as a whole is unusable."""
+
+    def __init__(self, net: Net, meas: Any, assumptions: Assumptions) -> None:
+        check_tables(net)
+        self.net, self.assumptions = net, assumptions
+        errors: list[Finding] = []
+        try:
+            self.readings = bind(meas, net)
+        except ImpidError as error:
+            errors += error.findings
+        try:
+            self.catalogue = make_catalogue(
+                net, assumptions.library, assumptions.zero_sequence_ratio, assumptions.zero_sequence_std
+            )
+        except ImpidError as error:
+            errors += error.findings
+        if errors:
+            raise ImpidError(*errors)
+
+        self.trees = [tree for tree in find_trees(net) if tree.lines]
+        if not self.trees:
+            message = "No line in service is connected to an ext_grid or a transformer. Add one where the net is fed."
+            raise refusal("no_root", message)
+        self.line_data = LineData.of(net, assumptions, self.readings.phased)
+        self._consumers = consumer_buses(net)
+        self._metered = set(self.readings.buses.tolist())
+        self._load_names = defaultdict(list)
+        loads = in_service(net, "load")
+        for bus, name in zip(loads.get("bus", ()), texts(loads, "name"), strict=True):
+            self._load_names[int(bus)].append(name)
+        self.findings = [*self.readings.findings, *self._unsupplied(), *self._assumed_zero_sequence()]
+
+    def parts(self) -> Iterator[Part]:
+        """The trees one by one; each one's readings are loaded only when it is asked for."""
+        return map(self.part, self.trees)
+
+    def part(self, tree: Tree) -> Part:
+        part = Part(tree.root_bus, dict.fromkeys(tree.lines, ("unobserved", "no flow")))
+        try:
+            self._prepare(tree, part)
+        except ImpidError as error:
+            part.skip(error.findings)
+        return part
+
+    def outside_trees(self) -> pd.DataFrame:
+        """Status and reason of every line, as they stand for a line in no tree."""
+        status = pd.DataFrame({"status": "skipped", "reason": "out of service"}, self.net.line.index)
+        status.loc[in_service(self.net, "line").index, "reason"] = "not supplied"
+        status.loc[[line for tree in self.trees for _, line in tree.open_ended]] = ["unobserved", "no flow"]
+        return status
+
+    def _prepare(self, tree: Tree, part: Part) -> None:
+        mark_unlike_parallels(tree, self.line_data, self.catalogue)
+        part.left_out |= dict.fromkeys(tree.meshed_lines, ("skipped", "mesh"))
+        buses = [bus for node in tree.buses for bus in node]
+        metered = [bus for bus in buses if bus in self._metered]
+        if not set(metered) - set(tree.buses[0]):
+            part.left_out = dict.fromkeys(tree.lines, ("unobserved", "no readings"))
+            message = f"No meter beyond the root of the feeder at bus {tree.root_bus} has readings. Add them to meas."
+            part.findings.append(Finding("no_readings", "warning", message, buses=(tree.root_bus,)))
+            return
+        check_tree(self.net, tree, self.line_data)
+        part.findings += describe_tree(tree)
+        active = {*metered, *(bus for bus in buses if bus in self._consumers)}
+        feeder, part.placement = build_feeder(self.net, tree, active, self.line_data, self.catalogue)
+        if not feeder.n_lines:
+            return
+        check_feeder(feeder)
+        part.findings += untested_records(feeder, self.line_data)
+
+        table = self.readings.select(np.array(metered))
+        meters, findings = build_meters(
+            table, part.placement.node, self._consumers, self._load_names, self.assumptions.power_factor
+        )
+        part.findings += [*table.findings, *findings]
+        part.timezone = getattr(table.time, "tz", None)
+        model = Model(feeder, meters)
+        if not len(model.sensors) or not model.seen[feeder.chain].any():
+            message = (
+                f"The feeder at bus {tree.root_bus} needs power readings, and voltage readings at two buses or more "
+                "with loaded lines between them. Add them to meas."
+            )
+            raise refusal("no_readings", message, buses=(tree.root_bus,))
+        part.model = model
+
+    def _unsupplied(self) -> list[Finding]:
+        supplied = {bus for tree in self.trees for node in tree.buses for bus in node}
+        on_lines = {*self.net.line.from_bus.tolist(), *self.net.line.to_bus.tolist()}
+        buses = sorted((self._metered & on_lines) - supplied)
+        message = (
+            f"There are readings for {listing('bus', buses)}, which no source supplies in the net, so they are not "
+            "used. Check the switches and in_service flags there."
+        )
+        return [Finding("not_supplied", "warning", message, buses=tuple(buses))] if buses else []
+
+    def _assumed_zero_sequence(self) -> list[Finding]:
+        types = self.catalogue.types
+        names = types.index[types.assumed_zero_sequence]
+        if not self.readings.phased or not len(names):
+            return []
+        r, x = self.assumptions.zero_sequence_ratio
+        message = (
+            f"There is no zero-sequence impedance for {listing('type', names, 4)}, so r0 = {r:g} r and x0 = {x:g} x "
+            f"are assumed, give or take {self.assumptions.zero_sequence_std:.0%}. Add r0_ohm_per_km and "
+            "x0_ohm_per_km to the types, or set zero_sequence_ratio."
+        )
+        return [Finding("assumed_zero_sequence", "warning", message)]

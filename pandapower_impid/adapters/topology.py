@@ -1,0 +1,194 @@
+"""From a net's buses, switches and transformers to rooted trees."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import networkx as nx
+import pandas as pd
+
+from .tables import Net, flags, in_service, numbers, table
+
+# Tables whose elements draw or feed power at `bus`
+CONSUMERS = ("load", "sgen", "storage", "gen", "motor", "asymmetric_load", "asymmetric_sgen", "ward", "xward", "shunt")
+SWITCH_R_OVER_X = 2.0  # runpp's default switch_rx_ratio
+
+
+@dataclass
+class Branch:
+    """All that joins two nodes: lines in parallel, or an element of known impedance."""
+
+    lines: list[int] = field(default_factory=list)
+    fixed_ohm: complex | None = None
+    meshed: bool = False
+
+
+@dataclass(frozen=True)
+class Source:
+    bus: int
+    element: str  # "ext_grid", "gen", "trafo" or "trafo3w"
+    label: int  # index in that table
+
+
+@dataclass
+class Tree:
+    """A spanning tree of all that one source feeds through lines. Buses joined by closed switches are one node."""
+
+    sources: list[Source]
+    buses: list[list[int]]  # per node; node 0 is the root, and parents come before their children
+    parent: list[int]  # per node
+    branches: list[Branch]  # per node: the branch to its parent
+    closing: list[tuple[int, Branch]]  # (node, branch) for the branches that close a loop
+    open_ended: list[tuple[int, int]]  # (node, line) for the lines that hang on a node by one end
+
+    @property
+    def root_bus(self) -> int:
+        return self.sources[0].bus
+
+    @property
+    def lines(self) -> list[int]:
+        """Lines connected at both ends."""
+        return [line for branch in (*self.branches, *(b for _, b in self.closing)) for line in branch.lines]
+
+    @property
+    def meshed_lines(self) -> list[int]:
+        branches = (*self.branches, *(branch for _, branch in self.closing))
+        return [line for branch in branches if branch.meshed for line in branch.lines]
+
+
+def find_trees(net: Net) -> list[Tree]:
+    """One tree for each part of the net that has a source and a line."""
+    node_of = _fuse_buses(net)
+    members = defaultdict(list)
+    for bus, node in node_of.items():
+        members[node].append(bus)
+    graph, open_ended = _branch_graph(net, node_of)
+    sources = defaultdict(list)
+    for source in _sources(net):
+        if source.bus in node_of:
+            sources[node_of[source.bus]].append(source)
+
+    trees, reached = [], set[int]()
+    for root in sorted(sources):
+        if root not in reached and root in graph:
+            place, tree = _span(graph, root)
+            reached.update(place)
+            tree.buses = [members[node] for node in place]
+            tree.open_ended = [(at, line) for node, at in place.items() for line in open_ended.get(node, ())]
+            for node in place.keys() & sources.keys() - {root}:
+                _mark_loop(tree, 0, place[node])  # two sources meet again in the grid above them
+            tree.sources = [source for node in place for source in sources.get(node, ())]
+            trees.append(tree)
+    return trees
+
+
+def consumer_buses(net: Net) -> set[int]:
+    """Buses at which power enters or leaves the lines, other than through a source."""
+    ends = [(name, "bus") for name in CONSUMERS] + [("dcline", "from_bus"), ("dcline", "to_bus")]
+    buses = {int(bus) for name, column in ends for bus in in_service(net, name).get(column, ())}
+    return buses | {int(bus) for name in ("trafo", "trafo3w") for bus in _connected(net, name).get("hv_bus", ())}
+
+
+def _switches(net: Net, kind: str, closed: bool) -> pd.DataFrame:
+    switch = table(net, "switch")
+    if not len(switch):
+        return pd.DataFrame({"bus": [], "element": []})
+    return switch[switch.et.isin([kind]).to_numpy() & (flags(switch, "closed", True) == closed)]
+
+
+def _fuse_buses(net: Net) -> dict[int, int]:
+    """The node of each bus in service, named after its lowest bus."""
+    node_of = {int(bus): int(bus) for bus in sorted(in_service(net, "bus").index)}
+    ties = _switches(net, "b", closed=True)
+    ties = ties[numbers(ties, "z_ohm", 0) <= 0]
+    pairs = [(int(a), int(b)) for a, b in zip(ties.bus, ties.element, strict=True) if a in node_of and b in node_of]
+    for group in nx.connected_components(nx.Graph(pairs)):
+        node_of.update(dict.fromkeys(group, min(group)))
+    return node_of
+
+
+def _connected(net: Net, name: str) -> pd.DataFrame:
+    """Transformers that can pass power."""
+    trafo = in_service(net, name)
+    if not len(trafo):
+        return trafo
+    opened = _switches(net, "t" if name == "trafo" else "t3", closed=False)
+    cut = set(zip(opened.element, opened.bus, strict=True))
+    alive = set(in_service(net, "bus").index)
+    trafo = trafo.copy()
+    sides = [side for side in ("hv_bus", "mv_bus", "lv_bus") if side in trafo]
+    for side in sides:
+        trafo[side] = [bus if bus in alive and (label, bus) not in cut else -1 for label, bus in trafo[side].items()]
+    return trafo[(trafo.hv_bus >= 0) & (trafo[sides[1:]] >= 0).any(axis=1)]
+
+
+def _sources(net: Net) -> Iterator[Source]:
+    gen = in_service(net, "gen")
+    feeding = [
+        ("ext_grid", in_service(net, "ext_grid"), "bus"),
+        ("gen", gen[flags(gen, "slack", False)], "bus"),
+        ("trafo", _connected(net, "trafo"), "lv_bus"),
+        *(("trafo3w", _connected(net, "trafo3w"), side) for side in ("mv_bus", "lv_bus")),
+    ]
+    for element, frame, column in feeding:
+        if len(frame):
+            yield from (Source(int(bus), element, int(label)) for label, bus in frame[column].items())
+
+
+def _branch_graph(net: Net, node_of: dict[int, int]) -> tuple[nx.Graph, dict[int, list[int]]]:
+    """Nodes joined by `Branch`es, and by node the lines that are open at their other end."""
+    graph, open_ended = nx.Graph(), defaultdict(list)
+
+    def branch(a: int, b: int) -> Branch:
+        if not graph.has_edge(a, b):
+            graph.add_edge(a, b, branch=Branch())
+        return graph[a][b]["branch"]
+
+    opened = _switches(net, "l", closed=False)
+    cut = set(zip(opened.element, opened.bus, strict=True))
+    lines = in_service(net, "line").sort_index()
+    for label, *buses in zip(lines.index, lines.get("from_bus", ()), lines.get("to_bus", ()), strict=True):
+        ends = [node_of[bus] for bus in buses if bus in node_of and (label, bus) not in cut]
+        if len(ends) == 2:
+            branch(*ends).lines.append(label)
+        elif ends:
+            open_ended[ends[0]].append(label)
+    for a, b, ohm in _fixed_impedances(net):
+        if a in node_of and b in node_of:
+            known = branch(node_of[a], node_of[b])
+            known.meshed = bool(known.lines) or known.fixed_ohm is not None
+            known.fixed_ohm = ohm
+    return graph, open_ended
+
+
+def _fixed_impedances(net: Net) -> Iterator[tuple[int, int, complex]]:
+    ties = _switches(net, "b", closed=True)
+    direction = complex(SWITCH_R_OVER_X, 1) / abs(complex(SWITCH_R_OVER_X, 1))
+    for a, b, ohm in zip(ties.bus, ties.element, numbers(ties, "z_ohm", 0), strict=True):
+        if ohm > 0:
+            yield a, b, ohm * direction
+    for row in in_service(net, "impedance").itertuples():
+        yield row.from_bus, row.to_bus, complex(row.rft_pu, row.xft_pu) * net.bus.vn_kv[row.from_bus] ** 2 / row.sn_mva
+
+
+def _span(graph: nx.Graph, root: int) -> tuple[dict[int, int], Tree]:
+    """The place of each node that `root` reaches, and their spanning tree with its loops marked."""
+    place, tree = {root: 0}, Tree([], [], [-1], [Branch()], [], [])
+    for above, node in nx.bfs_edges(graph, root):
+        place[node] = len(place)
+        tree.parent.append(place[above])
+        tree.branches.append(graph[above][node]["branch"])
+    for a, b, branch in graph.edges(place, data="branch"):
+        if tree.parent[place[a]] != place[b] and tree.parent[place[b]] != place[a]:
+            branch.meshed = True
+            tree.closing.append((place[a], branch))
+            _mark_loop(tree, place[a], place[b])
+    return place, tree
+
+
+def _mark_loop(tree: Tree, a: int, b: int) -> None:
+    """Mark the branches between two nodes."""
+    while a != b:
+        a, b = max(a, b), min(a, b)
+        tree.branches[a].meshed = True
+        a = tree.parent[a]

@@ -1,0 +1,120 @@
+"""From identified types and impedances back to pandapower nets."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..core.feeder import NO_TYPE, Floats, Ints
+from .assumptions import ALPHA_PER_K, heating
+from .library import IMPEDANCE_COLUMNS, with_zero_sequence
+from .tables import Net, numbers
+
+# Columns that follow from a line's type, with their value under a type that does not state them
+TYPE_COLUMNS = {
+    **dict.fromkeys(IMPEDANCE_COLUMNS, np.nan),
+    **dict.fromkeys(("c_nf_per_km", "g_us_per_km", "g0_us_per_km"), 0.0),
+    **dict.fromkeys(("c0_nf_per_km", "max_i_ka", "q_mm2", "endtemp_degree", "type", "voltage_rating"), np.nan),
+    "alpha": ALPHA_PER_K,
+}
+SAME_AS_TYPE = 1e-3  # a fitted impedance this close to a type's keeps the type's name
+
+
+@dataclass(frozen=True)
+class Writer:
+    """Makes copies of a net in which some lines have other types. Impedances come in at operating temperature."""
+
+    net: Net
+    type_names: tuple[str, ...]  # what the numbers in arrays of types stand for
+    phased: bool
+    zero_sequence_ratio: tuple[float, float]
+    temperature_c: pd.Series | None  # by line
+
+    def with_types(self, lines: Ints, types: Ints, ohm: Floats, stretch: Floats | float = 1.0) -> Net:
+        """Each line gets its type and `stretch` times its length; one without a type gets its `ohm` instead."""
+        net = self._copy()
+        typed = types != NO_TYPE
+        self._set_types(net, lines[typed], types[typed])
+        _set(net, lines, "length_km", numbers(net.line.loc[lines], "length_km") * stretch)
+        self._set_impedances(net, lines[~typed], ohm[~typed])
+        _set(net, lines[~typed], "std_type", None)
+        return net
+
+    def with_impedances(self, lines: Ints, types: Ints, ohm: Floats) -> Net:
+        """Each line gets its `ohm`, and the other values of its type. It bears the type's name only if the two agree."""
+        net = self.with_types(lines, types, ohm)
+        differs = ~np.isclose(ohm, self.type_ohm(lines, types), rtol=SAME_AS_TYPE, atol=0).all(1)
+        self._set_impedances(net, lines[differs], ohm[differs])
+        _set(net, lines[differs], "std_type", None)
+        return net
+
+    def type_ohm(self, lines: Ints, types: Ints) -> Floats:
+        """(lines, D) the impedance that the types give at the recorded lengths; NaN without a type."""
+        per_km = self._types[list(self._columns)].to_numpy(float)[types]
+        return np.where((types == NO_TYPE)[:, None], np.nan, per_km * self._scale(self.net, lines))
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return IMPEDANCE_COLUMNS[: 4 if self.phased else 2]
+
+    @cached_property
+    def _types(self) -> pd.DataFrame:
+        types = pd.DataFrame([self.net.std_types["line"][name] for name in self.type_names])
+        return with_zero_sequence(types, self.zero_sequence_ratio) if self.phased else types
+
+    def _scale(self, net: Net, lines: Ints) -> Floats:
+        rows = net.line.loc[lines]
+        scale = np.outer(numbers(rows, "length_km") / numbers(rows, "parallel", 1), np.ones(len(self._columns)))
+        if self.temperature_c is not None:
+            scale[:, ::2] *= np.asarray(heating(self.temperature_c.loc[lines]))[:, None]
+        return scale
+
+    def _copy(self) -> Net:
+        """The net without its results, ready for the power flow that the readings call for."""
+        net = copy.deepcopy(self.net)
+        for name, frame in net.items():
+            if name.startswith("res_") and isinstance(frame, pd.DataFrame):
+                net[name] = frame.iloc[:0]
+        net.converged = net.OPF_converged = False
+        if self.phased:
+            net.line = with_zero_sequence(net.line, self.zero_sequence_ratio).drop(columns="assumed_zero_sequence")
+        if self.temperature_c is not None:
+            net.line["temperature_degree_celsius"] = self.temperature_c
+            net.line["alpha"] = numbers(net.line, "alpha", ALPHA_PER_K)
+            net.user_pf_options = {**net.get("user_pf_options", {}), "consider_line_temperature": True}
+        return net
+
+    def _set_types(self, net: Net, lines: Ints, types: Ints) -> None:
+        rows = self._types.iloc[types]
+        _set(net, lines, "std_type", np.array(self.type_names, object)[types])
+        own = {"name", "std_type", "length_km", "parallel", "from_bus", "to_bus", "in_service", "geo"}
+        for column in net.line.columns.intersection([*TYPE_COLUMNS, *rows.columns]).difference(own):
+            values = rows[column] if column in rows else pd.Series(np.nan, rows.index)
+            _set(net, lines, column, values.where(values.notna(), TYPE_COLUMNS.get(column, np.nan)).to_numpy())
+        if self.temperature_c is not None:
+            _set(net, lines, "alpha", ALPHA_PER_K)  # the coefficient that the fit used
+
+    def _set_impedances(self, net: Net, lines: Ints, ohm: Floats) -> None:
+        for column, values in zip(self._columns, (ohm / self._scale(net, lines)).T, strict=True):
+            _set(net, lines, column, values)
+        for column in net.line.columns.intersection(IMPEDANCE_COLUMNS[len(self._columns) :]):
+            _set(net, lines, column, np.nan)
+        if self.temperature_c is not None:
+            _set(net, lines, "alpha", ALPHA_PER_K)
+
+
+def _set(net: Net, lines: Ints, column: str, values: object) -> None:
+    """Set some rows of a line column, which may be missing or of too narrow a type."""
+    if not len(lines):
+        return
+    old = net.line[column] if column in net.line else pd.Series(None, net.line.index, object)
+    new = old.astype(object)
+    new.loc[lines] = values
+    if isinstance(old.dtype, pd.StringDtype):
+        net.line[column] = new.astype(old.dtype)
+    elif pd.api.types.infer_dtype(new) in ("floating", "integer", "mixed-integer-float") and column != "std_type":
+        net.line[column] = pd.to_numeric(new).astype(float)
+    else:
+        net.line[column] = new.where(new.notna(), None)

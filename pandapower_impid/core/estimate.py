@@ -1,0 +1,21 @@
+"""What a method says of one feeder."""
+
+from dataclasses import dataclass, field
+
+from ..findings import Finding
+from .feeder import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Equally weighted samples of a feeder's lines, and their summary. Impedances are at operating temperature."""
+
+    types: Ints  # (samples, L) int16, NO_TYPE outside the library
+    ohm: Floats  # (samples, L, D)
+    probability: Floats  # (L, K); what a row lacks to 1 is a cable outside the library
+    best_types: Ints  # (L,) the most probable joint assignment
+    mean_ohm: Floats  # (L, D)
+    low_ohm: Floats  # (L, D)
+    high_ohm: Floats  # (L, D)
+    findings: tuple[Finding, ...] = ()
+    figures: dict[str, float] = field(default_factory=dict)  # of the fit; each becomes a column of `Result.feeders`

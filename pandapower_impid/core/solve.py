@@ -1,0 +1,75 @@
+"""One feeder from readings to estimate. This is what a worker runs."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..findings import Finding, ImpidError
+from .diagnostics import screen
+from .estimate import Estimate
+from .feeder import Bools, Feeder, Floats, Ints, Meters
+from .identifiability import identifiability
+from .kernels.threads import threads
+from .model import Model
+from .regression import Fit
+
+logger = logging.getLogger(__name__)
+
+
+class Method(Protocol):
+    """What `Posterior` and `Polytope` have in common. Both are frozen dataclasses of plain options."""
+
+    def _regress(self, model: Model) -> Fit:
+        """The continuous fit on which the readings are screened for mistakes."""
+
+    def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
+        """Raises `ImpidError` if the feeder has no estimate."""
+
+    def _thin(self, points: Floats, count: int | None) -> tuple[Ints, Floats]:
+        """Up to `count` representative rows of `points`, and the share of all rows that each stands for."""
+
+
+@dataclass(frozen=True)
+class Job:
+    feeder: Feeder
+    meters: Meters
+    method: Method
+    seed: int
+    device: str
+    threads: int | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A feeder that failed has findings only."""
+
+    findings: tuple[Finding, ...]
+    estimate: Estimate | None = None
+    seen: Bools = field(default_factory=lambda: np.zeros(0, bool))  # (L,) some reading depends on the line
+    reason: NDArray[np.str_] = field(default_factory=lambda: np.zeros(0, str))  # (L,) why it is not determined, or ""
+    meters: dict[str, NDArray] = field(default_factory=dict)  # the columns of `Result.meters`
+
+
+def solve(job: Job) -> Outcome:
+    """Never raises, so that one feeder cannot sink the others."""
+    findings: list[Finding] = []
+    try:
+        with threads(job.threads):
+            fit, findings = screen(Model(job.feeder, job.meters), job.method._regress)
+            rng = np.random.default_rng([job.seed, abs(job.feeder.root_bus)])
+            estimate = job.method._identify(fit, rng, job.device)
+            reason = identifiability(fit.model).reason
+    except ImpidError as error:
+        return Outcome((*findings, *error.findings))
+    except Exception as error:
+        logger.debug("The feeder at bus %d failed", job.feeder.root_bus, exc_info=True)
+        message = (
+            f"The feeder at bus {job.feeder.root_bus} failed with {error!r}. Look at its other findings; the logger "
+            f"{__name__} has the traceback, at level DEBUG."
+        )
+        return Outcome((*findings, Finding("failed", "error", message, buses=(job.feeder.root_bus,))))
+    seen = fit.model.seen[job.feeder.chain]
+    return Outcome((*findings, *estimate.findings), estimate, seen, reason, fit.meter_columns())

@@ -1,0 +1,100 @@
+"""From a net and its readings to a result."""
+
+import copy
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+
+from .adapters.assemble import Assembly
+from .adapters.assumptions import Assumptions
+from .adapters.library import LibraryOption
+from .adapters.study import Study
+from .adapters.tables import Net
+from .adapters.writeback import Writer
+from .core.kernels.device import check_device
+from .core.polytope import Polytope
+from .core.posterior import Posterior
+from .execution import solve_parts
+from .findings import Finding, ImpidError, ImpidWarning, refusal
+from .result import Result
+
+
+def estimate_impedances(
+    net: Net,
+    meas: Any,
+    library: LibraryOption = None,
+    method: Posterior | Polytope | None = None,
+    length_std: float | pd.Series = 0.05,
+    seed: int = 0,
+    device: str = "auto",
+    executor: Any = None,
+    progress: bool | None = None,
+    *,
+    temperature_c: float | pd.Series | None = None,
+    power_factor: float = 0.95,
+    zero_sequence_ratio: tuple[float, float] = (4.0, 3.0),
+    zero_sequence_std: float = 0.3,
+    checkpoint: str | PathLike[str] | None = None,
+) -> Result:
+    """Identify the type and impedance of each line of `net` from smart meter readings.
+
+    Args:
+        net: A pandapower net with radial feeders and roughly right lengths. It is never changed.
+        meas: A long DataFrame, a mapping of wide ones, a path, or what `read_measurements` returns.
+        library: Names of types in `net.std_types` for all lines, or `{line: names}`. A single name pins its line.
+            Lines without an entry get the types that fit their voltage level and kind.
+        method: `Posterior(...)`, the default, or `Polytope(...)`.
+        length_std: Relative standard deviation of `length_km`, 0 if exact; a Series gives it per line.
+        seed: The same input and seed give the same result, with or without an executor.
+        device: "cpu", "cuda", or "auto", which takes a GPU if one works and the job is large enough.
+        executor: A `concurrent.futures.Executor` or a Dask client to spread the feeders over.
+        progress: Whether to show a bar; by default only on a terminal or in a notebook.
+        temperature_c: Conductor temperature during the readings; a Series gives it per line. By default 20,
+            or the net's own temperatures if its power flow is set to use them.
+        power_factor: Assumed, inductive, for meters without reactive power.
+        zero_sequence_ratio: r0 / r and x0 / x of types without zero-sequence data, for readings by phase.
+        zero_sequence_std: Relative standard deviation of these two ratios.
+        checkpoint: A folder that keeps each finished feeder, so that a run that is cut off can resume.
+
+    Raises:
+        ImpidError: If no feeder can be estimated. Otherwise, findings that cast doubt come as `ImpidWarning`s.
+    """
+    method = Posterior() if method is None else method
+    _check_options(method, seed, device)
+    assumptions = Assumptions(library, length_std, temperature_c, power_factor, zero_sequence_ratio, zero_sequence_std)
+    study = Study(net, meas, assumptions)
+
+    assembly = Assembly(study)
+    for part, outcome in solve_parts(study, method, int(seed), device, executor, progress, checkpoint):
+        assembly.add(part, outcome)
+    if not assembly.any_solved:
+        raise ImpidError(*assembly.findings)
+
+    tables = assembly.tables()
+    names, temperature = tuple(tables.type_probabilities.columns), assumptions.line_temperature(net)
+    writer = Writer(copy.deepcopy(net), names, study.readings.phased, zero_sequence_ratio, temperature)
+    warn(tables.findings)
+    return Result(tables, writer, method, power_factor)
+
+
+def warn(findings: Iterable[Finding]) -> None:
+    """One `ImpidWarning` for each kind of finding that casts doubt, addressed to the caller's caller."""
+    by_code: dict[str, list[Finding]] = {}
+    for finding in findings:
+        if finding.severity != "info":
+            by_code.setdefault(finding.code, []).append(finding)
+    for first, *others in by_code.values():
+        more = f" ({len(others)} more like this in the findings.)" if others else ""
+        warnings.warn(f"[{first.code}] {first.message}{more}", ImpidWarning, stacklevel=3)
+
+
+def _check_options(method: object, seed: object, device: str) -> None:
+    if not isinstance(method, Posterior | Polytope):
+        raise refusal("bad_option", f"method must be Posterior(...) or Polytope(...), not {method!r}.")
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise refusal("bad_option", f"seed must be a whole number, 0 or more, not {seed!r}.")
+    check_device(device)
