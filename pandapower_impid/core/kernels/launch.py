@@ -1,0 +1,45 @@
+"""Kernel bodies on a CUDA device. Importing this module imports numba-cuda."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import cuda
+
+THREADS_PER_BLOCK = 64
+MAX_BLOCKS = 2**15
+
+
+@cache
+def entry_point(body: Callable[..., None]) -> Any:
+    """The CUDA kernel `(count, args)` that runs a body as a grid-stride loop."""
+    on_device = cuda.jit(device=True)(body)
+
+    def entry(count: int, args: tuple[Any, ...]) -> None:
+        on_device(cuda.grid(1), count, cuda.gridsize(1), *args)
+
+    return cuda.jit(entry)
+
+
+def launch(body: Callable[..., None], count: int, args: tuple[Any, ...]) -> None:
+    copies: dict[int, tuple[np.ndarray, Any]] = {}
+    moved = tuple(_to_device(arg, copies) for arg in args)
+    threads = min(count, THREADS_PER_BLOCK)
+    entry_point(body)[min(-(-count // threads), MAX_BLOCKS), threads](count, moved)
+    for host, copy in copies.values():
+        if host.flags.writeable and host.size:
+            host[...] = copy.copy_to_host()
+
+
+def _to_device(arg: Any, copies: dict[int, tuple[np.ndarray, Any]]) -> Any:
+    """`copies` collects the host arrays with their twins; an array that is passed twice has one twin."""
+    if isinstance(arg, tuple):
+        parts = [_to_device(part, copies) for part in arg]
+        return type(arg)(*parts) if hasattr(arg, "_fields") else tuple(parts)
+    if isinstance(arg, np.ndarray):
+        if id(arg) not in copies:
+            copies[id(arg)] = arg, cuda.to_device(np.array(arg, order="C"))
+        return copies[id(arg)][1]
+    # numba types a CuPy array only at the top level of the arguments, so it gets a view of its own kind
+    return cuda.as_cuda_array(arg, sync=False) if hasattr(arg, "__cuda_array_interface__") else arg
