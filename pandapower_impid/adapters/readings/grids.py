@@ -1,0 +1,103 @@
+"""Finding the table among the first rows of a sheet or text file: below titles, under one or more header rows."""
+
+import re
+from collections.abc import Iterator
+
+from ...findings import ImpidError, refusal
+from .frames import heading_of
+from .headers import describe, role_of
+from .layout import Heading, Layout, lay_out, renamed
+from .stamps import looks_like_date
+from .tracks import Options
+from .vocabulary import TIME_ROLES
+
+Grid = list[list[str]]
+HEAD_ROWS = 100
+
+
+def no_table(name: str) -> ImpidError:
+    return refusal(
+        "no_table",
+        f"{name}: found no header with a time column in the first {HEAD_ROWS} rows. Give the table a header such as "
+        "'time, meter, P [kW], U [V]', or name the column: read_measurements(..., columns={'my column': 'time'}).",
+    )
+
+
+def find_table(rows: Grid, name: str, titles: tuple[str, ...], options: Options) -> tuple[Layout, int]:
+    """The layout, and the position of the first row of data."""
+    header, column = _header(rows, options) or _header_by_data(rows) or (None, 0)
+    if header is None:
+        raise no_table(name)
+    start = header + 1
+    while start < len(rows) and not _is_data(rows[start], column):
+        start += 1
+    counts_rows = start < len(rows) and "".join(rows[start][column : column + 1]).isdecimal()
+    refusals = []
+    for block, above in _header_blocks(rows, header, start, column):
+        width = max(map(len, block))
+        columns = [heading_of(parts) for parts in zip(*(row + [""] * (width - len(row)) for row in block), strict=True)]
+        lines = tuple(" ".join(filter(None, row)) for row in reversed(rows[:above]) if any(row))
+        try:
+            return lay_out(Heading(name, columns, titles + lines, columns[column], column, counts_rows), options), start
+        except ImpidError as error:
+            refusals.append(error)
+    cells = [cell for row in rows[start:] for i, cell in enumerate(row) if i != column]
+    is_notes = any(cells) and not any(re.fullmatch(r"-?\d[\d.,]*\s*\w{0,5}", cell) for cell in cells)
+    raise no_table(name) if is_notes else refusals[0]
+
+
+def _header(rows: Grid, options: Options) -> tuple[int, int] | None:
+    """The row and column of the time's name. Export details may name a date too, but the header is wider."""
+    best, found = 0, None
+    for i, row in enumerate(rows):
+        if any(looks_like_date(cell) and not describe(cell).quantity and not role_of(cell) for cell in row[:50]):
+            continue
+        for column, cell in enumerate(row):
+            if not cell[-1:].isdigit() or options.columns:
+                width = sum(map(bool, row))
+                if width >= best and role_of(renamed(cell, options) or "") in TIME_ROLES:
+                    best, found = width, (i, column)
+                    break
+    return found
+
+
+def _header_by_data(rows: Grid) -> tuple[int, int] | None:
+    """The row above the first dates, or the first that leaves its corner empty as pandas does above an index."""
+    widest = max((sum(map(bool, row)) for row in rows), default=0)
+    for i, row in enumerate(rows[:-1]):
+        below = rows[i + 1]
+        dates = [column for column, cell in enumerate(below[:50]) if looks_like_date(cell)]
+        if any(map(looks_like_date, row[:50])) or sum(map(bool, row)) < max(widest - 1, 1) or not any(below[1:]):
+            continue
+        if dates:
+            return i, dates[0]
+        if not row[0] and below[0].isdecimal():
+            return i, 0
+    return None
+
+
+def _is_data(row: list[str], time_column: int) -> bool:
+    """Rows of units or sub-headings have no time, and no number but a meter's."""
+    time = row[time_column] if time_column < len(row) else ""
+    return bool(re.search(r"\d", time)) or any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in row)
+
+
+def _header_blocks(rows: Grid, header: int, start: int, time_column: int) -> Iterator[tuple[Grid, int]]:
+    """The rows that may make up the header, fewest first, each with the position of its top row."""
+    below = [row for row in rows[header + 1 : start] if any(row)][:3]
+    width = max(map(len, rows[header:start]))
+    for top in range(header, max(header - 4, -1), -1):
+        if not any(rows[top]):
+            return
+        block = [*rows[top : header + 1], *below]
+        if len(block) > 1:
+            yield [*(_merged(row, width, time_column) for row in block[:-1]), block[-1]], top
+        yield block, top
+
+
+def _merged(row: list[str], width: int, time_column: int) -> list[str]:
+    """A row of merged cells, in which a name stands for the empty cells to its right."""
+    filled = row + [""] * (width - len(row))
+    for i in range(time_column + 2, width):
+        filled[i] = filled[i] or filled[i - 1]
+    return filled

@@ -1,0 +1,72 @@
+"""The user's table of meters, with the bus and perhaps the phase of each."""
+
+import os
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ...findings import refusal
+from .headers import role_of
+from .labels import bus_label, meter_id, phase_of, text_of
+from .layout import renamed
+from .sources import format_of, opening
+from .textfile import read_head
+from .tracks import Options
+from .workbook import sheets
+
+Register = Mapping[str, set[tuple[str, int]]]  # meter: each bus and phase that it is listed with
+
+
+def read_register(meters: Any, options: Options) -> Register:
+    """From a mapping, a Series, a DataFrame or a file."""
+    if isinstance(meters, Mapping | pd.Series):
+        grids = [[["meter", "bus"], *map(list, meters.items())]]
+    elif isinstance(meters, pd.DataFrame):
+        grids = [_grid(meters)]
+    elif isinstance(meters, str | os.PathLike):
+        grids = _file_grids(Path(meters).expanduser(), options)
+    else:
+        grids = []
+    for rows in grids:
+        for i, row in enumerate(rows[:100]):
+            roles = [role_of(renamed(text_of(cell), options) or "") for cell in row]
+            meter = next((roles.index(role) for role in ("meter", "customer", "index") if role in roles), None)
+            if "bus" in roles and (meter is not None or row[0] is None):
+                phase = roles.index("phase") if "phase" in roles else None
+                return _entries(rows[i + 1 :], meter or 0, roles.index("bus"), phase)
+    raise refusal(
+        "missing_column",
+        "`meters` has no columns `meter` and `bus`. Pass a table or file with both, or a mapping such as {'A17': 3}.",
+    )
+
+
+def _grid(frame: pd.DataFrame) -> list[list[Any]]:
+    """With the index as the first column, unless it only counts the rows."""
+    rows = [list(row) for row in frame.astype(object).itertuples(name=None)]
+    return [
+        ["" if isinstance(frame.index, pd.RangeIndex) and not frame.index.name else frame.index.name, *frame],
+        *rows,
+    ]
+
+
+def _file_grids(path: Path, options: Options) -> list[list[list[Any]]]:
+    with opening(path):
+        kind = format_of(path)
+        if kind == "parquet":
+            return [_grid(pd.read_parquet(path, dtype_backend="numpy_nullable"))]
+        if kind == "workbook":
+            return [rows for _, rows in sheets(path)]
+        return [read_head(path, options.encoding, lines=None).rows]
+
+
+def _entries(rows: list[list[Any]], meter: int, bus: int, phase: int | None) -> Register:
+    register = defaultdict(set)
+    for row in rows:
+        cells = dict(enumerate(row))
+        name, label = meter_id(cells.get(meter)), bus_label(cells.get(bus))
+        if name and label:
+            register[name].add((label, phase_of(None if phase is None else cells.get(phase), "`meters`")))
+    return dict(register)

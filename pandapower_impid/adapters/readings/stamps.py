@@ -1,0 +1,216 @@
+"""Times from cells: timestamps in any ordinary spelling, or step numbers."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, date
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...findings import refusal
+from .headers import plain
+from .labels import text_of
+from .numerals import is_numeric, number
+from .tracks import MINUTE, SECOND, Clock
+
+NAT = np.iinfo(np.int64).min
+_DAY = 1440 * MINUTE
+_STAMP = re.compile(
+    r"""(?P<date>.*?)[\s,T_]*(?<![\d:])(?P<hour>\d{1,2})[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?
+    \s*(?:(?P<half>[ap])\.?m\.?|uhr)?\s*(?P<zone>.*)""",
+    re.VERBOSE | re.IGNORECASE,
+)
+_OFFSET = re.compile(r"(?:utc|gmt)?([+-])(\d\d?):?(\d\d)?")
+_ZONE_HOURS = dict.fromkeys(("z", "utc", "gmt", "wet"), 0) | dict.fromkeys(("cet", "mez", "bst", "west"), 1)
+_ZONE_HOURS |= dict.fromkeys(("cest", "mesz", "eet"), 2) | {"eest": 3, "est": -5, "edt": -4, "pst": -8, "pdt": -7}
+_MONTHS = ("jan", "feb|fev", "mar|mrz|mrt", "apr|avr", "ma[yi]|mei", "jun|juin", "jul|juil", "aug|aou", "sep", "o[ck]t",
+           "nov", "de[cz]")  # fmt: skip
+_DIGIT_FORMATS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_SERIAL_OF_1970 = 25569  # spreadsheets count days
+
+
+class Stamps(NamedTuple):
+    clock: Clock
+    values: np.ndarray  # (N,) as `Track.time`
+    missing: np.ndarray  # (N,) bool
+
+
+def looks_like_date(text: str) -> bool:
+    return bool(re.match(r"\d{1,4}([./-])\w{1,3}\1\d{2,4}(?![\d.])|\d{1,2}\.? \w{3,9}\.? \d{4}|.*\d:\d\d", text))
+
+
+class Calendar:
+    """Reads the times of one table, and remembers whether its dates have the day or the month first."""
+
+    def __init__(self, table: str, dayfirst: bool | None) -> None:
+        self._table, self._dayfirst = table, dayfirst
+
+    def read(self, columns: Sequence[pd.Series]) -> Stamps:
+        """From one column, or from a date and a time of day."""
+        if len(columns) == 2:
+            return self._read_joined(*columns)
+        cells = columns[0]
+        if isinstance(cells.dtype, pd.PeriodDtype):
+            cells = cells.dt.to_timestamp()
+        if cells.dtype.kind == "M":
+            return _from_datetimes(pd.DatetimeIndex(cells))
+        if cells.dtype.kind == "m":
+            return _from_datetimes(pd.Timestamp(0) + pd.TimedeltaIndex(cells))
+        codes, distinct = pd.factorize(cells)
+        if is_numeric(cells):
+            return _spread(_from_numbers(np.asarray(distinct, np.float64)), codes)
+        return _spread(self._read_texts([text_of(cell) for cell in distinct]), codes)
+
+    def _read_joined(self, dates: pd.Series, times: pd.Series) -> Stamps:
+        (day_codes, days), (time_codes, hours) = (pd.factorize(c, use_na_sentinel=False) for c in (dates, times))
+        hour_texts = [text_of(cell) for cell in hours]
+        if times.dtype.kind == "m":
+            hour_texts = [text_of(cell / pd.Timedelta(days=1)) for cell in hours]
+        elif any(_split(text)[0] for text in hour_texts[:20] if ":" in text):
+            return self.read([times])  # the time column has the date too
+        day_stamps = self._read_texts([text_of(cell) for cell in days])
+        if day_stamps.clock.kind == "step":
+            return self.read([times])
+        midnights = day_stamps.clock.labels(day_stamps.values).strftime("%Y-%m-%d")
+        hour_texts = _as_clock_times(hour_texts)
+        codes, pairs = pd.factorize(day_codes.astype(np.int64) * len(hours) + time_codes)
+        joined = [f"{midnights[pair // len(hours)]} {hour_texts[pair % len(hours)] or '?'}" for pair in pairs]
+        return _spread(self._read_texts(joined), codes)
+
+    def _read_texts(self, texts: list[str]) -> Stamps:
+        sample = [text for text in texts[:1000] if re.search(r"\d", text)]
+        if 2 * sum(number(text.replace(",", "."), ".") is not None for text in sample) > len(sample):
+            return _from_numbers(np.array([number(text.replace(",", "."), ".") for text in texts], np.float64))
+        parts = [_split(text) for text in texts]
+        days = self._read_dates({day for day, _, _ in parts})
+        if any(value != NAT for value in days.values()):
+            days[""] = NAT
+        else:  # times of day alone
+            days[""] = 0
+        offsets = _offsets({zone for _, _, zone in parts})
+        aware = any(offset is not None for offset in offsets.values())
+        values = np.full(len(texts), NAT)
+        for i, (day, time, zone) in enumerate(parts):
+            if texts[i] and time is not None and days[day] != NAT and zone in offsets:
+                offset = offsets[zone]
+                values[i] = NAT if aware and offset is None else days[day] + time - (offset or 0)
+        return Stamps(Clock("utc", UTC) if aware else Clock("wall"), values, values == NAT)
+
+    def _read_dates(self, texts: set[str]) -> dict[str, int]:
+        by_day, by_month = ({text: _midnight(text, dayfirst) for text in texts} for dayfirst in (True, False))
+        differing = sorted(text for text in texts if by_day[text] != by_month[text])
+        if self._dayfirst is None and differing:
+            day_fits, month_fits = (all(read[text] != NAT for text in differing) for read in (by_day, by_month))
+            dotted = all("." in text for text in differing)
+            if day_fits == month_fits and not dotted:
+                raise refusal(
+                    "ambiguous_date",
+                    f"{self._table}: dates such as {differing[0]!r} may have the day or the month first. State it: "
+                    "read_measurements(..., dayfirst=True) or dayfirst=False.",
+                )
+            self._dayfirst = day_fits or not month_fits
+        return by_month if self._dayfirst is False else by_day
+
+
+def _spread(distinct: Stamps, codes: np.ndarray) -> Stamps:
+    """From distinct cells to rows; code -1 is an empty cell."""
+    return Stamps(distinct.clock, np.append(distinct.values, 0)[codes], np.append(distinct.missing, True)[codes])
+
+
+def _from_datetimes(stamps: pd.DatetimeIndex) -> Stamps:
+    if stamps.unit != "ns":
+        stamps = stamps.where((stamps.year > 1677) & (stamps.year < 2262)).as_unit("ns")
+    values = stamps.to_numpy("M8[ns]").view(np.int64)
+    return Stamps(Clock("utc", stamps.tz) if stamps.tz else Clock("wall"), values, values == NAT)
+
+
+def _from_numbers(numbers: np.ndarray) -> Stamps:
+    """Steps, unless all are dates written as digits, Unix times or the fractional days of a spreadsheet."""
+    missing = ~(np.abs(numbers) < 2**62)
+    given = numbers[~missing]
+    low, high = (given.min(), given.max()) if len(given) else (0, 0)
+    numbers = np.where(missing, low, numbers)
+    whole = bool((given == np.round(given)).all())
+    if whole and (spelling := _DIGIT_FORMATS.get(len(str(int(low))))) and str(int(low))[:2] in ("19", "20"):
+        stamps = pd.to_datetime(numbers.astype(np.int64).astype(str), format=spelling, errors="coerce")
+        if not stamps.hasnans:
+            return _from_datetimes(stamps)._replace(missing=missing)
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if 9e8 * per_second < low and high < 4e9 * per_second:
+            milliseconds = np.round(numbers / per_second * 1e3).astype(np.int64)
+            return Stamps(Clock("utc", UTC), milliseconds * (SECOND // 1000), missing)
+    if not whole and low > 36526 and high < 73050:  # the years 2000 to 2099
+        return Stamps(Clock("wall"), np.round((numbers - _SERIAL_OF_1970) * 86400).astype(np.int64) * SECOND, missing)
+    return Stamps(Clock("step"), numbers.astype(np.int64) if whole else numbers, missing)
+
+
+def _as_clock_times(texts: list[str]) -> list[str]:
+    """Times of day given as numbers are fractions of a day if some lie between 0 and 1, else hours."""
+    numbers = [number(text.replace(",", "."), ".") for text in texts]
+    given = [value for value in numbers if value is not None and not np.isnan(value)]
+    if not given or max(given) > 24:
+        return texts
+    per_unit = 86400 if max(given) <= 1 and any(value % 1 for value in given) else 3600
+    seconds = [None if value is None or np.isnan(value) else round(value * per_unit) for value in numbers]
+    return [
+        t if s is None else f"{s // 3600}:{s // 60 % 60:02}:{s % 60:02}" for t, s in zip(texts, seconds, strict=True)
+    ]
+
+
+def _split(text: str) -> tuple[str, int | None, str]:
+    """The date's text, the time of day in nanoseconds (None if impossible) and whatever follows it."""
+    if compact := re.fullmatch(r"(\d{8})[T _](\d\d)(\d\d)(\d\d)?(.*)", text):
+        text = f"{compact[1]} {compact[2]}:{compact[3]}:{compact[4] or '00'}{compact[5]}"
+    match = _STAMP.fullmatch(text)
+    if not match:
+        return text, 0, ""
+    hour, minute, second = int(match["hour"]), int(match["minute"]), float((match["second"] or "0").replace(",", "."))
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"].lower() == "p")
+    time = (60 * hour + minute) * MINUTE + round(second * SECOND)
+    return match["date"], time if minute < 60 and second < 61 and time <= _DAY else None, match["zone"].lower()
+
+
+def _offsets(suffixes: set[str]) -> dict[str, int | None]:
+    """The offset from UTC that each suffix states: None if it states none, and left out if it cannot be read."""
+    offsets: dict[str, int | None] = {"": None}
+    # In "00:15-00:30" the suffix is the interval's end: a table has many of those, and few offsets.
+    ends = [suffix for suffix in suffixes if re.match(r"(-|\u2013|to|bis)\s*\d.*:\d\d", suffix)]
+    if len(ends) > 3 or any(not _OFFSET.fullmatch(end) or end.startswith("-00:") for end in ends if end != "-00:00"):
+        offsets |= dict.fromkeys(ends)
+    for suffix in suffixes - offsets.keys():
+        if suffix in _ZONE_HOURS:
+            offsets[suffix] = _ZONE_HOURS[suffix] * 60 * MINUTE
+        elif (offset := utc_offset(suffix)) is not None:
+            offsets[suffix] = offset
+    return offsets
+
+
+def utc_offset(text: str) -> int | None:
+    """In nanoseconds, for `+01:00` or `utc-5`."""
+    match = _OFFSET.fullmatch(text)
+    return int(match[1] + "1") * (60 * int(match[2]) + int(match[3] or 0)) * MINUTE if match else None
+
+
+def _midnight(text: str, dayfirst: bool) -> int:
+    """The start of a day in nanoseconds, or `NAT`."""
+    digits = re.findall(r"\d+", text)
+    if len(digits) == 1 and len(digits[0]) == 8:
+        digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
+    words = re.findall(r"[a-z]+", plain(text))
+    # A weekday, which may look like a month ("mardi"), stands before it.
+    months = [str(i + 1) for word in words for i, name in enumerate(_MONTHS) if re.match(name, word)]
+    if len(digits) == 2 and months:
+        digits, dayfirst = [digits[0], months[-1], digits[1]], True
+    if len(digits) != 3 or "?" in text or max(map(len, digits)) > 4:
+        return NAT
+    first, second, third = map(int, digits)
+    if len(digits[0]) == 4:
+        year, month, day = first, second, third
+    else:
+        year, month, day = third + 2000 * (third < 100), *((second, first) if dayfirst else (first, second))
+    try:
+        return (date(year, month, day) - date(1970, 1, 1)).days * _DAY if 1900 <= year < 2200 else NAT
+    except ValueError:
+        return NAT

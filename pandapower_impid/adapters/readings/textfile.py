@@ -1,0 +1,181 @@
+"""Readings in delimited text, streamed through Arrow's parser."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ...findings import Finding, refusal
+from . import limits
+from .decoder import Columns, Decoder
+from .grids import HEAD_ROWS, Grid, find_table
+from .labels import decoded, text_of
+from .tracks import Options, Track
+
+_BLOCK = 2**23
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Head(NamedTuple):
+    """The first lines of a file, one row each."""
+
+    rows: Grid
+    separator: str
+    encoding: str | None  # None: UTF-8, with Windows-1252 for cells that are not
+
+
+def read_head(path: Path, encoding: str | None, lines: int | None = HEAD_ROWS) -> Head:
+    """The first `lines` rows, or all of them."""
+    with pa.input_stream(str(path)) as stream:
+        raw = stream.read(2**16)
+        while (lines is None or max(raw.count(b"\n"), raw.count(b"\r")) <= lines) and (more := stream.read(len(raw))):
+            raw += more
+            limits.LINE_BYTES.check(len(raw) - max(raw.rfind(b"\n"), raw.rfind(b"\r")), path.name)
+            if lines and len(raw) > 2 * limits.LINE_BYTES.most:
+                break
+        cut = bool(stream.read(1))
+    encoding = _marked_encoding(raw) or encoding
+    if encoding:
+        texts = re.split(r"\r\n|\r|\n", raw.decode(encoding, errors="replace"))
+    else:
+        texts = [decoded(line) for line in raw.removeprefix(codecs.BOM_UTF8).splitlines()]
+    texts = texts[: len(texts) - cut][:lines]
+    if texts and re.search(r"[\x01-\x08\x0e-\x19]", texts[0]):
+        raise ValueError("it is not text")
+    separator = _separator(texts[:HEAD_ROWS])
+    return Head([_cells(text, separator) for text in texts], separator, encoding)
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    even, odd = raw[0:200:2].count(0), raw[1:200:2].count(0)
+    if abs(even - odd) > len(raw[:200]) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if '"' not in line:
+        return [text_of(cell) for cell in line.split(separator)]
+    return [text_of(cell) for cell in next(csv.reader(io.StringIO(line), delimiter=separator, skipinitialspace=True))]
+
+
+def _separator(lines: list[str]) -> str:
+    """The one that most lines have. A comma loses a tie, since it may be a decimal mark."""
+    bare = [re.sub(r'"[^"]*"', "", line[:2000]) for line in lines]
+    shares = {separator: sum(separator in line for line in bare) for separator in "\t;|,"}
+    return next(separator for separator, share in shares.items() if share >= 0.6 * max(shares.values()))
+
+
+def read_text(path: Path, titles: tuple[str, ...], options: Options, findings: list[Finding]) -> list[Track]:
+    head = read_head(path, options.encoding)
+    if not any(map(any, head.rows)):
+        return []
+    layout, start = find_table(head.rows, path.name, titles, options)
+    data = [row for row in head.rows[start:] if sum(map(bool, row)) > 1]
+    if not data and len(head.rows) < HEAD_ROWS:
+        return []
+    width = Counter(map(len, data)).most_common(1)[0][0] if data else len(layout.names)
+    overlong = [row for row in data if any(row[len(layout.names) :])]
+    if width <= max(layout.used) or 2 * len(overlong) > len(data):
+        raise refusal(
+            "unreadable_file",
+            f"{path.name}: the header has {len(layout.names)} fields and the rows below it have {width}. Give every "
+            "column a name, and with decimal commas separate the fields by semicolons.",
+        )
+    decoder = Decoder(layout, options, None if head.separator == ";" else ".")
+    tracks = decoder.tracks(_columns(_blocks(path, head, start, width, decoder), decoder))
+    findings += decoder.findings()
+    return tracks
+
+
+def _blocks(path: Path, head: Head, start: int, width: int, decoder: Decoder) -> Iterator[tuple[Any, np.ndarray]]:
+    """Batches of the used columns as bytes, with the number of each row in the file."""
+    from pyarrow import csv as arrow_csv
+
+    ragged: list[int] = []
+
+    def leave_out(row: Any) -> str:
+        ragged.append(row.number)
+        if re.search(r"\d", row.text) and head.separator in row.text:
+            decoder.skip(f"row(s) without the usual {width} fields", 1, f"row {row.number}")
+        return "skip"
+
+    used = [str(i) for i in decoder.layout.used]
+    reading = arrow_csv.ReadOptions(
+        column_names=[str(i) for i in range(width)], skip_rows=start, use_threads=False, block_size=_BLOCK
+    )
+    parsing = arrow_csv.ParseOptions(
+        delimiter=head.separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=leave_out
+    )
+    converting = arrow_csv.ConvertOptions(
+        include_columns=used, column_types=dict.fromkeys(used, pa.string()), null_values=[""], strings_can_be_null=True
+    )
+    done = 0
+    with pa.input_stream(str(path)) as stream:
+        for batch in arrow_csv.open_csv(_Utf8(stream, head.encoding), reading, parsing, converting):
+            rows = start + 1 + done + np.arange(batch.num_rows)
+            done += batch.num_rows
+            limits.LOADED_VALUES.check(done * len(used), path.name)
+            yield batch, rows + np.searchsorted(np.array(ragged) - np.arange(len(ragged)), rows, side="right")
+
+
+class _Utf8(io.RawIOBase):
+    """A stream recoded to UTF-8. With no encoding given, lines that are not UTF-8 are taken as Windows-1252."""
+
+    def __init__(self, stream: Any, encoding: str | None) -> None:
+        self._stream, self._pending, self._tail = stream, b"", b""
+        self._decoder = codecs.getincrementaldecoder(encoding)(errors="replace") if encoding else None
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = _BLOCK) -> bytes:
+        while len(self._pending) < size and ((raw := self._stream.read(_BLOCK // 8)) or self._tail):
+            self._pending += self._recoded(raw)
+        block, self._pending = self._pending[:size], self._pending[size:]
+        return block
+
+    def _recoded(self, raw: bytes) -> bytes:
+        if self._decoder:
+            return self._decoder.decode(raw).encode()
+        cut = max(raw.rfind(b"\n"), raw.rfind(b"\r")) + 1 or len(raw)
+        lines, self._tail = self._tail + raw[:cut], raw[cut:]
+        return lines if lines.isascii() else b"".join(decoded(line).encode() for line in lines.splitlines(True))
+
+
+def _columns(blocks: Iterator[tuple[Any, np.ndarray]], decoder: Decoder) -> Columns:
+    """Whole columns in little memory: numbers as floats, and all else as categories."""
+    numeric = set(decoder.layout.numeric)
+    parts: dict[int, list[Any]] = {i: [] for i in decoder.layout.used}
+    row_numbers = []
+    for batch, rows in blocks:
+        index = pd.Index(rows)
+        cells = {i: pd.Series(pd.arrays.ArrowExtensionArray(batch[str(i)]), index) for i in numeric}
+        for i, values in decoder.numbers(cells).items():
+            parts[i].append(values)
+        for i in parts.keys() - numeric:
+            parts[i].append(batch[str(i)].dictionary_encode())
+        row_numbers.append(rows.astype(np.uint32))
+    index = pd.Index(np.concatenate(row_numbers))
+    return {
+        i: pd.Series(
+            np.concatenate(parts.pop(i)) if i in numeric else pa.chunked_array(parts.pop(i)).to_pandas().array, index
+        )
+        for i in list(parts)
+    }
