@@ -1,0 +1,238 @@
+"""Gauss-Newton rounds: solve the power flow, learn the noise, sum the statistics, step."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...findings import refusal
+from ..feeder import Bools, Complexes, Floats
+from ..kernels.threads import blocks, thread_count, thread_map
+from ..model import Model
+from .likelihood import Gaussian, Likelihood, Update, broad_prior, gauss_newton
+from .noise import Known, Noise, Structure, learn_noise
+from .point import Linearisation, Point, first_point, level_estimator, spread_over_lines
+from .readings import UNMETERED_WIDTH, Readings
+from .residuals import Weights
+from .statistics import Statistics, block_statistics
+
+MAX_ROUNDS = 10
+PERIODS = 64
+FIRST_NOISE = 2e-3  # pu, about the misfit before the first step
+LEAST_NOISE = 1e-9  # pu
+MAX_SIGNAL_TO_NOISE = 1e7  # beyond this, the normal matrix's rounding errors outweigh the prior
+SPIKE_SIGMAS = 7.0
+FIRST_SPIKE_SIGMAS = 25.0  # before the first step, a large residual may just be a wrong impedance
+ASSUMED_TAN_PHI_STD = 0.2
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The state after a round."""
+
+    readings: Readings
+    known: Known
+    prior: Gaussian
+    noise: Noise
+    update: Update
+    point: Point  # of this round, but with the levels and unknown powers that its residuals suggest
+    precision: Floats  # (M, M) W of a complete snapshot
+    residual: Floats  # (T, M) pu, after levels and unknown powers; NaN in gaps and in snapshots that are not kept
+    spikes: Bools  # (T, M) voltage readings that were set aside
+    kept: Bools  # (T,)
+    floor: float  # pu, the least noise that double precision can resolve
+
+    @property
+    def model(self) -> Model:
+        return self.readings.model
+
+    @property
+    def chain_ohm(self) -> Floats:
+        """(n, D) the estimate."""
+        return self.update.ohm.reshape(self.model.feeder.fixed_ohm.shape)
+
+    @property
+    def voltage_std(self) -> float:
+        return float(np.median(self.noise.voltage))
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """Widened for the errors that the noise model does not describe."""
+        update = self.update
+        return update.likelihood.tempered(update.inflation).blurred(update.excess + self._assumption_variance())
+
+    def figures(self) -> dict[str, float]:
+        return {
+            "snapshots": int(self.kept.sum()),
+            "voltage_std": self.voltage_std,
+            "voltage_step_v": float(np.median(self.readings.step_pu)) * self.model.feeder.vn_kv * 1e3 / 3**0.5,
+            "gain_std": self.update.gain_std,
+            "power_std": self.noise.active,
+            "variance_inflation": self.update.inflation,
+        }
+
+    def meter_columns(self) -> dict[str, NDArray]:
+        meters, sensors = self.model.meters, self.model.sensors
+        sound = ~np.isnan(self.residual) & ~self.spikes
+        squares = (np.where(sound, self.residual, 0) ** 2).sum(0)
+        of_sensors = {
+            "spikes": self.spikes.sum(0),
+            "noise_pu": self.noise.voltage,
+            "gain": self.update.gain_at(self.update.ohm),
+            "rmse_pu": np.sqrt(squares / np.maximum(sound.sum(0), 1)),
+        }
+        columns: dict[str, NDArray] = {"bus": meters.bus, "meter": meters.name, "phase": meters.phase}
+        columns["readings"] = (~np.isnan(meters.vm_pu) | ~np.isnan(meters.p_mw)).sum(0)
+        for name, values in of_sensors.items():
+            columns[name] = np.full(len(meters.bus), 0 if name == "spikes" else np.nan)
+            columns[name][sensors] = values
+        return columns
+
+    def _assumption_variance(self) -> Floats:
+        """(n D,) A wrong assumed power factor shows as resistance: r + x times the error in tan phi."""
+        model, variance = self.model, np.zeros_like(self.chain_ohm)
+        beyond = model.feeder.path[model.loads.node].T * self.readings.rms[::2]
+        share = beyond @ model.meters.q_assumed[model.load_columns] / beyond.sum(1).clip(1e-300)
+        reactance = np.maximum(self.chain_ohm, self.prior.mean.reshape(variance.shape))[:, 1::2]
+        variance[:, ::2] = (ASSUMED_TAN_PHI_STD * share[:, None] * reactance) ** 2
+        return variance.ravel()
+
+
+def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) -> Fit:
+    """Iterate until a step no longer changes the residuals. Raises `ImpidError` if the power flow has no solution."""
+    readings, prior = Readings.of(model), broad_prior(model.feeder)
+    fit = _round(readings, known or Known(), prior, first_point(readings, prior.mean), None)
+    for _ in range(rounds - 1):
+        before, fit = fit, refit(fit, spread_over_lines(model, fit.update.ohm))
+        readings_used = fit.kept.sum() * len(model.sensors)
+        settled = fit.update.step < min(0.05 * readings_used, 300)
+        stalled = fit.voltage_std > 0.9 * before.voltage_std and fit.update.step > 0.8 * before.update.step
+        if (settled and fit.voltage_std > 0.7 * before.voltage_std) or (stalled and fit.update.step < readings_used):
+            break
+    return fit
+
+
+def refit(fit: Fit, line_ohm: Floats, line_siemens: Complexes | None = None) -> Fit:
+    """One more round, linearised at the given (L, D) impedances and (L, S) shunts."""
+    model, point = fit.model, fit.point
+    ohm = model.feeder.chain_ohm(line_ohm)
+    gain = fit.update.gain_at(ohm.ravel())
+    # Other impedances and gains call for other levels, which the sensitivities give without a power flow
+    to_level = level_estimator(model, fit.noise.voltage)
+    moved = model.sensitivity(ohm - fit.update.likelihood.centre.reshape(ohm.shape)) @ to_level
+    level = point.level_pu + (point.power @ moved - (gain - point.gain) @ to_level).reshape(point.level_pu.shape)
+    siemens = point.line_siemens if line_siemens is None else line_siemens
+    return _round(fit.readings, fit.known, fit.prior, Point(line_ohm, siemens, gain, level, point.power), fit)
+
+
+def _round(readings: Readings, known: Known, prior: Gaussian, point: Point, before: Fit | None) -> Fit:
+    model = readings.model
+    noise = Noise(np.full(len(model.sensors), FIRST_NOISE)) if before is None else before.noise
+    at = Linearisation(readings, point, tolerance=float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-6)))
+    kept = _usable(at)
+    unread = UNMETERED_WIDTH * readings.size * readings.unread
+    structure = Structure.of(model.references, at.sensitivity, readings.rms, unread)
+    weights = Weights(readings, at.sensitivity, structure, noise)
+    if before is not None:
+        noise = _learn(at, kept, structure, weights, before)
+        weights = Weights(readings, at.sensitivity, structure, noise)
+    limits = weights.spike_limits(at.residual, kept, FIRST_SPIKE_SIGMAS if before is None else SPIKE_SIGMAS)
+
+    sums = _Sums(at, weights, kept, limits)
+    gain_std = known.gain if before is not None or known.gain is not None else FIRST_NOISE
+    update = gauss_newton(sums.statistics, sums.log_value, at.circuit.chain_ohm.ravel(), point.gain, prior, gain_std)
+    signal = np.sqrt(np.abs(np.diag(sums.statistics.normal)[: len(prior.std)])) * prior.std * np.median(noise.voltage)
+    sensors = len(model.sensors)
+    return Fit(
+        readings=readings.revised(sums.spikes[:, sensors:], sums.power),
+        known=known,
+        prior=prior,
+        noise=replace(noise, gain=update.gain_std),
+        update=update,
+        point=replace(point, level_pu=sums.level_pu, power=sums.power),
+        precision=weights.precision,
+        residual=sums.residual,
+        spikes=sums.spikes[:, :sensors],
+        kept=sums.kept,
+        floor=max(LEAST_NOISE, signal.max() / MAX_SIGNAL_TO_NOISE),
+    )
+
+
+def _usable(at: Linearisation) -> Bools:
+    usable, root = at.readings.usable, at.readings.model.feeder.root_bus
+    if not usable.any():
+        message = (
+            f"The feeder at bus {root} has no time at which there are both powers and two voltages. "
+            "Bring all readings to the same timestamps."
+        )
+        raise refusal("no_readings", message, buses=(root,))
+    if (usable & at.converged).sum() < usable.sum() / 2:
+        message = (
+            f"The feeder at bus {root} could not carry the powers that were read: its power flow has no solution. "
+            "Check that powers in kW are not labelled MW, and that length_km does not hold metres."
+        )
+        raise refusal("scale_mismatch", message, buses=(root,))
+    return usable & at.converged
+
+
+def _learn(at: Linearisation, kept: Bools, structure: Structure, weights: Weights, before: Fit) -> Noise:
+    """The noise that the residuals at this point show. In the gaps, their expected scatter stands in."""
+    limits = weights.spike_limits(at.residual, kept, SPIKE_SIGMAS)
+
+    def sums(rows: slice) -> tuple[Floats, Floats, int]:
+        cleaned = weights.clean(rows, at.residual, kept, limits)
+        return cleaned.weighted.T @ cleaned.weighted, cleaned.lowered, cleaned.kept.sum()
+
+    seen, unseen, count = (sum(terms) for terms in zip(*thread_map(sums, at.blocks), strict=True))
+    covariance = structure.covariance(weights.noise)
+    readings = float(np.vdot(count * weights.precision - unseen, covariance))
+    if readings < 1:
+        return weights.noise
+    scatter = covariance @ (seen + unseen * np.vdot(seen, covariance) / readings) @ covariance / count
+    scatter *= readings / max(readings - before.update.fitted, 0.05 * readings)
+    floor = np.maximum(at.readings.step_pu / 12**0.5, before.floor)
+    return learn_noise(structure, scatter, count, weights.noise, floor, before.known)
+
+
+class _Sums:
+    """One pass over the snapshots: their statistics, and what they say of their own levels and unknown powers."""
+
+    def __init__(self, at: Linearisation, weights: Weights, kept: Bools, limits: Floats) -> None:
+        self._at, self._weights, self._limits = at, weights, limits
+        self._to_level = level_estimator(at.readings.model, weights.noise.voltage)
+        self._periods = min(PERIODS, int(kept.sum()))
+        self._period = (np.cumsum(kept) - 1) * self._periods // kept.sum()
+        self.kept, self.spikes = kept.copy(), np.zeros_like(at.readings.missing)
+        self.residual, self.level_pu = np.empty_like(at.residual), at.point.level_pu.copy()
+        self.power = at.readings.filled.copy()
+        self.log_value, total = 0.0, None
+        for batch in blocks(len(at.blocks), thread_count()):
+            for statistics, log_value in thread_map(self._block, at.blocks[batch]):
+                total = statistics if total is None else total.__iadd__(statistics)
+                self.log_value += log_value
+        assert total is not None
+        self.statistics: Statistics = total
+
+    def _block(self, rows: slice) -> tuple[Statistics, float]:
+        at, model = self._at, self._at.readings.model
+        cleaned = self._weights.clean(rows, at.residual, self.kept, self._limits)
+        self.kept[rows], self.spikes[rows] = cleaned.kept, cleaned.spikes
+
+        level = cleaned.residual @ self._to_level * cleaned.kept[:, None]
+        self.level_pu[rows] += level.reshape(-1, *self.level_pu.shape[1:])
+        # An estimate that is mostly noise would pass for excitation, so only a sharp one replaces the stand-in
+        sharp = cleaned.power_variance < (0.5 * at.readings.size) ** 2
+        self.power[rows] += np.where(sharp, cleaned.power_change, 0)
+
+        residual = (
+            at.residual[rows] + cleaned.power_change @ at.sensitivity
+            if cleaned.power_change.any()
+            else at.residual[rows]
+        )
+        residual = residual - level @ model.references.reshape(len(model.sensors), -1).T
+        self.residual[rows] = np.where(np.isnan(model.vm_pu[rows]) | ~cleaned.kept[:, None], np.nan, residual)
+        statistics = block_statistics(
+            at.flows(rows), model.paths, self._weights.precision, cleaned, self._period[rows], self._periods
+        )
+        return statistics, cleaned.log_likelihood

@@ -1,0 +1,85 @@
+"""The point around which the AC power flow is linearised, and the power flow there."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..feeder import Bools, Complexes, Floats
+from ..kernels.threads import blocks, thread_map
+from ..model import Model
+from ..powerflow import Circuit
+from .readings import Readings
+
+MAX_CACHED_FLOWS = 2**25  # numbers; a longer series is solved twice and not stored
+
+
+@dataclass(frozen=True)
+class Point:
+    line_ohm: Floats  # (L, D)
+    line_siemens: Complexes  # (L, S)
+    gain: Floats  # (M,) relative error of each sensor
+    level_pu: Floats  # (T, anchors, P)
+    power: Floats  # (T, 2 J) the readings, with estimates in their gaps
+
+
+def spread_over_lines(model: Model, chain_ohm: Floats) -> Floats:
+    """(L, D) line impedances that add up to the chains', in proportion to length."""
+    feeder = model.feeder
+    km, chain = feeder.lines.km, feeder.chain
+    return chain_ohm.reshape(feeder.fixed_ohm.shape)[chain] * (km / np.bincount(chain, km)[chain])[:, None]
+
+
+def level_estimator(model: Model, voltage_std: Floats) -> Floats:
+    """(M, anchors P) takes residuals to the change of level that explains them best."""
+    references = model.references.reshape(len(voltage_std), -1)
+    return np.linalg.pinv(references / voltage_std[:, None]).T / voltage_std[:, None]
+
+
+def first_point(readings: Readings, chain_ohm: Floats) -> Point:
+    """Each anchor starts at its own sensor's reading if it has one, else at the highest reading beyond it."""
+    model = readings.model
+    at_anchor = np.isin(model.meters.node[model.sensors], model.anchors)
+    highest = np.nan_to_num(np.fmax.reduce(model.vm_pu, axis=1), nan=1.0)
+    level = np.tile(highest[:, None, None], (1, *model.references.shape[1:]))
+    for sensor in np.flatnonzero(at_anchor):
+        vm_pu = model.vm_pu[:, sensor]
+        level[:, model.references[sensor] > 0] = np.where(np.isnan(vm_pu), highest, vm_pu)[:, None]
+    lines = model.feeder.lines
+    gain = np.zeros(len(model.sensors))
+    return Point(spread_over_lines(model, chain_ohm), lines.recorded_siemens, gain, level, readings.filled)
+
+
+class Linearisation:
+    """The AC solution at a point, block by block."""
+
+    def __init__(self, readings: Readings, point: Point, tolerance: float) -> None:
+        self.readings, self.point, self._tolerance = readings, point, tolerance
+        model, count = readings.model, len(point.power)
+        self.circuit = Circuit.of(model.feeder, point.line_ohm, point.line_siemens)
+        self.blocks = blocks(count, max(768, self.circuit.chain_ohm.size))
+        store = count * model.feeder.n_phases * self.circuit.chain_ohm.size <= MAX_CACHED_FLOWS
+        solved = thread_map(lambda rows: self._solve(rows, store), self.blocks)
+        self._flows = {rows.start: flows for rows, (_, flows) in zip(self.blocks, solved, strict=True) if store}
+        self.predicted = np.vstack([vm_pu for vm_pu, _ in solved])  # (T, M)
+        self.converged: Bools = ~np.isnan(self.predicted).any(1)
+
+    @cached_property
+    def sensitivity(self) -> Floats:
+        """(2 J, M)"""
+        return self.readings.model.sensitivity(self.circuit.chain_ohm)
+
+    @cached_property
+    def residual(self) -> Floats:
+        """(T, M) reading less prediction, 0 in a gap, as it would be with `Readings.filled` for the powers."""
+        readings = self.readings
+        residual = np.nan_to_num(readings.model.vm_pu / (1 + self.point.gain) - self.predicted, copy=False)
+        estimated = readings.absent.any(0)
+        return residual + (readings.filled[:, estimated] - self.point.power[:, estimated]) @ self.sensitivity[estimated]
+
+    def flows(self, rows: slice) -> Floats:
+        return self._flows[rows.start] if self._flows else self._solve(rows, True)[1]
+
+    def _solve(self, rows: slice, flows: bool) -> tuple[Floats, Floats]:
+        s_mva, level = np.ascontiguousarray(self.point.power[rows]).view(complex), self.point.level_pu[rows]
+        return self.readings.model.solve(self.circuit, s_mva, level, flows=flows, tolerance=self._tolerance)
