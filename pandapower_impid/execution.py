@@ -1,11 +1,18 @@
-"""Solving the feeders of a study."""
+"""Solving the feeders of a study: here or on workers, with a progress bar, and with a checkpoint to resume from."""
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from .adapters.study import Part, Study
+from .core.model import Model
 from .core.solve import Job, Method, Outcome, solve
+from .workers import Workers
+
+Solved = tuple[Part, Outcome | None]
 
 
 def solve_parts(
@@ -16,8 +23,52 @@ def solve_parts(
     executor: Any,
     progress: bool | None,
     checkpoint: str | PathLike[str] | None,
-) -> Iterator[tuple[Part, Outcome | None]]:
-    """Each part with its outcome, or with None if it has nothing to identify."""
-    for part in study.parts():
-        model = part.model
-        yield part, None if model is None else solve(Job(model.feeder, model.meters, method, seed, device))
+) -> Iterator[Solved]:
+    """Each part with its outcome, or with None if it has nothing to identify, in the order in which they finish."""
+    workers = None if executor is None else Workers(executor)
+    kept = None
+    if checkpoint is not None:
+        from .storage.checkpoint import Checkpoint
+
+        kept = Checkpoint(Path(checkpoint), study, method, seed, device)
+
+    def job(model: Model) -> Job:
+        return Job(model.feeder, model.meters, method, seed, device)
+
+    known = ((part, kept.load(part.root_bus) if kept and part.model else None) for part in study.parts())
+    solved = _here(known, job) if workers is None else _spread(known, job, workers)
+    for part, outcome in _with_bar(solved, len(study.trees), progress):
+        if kept and outcome:
+            kept.save(part.root_bus, outcome)
+        yield part, outcome
+
+
+def _here(known: Iterable[Solved], job: Callable[[Model], Job]) -> Iterator[Solved]:
+    for part, outcome in known:
+        yield part, outcome if outcome or not part.model else solve(job(part.model))
+
+
+def _spread(known: Iterable[Solved], job: Callable[[Model], Job], workers: Workers) -> Iterator[Solved]:
+    """The next feeder's readings are loaded only when the workers have room for it."""
+    waiting: dict[int, Part] = {}
+    with closing(workers):
+        for part, outcome in known:
+            if outcome or not part.model:
+                yield part, outcome
+                continue
+            waiting[part.root_bus] = part
+            workers.start(job(part.model))
+            while workers.full:
+                yield from ((waiting.pop(root), outcome) for root, outcome in workers.finished())
+        while workers.busy:
+            yield from ((waiting.pop(root), outcome) for root, outcome in workers.finished())
+
+
+def _with_bar(solved: Iterable[Solved], total: int, progress: bool | None) -> Iterable[Solved]:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if progress is None else progress):
+        return solved
+    # The text bar also serves notebooks, where the graphical one would need ipywidgets
+    from tqdm import tqdm
+
+    return tqdm(solved, "Identifying", total, leave=bool(progress), unit="feeder")

@@ -16,7 +16,7 @@ from .findings import listing, refusal
 MANIFEST = ".impid-files.json"  # the files of a folder that we wrote, and so the only ones that we may replace
 STAGE = ".impid-partial-"
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-HOW_TO_REPLACE = "Choose another path, or replace it with overwrite=True (--overwrite on the command line)."
+HOW_TO_REPLACE = "Choose another path, or replace it with overwrite=True."
 
 
 @contextmanager

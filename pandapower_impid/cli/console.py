@@ -1,0 +1,56 @@
+"""What the commands print, and how they end. Results go to standard output, progress and errors to standard error."""
+
+import shutil
+import sys
+import textwrap
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import TextIO
+
+from ..findings import Finding
+from .wording import with_options
+
+MOST_OF_A_KIND = 5
+
+
+class Exit(IntEnum):
+    DONE = 0
+    FAILED = 1
+    USAGE = 2
+    REFUSED = 3
+    DOUBTFUL = 4
+    INTERRUPTED = 130
+
+
+def exit_code(findings: Sequence[Finding], strict: bool) -> Exit:
+    fatal = ("error", "warning") if strict else ("error",)
+    return Exit.DOUBTFUL if any(finding.severity in fatal for finding in findings) else Exit.DONE
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def step(args: Namespace, text: str) -> None:
+    if not args.quiet:
+        say(text)
+
+
+def show_findings(findings: Sequence[Finding], stream: TextIO, most: int | None = None) -> None:
+    """At most `most` findings of each code. They are wrapped on a terminal only, so that a log has one to a line."""
+    width = min(shutil.get_terminal_size().columns, 120)
+    seen: Counter[str] = Counter()
+    for finding in findings:
+        seen[finding.code] += 1
+        if most is None or seen[finding.code] <= most:
+            text = "".join(letter if letter.isprintable() else " " for letter in with_options(str(finding)))
+            if stream.isatty():
+                text = textwrap.fill(
+                    text, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+                )
+            print(text, file=stream)
+    for code, count in seen.items():
+        if most is not None and count > most:
+            print(f"... and {count - most} more of [{code}], in findings.csv", file=stream)

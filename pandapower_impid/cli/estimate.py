@@ -1,0 +1,112 @@
+"""`impid estimate`."""
+
+import shutil
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from ..adapters.tables import Net, texts
+from ..estimate import estimate_impedances
+from ..findings import refusal
+from ..output import STAGE, check_folder, whole_folder
+from ..storage.checkpoint import finished_feeders
+from ..workers import process_pool
+from .console import MOST_OF_A_KIND, Exit, exit_code, say, show_findings, step
+from .folder import REPORT, write_results
+from .inputs import assumptions, make_method, read_inputs
+
+CHECKPOINT = ".impid-checkpoint"
+CONNECT_SECONDS = 10
+
+
+def run(args: Namespace) -> Exit:
+    check_folder(args.output, args.overwrite)
+    method = make_method(args.method, args.set)
+    net, meas = read_inputs(args)
+    options = assumptions(args, net) | {"seed": args.seed, "device": args.device}
+    if args.crs is not None:
+        _check_geopackage(args.crs, net)
+
+    with _checkpoint(args) as checkpoint:
+        with _executor(args) as executor:
+            step(args, f"Identifying {len(net.line)} lines")
+            progress = False if args.quiet else args.progress
+            result = estimate_impedances(
+                net, meas, method=method, executor=executor, progress=progress, checkpoint=checkpoint, **options
+            )
+        step(args, f"Writing {args.output}")
+        with whole_folder(args.output, args.overwrite) as stage:
+            write_results(result, stage, meas if args.validation else None, args.solutions, args.crs)
+
+    show_findings(result.findings, sys.stdout, MOST_OF_A_KIND)
+    print(f"{result}\nReport: {args.output / REPORT}")
+    return exit_code(result.findings, args.strict)
+
+
+@contextmanager
+def _checkpoint(args: Namespace) -> Iterator[Path]:
+    """A hidden folder in the output. It outlives the run only if that is cut off with some feeder finished."""
+    folder, was_there = args.output / CHECKPOINT, args.output.exists()
+    for leftover in [*args.output.glob(f"{STAGE}*"), *[folder] * args.restart]:
+        shutil.rmtree(leftover, ignore_errors=True)
+    if before := finished_feeders(folder):
+        step(args, f"Resuming; feeders finished so far: {before}")
+    try:
+        yield folder
+    except BaseException:
+        if (count := finished_feeders(folder)) > before:
+            say(f"Feeders finished so far: {count}. The same command resumes after them.")
+        elif not count:
+            shutil.rmtree(folder, ignore_errors=True)
+            if not was_there:
+                with suppress(OSError):
+                    args.output.rmdir()
+        raise
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def _executor(args: Namespace) -> Iterator[Any]:
+    if args.scheduler is not None:
+        with _connect(args.scheduler) as client:
+            if not client.nthreads():
+                step(args, f"Waiting for a worker to join {args.scheduler}")
+            yield client
+    elif args.jobs is not None:
+        with process_pool(args.jobs) as pool:
+            yield pool
+    else:
+        yield None
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        message = '--scheduler needs Dask. Install the extra in the project\'s folder: pip install ".[dask]".'
+        raise refusal("missing_extra", message) from error
+    try:
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        message = f"No Dask scheduler answers at {address} ({error}). Give the address that `dask scheduler` prints."
+        raise refusal("executor_failed", message) from error
+
+
+def _check_geopackage(crs: str, net: Net) -> None:
+    """What would stop the export is said before the fit."""
+    try:
+        import geopandas  # noqa: F401
+        from pyproj import CRS
+    except ImportError as error:
+        message = '--crs needs geopandas. Install the extra in the project\'s folder: pip install ".[gis]".'
+        raise refusal("missing_extra", message) from error
+    try:
+        CRS.from_user_input(crs)
+    except RuntimeError as error:
+        message = f"--crs {crs} names no coordinate reference system. Give a code such as EPSG:4326."
+        raise refusal("bad_option", message) from error
+    if not any(texts(net.line, "geo")) and not any(texts(net.bus, "geo")):
+        raise refusal("bad_option", "The net has no coordinates in bus.geo or line.geo. Add them, or leave out --crs.")

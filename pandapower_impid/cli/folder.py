@@ -1,0 +1,71 @@
+"""The output folder of `impid estimate` and `impid demo`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from ..adapters.tables import Net, texts
+from ..findings import Finding
+from ..output import write_csv, write_xlsx
+from ..result import Result
+from ..storage.results import INSIDE_OUTPUT
+
+REPORT = "report.html"
+MOST_LABELS = 200  # in one cell; the saved result has them all
+
+
+def write_results(result: Result, folder: Path, meas: Any, solutions: int, crs: str | None = None) -> None:
+    """`meas` are the readings that the report validates against, or None."""
+    net = result._writer.net
+    result.save(folder / INSIDE_OUTPUT)
+    pp.to_json(result.best_net(), str(folder / "best_net.json"))
+    pp.to_json(result.calibrated_net(), str(folder / "calibrated_net.json"))
+    if solutions:
+        _write_solutions(result, folder / "solution_nets", solutions)
+    tables = {
+        "lines": with_names(result.lines, net),
+        "audit": with_names(result.audit(), net),
+        "findings": findings_table(result.findings),
+        "feeders": result.feeders,
+        "meters": result.meters.set_index("bus"),
+    }
+    write_tables(tables, folder / "results.xlsx")
+    if crs is not None:
+        result.to_geodataframe(crs).to_file(folder / "lines.gpkg", layer="lines")
+    result.report(folder / REPORT, meas=meas)
+
+
+def write_tables(tables: dict[str, pd.DataFrame], workbook: Path) -> None:
+    """As the sheets of a workbook, and as CSV files beside it."""
+    write_xlsx(tables, workbook)
+    for name, table in tables.items():
+        write_csv(table, workbook.with_name(f"{name}.csv"))
+
+
+def with_names(lines: pd.DataFrame, net: Net) -> pd.DataFrame:
+    """A table by line, led by what an operator knows a line by."""
+    rows = net.line.loc[lines.index]
+    known_by = rows[["from_bus", "to_bus", "length_km"]].assign(name=texts(rows, "name"))
+    leading = [column for column in ("name", "from_bus", "to_bus", "length_km") if column not in lines]
+    return known_by[leading].join(lines).rename_axis("line")
+
+
+def findings_table(findings: Sequence[Finding]) -> pd.DataFrame:
+    def cell(labels: Sequence[object]) -> str:
+        rest = f" and {len(labels) - MOST_LABELS} more" if len(labels) > MOST_LABELS else ""
+        return ", ".join(map(str, labels[:MOST_LABELS])) + rest
+
+    rows = [(f.severity, f.code, f.message, cell(f.buses), cell(f.lines), cell(f.times)) for f in findings]
+    return pd.DataFrame(rows, columns=["severity", "code", "message", "buses", "lines", "times"]).set_index("severity")
+
+
+def _write_solutions(result: Result, folder: Path, count: int) -> None:
+    nets = result.solution_nets(count)
+    names = [f"solution_{number:0{len(str(count))}}.json" for number in range(1, len(nets) + 1)]
+    folder.mkdir()
+    for name, net in zip(names, nets, strict=True):
+        pp.to_json(net, str(folder / name))
+    write_csv(pd.DataFrame({"weight": nets.weights}, pd.Index(names, name="file")), folder / "weights.csv")

@@ -1,0 +1,106 @@
+"""From the arguments of a command to those of the library."""
+
+import ast
+import os
+import re
+from argparse import Namespace
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..adapters.library import LibraryOption
+from ..adapters.readings import Measurements, read_measurements
+from ..adapters.tables import Net
+from ..findings import Finding, ImpidError, refusal
+from ..storage.codec import field_names
+from ..storage.results import METHODS
+from .console import step
+from .netfile import read_net
+
+WORDS = {"true": True, "false": False, "none": None}
+
+
+def read_inputs(args: Namespace) -> tuple[Net, Measurements]:
+    """Both are tried, so that one run names the faults of both."""
+    step(args, f"Reading {args.net} and {args.meas[0] if len(args.meas) == 1 else f'{len(args.meas)} inputs'}")
+    errors: list[Finding] = []
+    try:
+        net = read_net(args.net)
+    except ImpidError as error:
+        errors += error.findings
+    try:
+        options = {
+            name: vars(args)[name] for name in ("meters", "timezone", "dayfirst", "decimal", "encoding", "sheet")
+        }
+        meas = read_measurements(_source(args.meas), columns={old: new or None for old, new in args.column}, **options)
+    except ImpidError as error:
+        errors += error.findings
+    if errors:
+        raise ImpidError(*errors)
+    return net, meas
+
+
+def assumptions(args: Namespace, net: Net) -> dict[str, Any]:
+    """Only those that were given, so that the library's defaults hold for the rest."""
+    given = {
+        "library": _library(args.library, args.line, net),
+        "length_std": _number_or_column("--length-std", args.length_std, net),
+        "temperature_c": _number_or_column("--temperature", args.temperature, net),
+        "power_factor": args.power_factor,
+        "zero_sequence_ratio": args.zero_sequence_ratio and tuple(args.zero_sequence_ratio),
+        "zero_sequence_std": args.zero_sequence_std,
+    }
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def make_method(name: str, settings: Sequence[tuple[str, str]]) -> Any:
+    method = METHODS[name.capitalize()]
+    options = {key.replace("-", "_"): _literal(text) for key, text in settings}
+    if unknown := [key for key in options if key not in field_names(method)]:
+        message = f"--method {name} has no option {unknown[0]}. --set takes {', '.join(field_names(method))}."
+        raise refusal("bad_option", message)
+    return method(**options)
+
+
+def _source(arguments: Sequence[str]) -> list[str] | dict[str, list[str]]:
+    """Paths, or paths by what they hold where all are written as `p_kw=power.csv`."""
+    keyed = defaultdict(list)
+    for text in arguments:
+        named = None if os.path.exists(text) else re.fullmatch(r"([^=/\\]+)=(.+)", text)
+        keyed[named[1] if named else ""].append(named[2] if named else text)
+    if "" in keyed and len(keyed) > 1:
+        message = f"Say what {keyed[''][0]} holds too, as in vm_v={keyed[''][0]}, or give all of MEAS as plain paths."
+        raise refusal("bad_option", message)
+    return keyed.get("") or dict(keyed)
+
+
+def _library(for_all: list[str], by_line: list[list[str]], net: Net) -> LibraryOption:
+    if not by_line:
+        return for_all or None
+    library = dict.fromkeys(net.line.index, for_all) if for_all else {}
+    for line, *names in by_line:
+        if not names or not re.fullmatch(r"-?\d+", line):
+            raise refusal("bad_option", f"--line takes an index of net.line and then type names, not just {line!r}.")
+        library[int(line)] = names
+    return library
+
+
+def _number_or_column(option: str, text: str | None, net: Net) -> float | pd.Series | None:
+    if text is None:
+        return None
+    if text in net.line:
+        return net.line[text]
+    try:
+        return float(text)
+    except ValueError:
+        message = f"{option} takes a plain number, such as 0.05 or 40, or a column of net.line. {text!r} is neither."
+        raise refusal("bad_option", message) from None
+
+
+def _literal(text: str) -> Any:
+    try:
+        return WORDS[text.lower()] if text.lower() in WORDS else ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError):
+        return text

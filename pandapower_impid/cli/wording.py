@@ -1,0 +1,33 @@
+"""Remedies that findings give as Python keywords, told as options of the command line."""
+
+import ast
+import re
+from collections.abc import Callable
+
+QUOTED = r"""(?:'[^']*'|"[^"]*")"""
+
+
+def with_options(message: str) -> str:
+    for keyword, option in _OPTIONS.items():
+        message = re.sub(rf"(?P<call>read_measurements\(\.\.\., )?{keyword}(?(call)\))", option, message)
+    return message
+
+
+def _columns(found: re.Match[str]) -> str:
+    try:
+        names = ast.literal_eval(found["value"])
+        return " ".join(f'--column "{old}={new or ""}"' for old, new in names.items())
+    except (ValueError, SyntaxError, AttributeError):
+        return found[0]
+
+
+_OPTIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
+    rf"\bcolumns=(?P<value>\{{(?:{QUOTED}|[^'\"}}])*\}})": _columns,
+    r"\bmeters=\{[^}]*\}": "--meters FILE",
+    r"\b(?P<name>timezone|decimal|encoding|sheet)='(?P<value>[^']*)'": r'--\g<name> "\g<value>"',
+    r"\bdayfirst=True": "--dayfirst",
+    r"\bdayfirst=False": "--no-dayfirst",
+    r"`columns`": "--column",
+    r"`(?P<name>meters|timezone|dayfirst|decimal|encoding|sheet)`": r"--\g<name>",
+    r"\boverwrite=True": "--overwrite",
+}

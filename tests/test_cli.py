@@ -1,0 +1,249 @@
+import json
+import os
+import pickle
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from nets import LIBRARY, estimate, hidden
+from towns import assert_same, readings, town
+
+import pandapower_impid as impid
+from pandapower_impid import execution
+from pandapower_impid.cli import estimate as command
+from pandapower_impid.cli import main
+from pandapower_impid.cli.netfile import read_net
+from pandapower_impid.cli.wording import with_options
+from pandapower_impid.core.solve import solve
+
+QUICK = ["--no-validation", "--solutions", "0"]
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    """Three feeders. Line 3 has the wrong record, and a name that looks like a formula."""
+    folder, net = tmp_path_factory.mktemp("inputs"), town(3)
+    readings(net).to_csv(folder / "meas.csv", index=False)
+    pp.change_std_type(net, 3, "main 95")
+    net.line.loc[3, "name"] = "=SUM(A1)"
+    net.line["doubt"] = np.linspace(0.01, 0.02, len(net.line))
+    net.bus["geo"] = [json.dumps({"type": "Point", "coordinates": [8 + bus / 1e3, 47]}) for bus in net.bus.index]
+    pp.to_json(net, str(folder / "net.json"))
+    return [str(folder / "net.json"), str(folder / "meas.csv")]
+
+
+@pytest.fixture(scope="module")
+def expected(inputs):
+    return estimate(pp.from_json(inputs[0]), inputs[1], length_std=0.05)
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_estimate_writes_everything_and_replaces_only_on_request(inputs, expected, tmp_path, capsys):
+    assert main(["estimate", *inputs, "-o", "out", "--solutions", "2"]) == 0
+    assert "15 lines in 3 feeders" in capsys.readouterr().out
+    assert_same(impid.load_result("out"), expected)
+    lines = pd.read_csv("out/lines.csv", index_col="line")
+    assert lines.std_type.tolist() == town(3).line.std_type.tolist()
+    assert lines.name[3] == "'=SUM(A1)"
+    audit = pd.read_excel("out/results.xlsx", "audit")
+    assert audit[["line", "name", "std_type"]].to_numpy().tolist() == [[3, "=SUM(A1)", "service 16"]]
+    weights = pd.read_csv("out/solution_nets/weights.csv")
+    assert weights.weight.sum() == pytest.approx(1)
+    for name in ("best_net.json", "calibrated_net.json", f"solution_nets/{weights.file[0]}"):
+        net = pp.from_json(f"out/{name}")
+        pp.runpp(net, numba=False)
+        assert net.line.r_ohm_per_km[3] == pytest.approx(1.91, rel=0.02)
+    assert (tmp_path / "out/report.html").is_file() and not (tmp_path / "out" / command.CHECKPOINT).exists()
+
+    assert main(["estimate", *inputs, "-o", "out"]) == 3
+    assert "--overwrite" in capsys.readouterr().err
+    assert main(["estimate", *inputs, "-o", "out", "--overwrite", *QUICK]) == 0
+    assert not (tmp_path / "out/solution_nets").exists()
+
+
+def test_options_reach_the_library(inputs):
+    net, meas = pp.from_json(inputs[0]), pd.read_csv(inputs[1]).drop(columns="q_mvar")
+    export = meas.assign(bus="m" + meas.bus.astype(str), p_mw=meas.p_mw * 1e3)
+    export.rename(columns={"bus": "Wer", "p_mw": "P"}).to_csv("export.csv", index=False)
+    pd.DataFrame({"meter": export.bus, "bus": meas.bus}).drop_duplicates().to_csv("meters.csv", index=False)
+    options = [
+        *("--column", "P=p_kw", "--column", "Wer=meter", "--meters", "meters.csv", "--library", *LIBRARY[1:]),
+        *("--line", "0", "main 240", "--length-std", "doubt", "--temperature", "25", "--power-factor", "0.9"),
+        *("--set", "use_records=false", "--seed", "7", "--device", "cpu", "--strict"),
+    ]
+    assert main(["estimate", inputs[0], "export.csv", "-o", "out", *QUICK, *options]) == 4
+    direct = estimate(
+        net,
+        impid.read_measurements("export.csv", columns={"P": "p_kw", "Wer": "meter"}, meters="meters.csv"),
+        library=dict.fromkeys(net.line.index, LIBRARY[1:]) | {0: "main 240"},
+        method=impid.Posterior(use_records=False),
+        length_std=net.line.doubt,
+        temperature_c=25.0,
+        power_factor=0.9,
+        seed=7,
+    )
+    assert_same(impid.load_result("out"), direct)
+    assert "assumed_power_factor" in pd.read_csv("out/findings.csv").code.tolist()
+
+
+def test_a_geopackage_for_a_stated_crs(inputs):
+    geopandas = pytest.importorskip("geopandas")
+    assert main(["estimate", *inputs, "-o", "out", "--crs", "nowhere"]) == 3
+    assert main(["estimate", *inputs, "-o", "out", "--crs", "EPSG:4326", *QUICK]) == 0
+    layer = geopandas.read_file("out/lines.gpkg")
+    assert (layer.crs.to_epsg(), len(layer), layer.std_type[3]) == (4326, 15, "service 16")
+
+
+def test_a_failing_feeder_gives_exit_code_4_and_the_other_results(inputs):
+    net = pp.from_json(inputs[0])
+    net.line.loc[7, "length_km"] = 0
+    pp.to_json(net, "net.json")
+    assert main(["estimate", "net.json", inputs[1], "-o", "out", *QUICK]) == 4
+    assert (pd.read_csv("out/lines.csv").status == "skipped").tolist() == [False] * 5 + [True] * 5 + [False] * 5
+
+
+def test_a_killed_run_resumes_and_refuses_other_options(inputs, expected, tmp_path, monkeypatch, capsys):
+    arguments = ["estimate", *inputs, "-o", "out", *QUICK]
+    stalls_after_two = (
+        "import sys, time; from pandapower_impid import cli, execution as e; solve = e.solve; "
+        "e.solve = lambda job: time.sleep(600) if job.feeder.root_bus == 20 else solve(job); cli.main(sys.argv[1:])"
+    )
+    with subprocess.Popen([sys.executable, "-c", stalls_after_two, *arguments]) as run:
+        while run.poll() is None and not (tmp_path / "out" / command.CHECKPOINT / "feeder-10.npz").exists():
+            time.sleep(0.05)
+        run.kill()
+    assert os.listdir("out") == [command.CHECKPOINT]
+
+    assert main([*arguments, "--seed", "1"]) == 3
+    assert "differs from this one in: seed." in capsys.readouterr().err
+    solved = []
+    monkeypatch.setattr(execution, "solve", lambda job: solved.append(job.feeder.root_bus) or solve(job))
+    assert main(arguments) == 0
+    assert solved == [20]
+    assert_same(impid.load_result("out"), expected)
+
+
+@pytest.mark.parametrize(("fault", "code"), [(KeyboardInterrupt, 130), (ZeroDivisionError, 1)])
+def test_a_fault_while_writing_keeps_the_work_and_shows_no_result(inputs, monkeypatch, capsys, fault, code):
+    def report(*_, **__):
+        raise fault
+
+    monkeypatch.setattr(impid.Result, "report", report)
+    assert main(["estimate", *inputs, "-o", "out", *QUICK]) == code
+    assert "finished so far: 3" in capsys.readouterr().err
+    assert os.listdir("out") == [command.CHECKPOINT]
+    assert main(["estimate", *inputs, "-o", "out", "--seed", "1", "--restart", *QUICK]) == code
+
+
+def test_jobs_give_the_serial_result(inputs, expected, monkeypatch):
+    monkeypatch.delattr(execution, "solve")
+    assert main(["estimate", *inputs, "-o", "out", "--jobs", "1", *QUICK]) == 0
+    assert_same(impid.load_result("out"), expected)
+
+
+def test_a_scheduler_gives_the_serial_result(inputs, expected, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.delattr(execution, "solve")
+    options = {"n_workers": 1, "processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster:
+        assert main(["estimate", *inputs, "-o", "out", "--scheduler", cluster.scheduler_address, *QUICK]) == 0
+    assert_same(impid.load_result("out"), expected)
+
+
+def test_a_scheduler_that_does_not_answer(inputs, monkeypatch, capsys):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(command, "CONNECT_SECONDS", 0.2)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        assert main(["estimate", *inputs, "-o", "out", "--scheduler", f"127.0.0.1:{ours.getsockname()[1]}"]) == 3
+    assert "No Dask scheduler answers" in capsys.readouterr().err
+
+
+def test_check_takes_wide_tables_and_tells_what_they_determine(inputs, capsys):
+    meas = pd.read_csv(inputs[1])
+    meas["q_mvar"] = meas.q_mvar.mask(meas.bus // 10 == 1, 0.3 * meas.p_mw)
+    names = ("p_mw", "q_mvar", "vm_pu")
+    for number, name in enumerate(names):
+        meas.pivot(index="time", columns="bus", values=name).to_csv(f"{number}.csv")
+    assert main(["check", inputs[0], *(f"{name}={number}.csv" for number, name in enumerate(names)), "-o", "out"]) == 0
+    assert "constant power factor" in capsys.readouterr().out
+    reasons = pd.read_csv("out/lines.csv").reason.fillna("")
+    assert reasons.tolist() == [""] * 5 + ["constant power factor"] * 5 + [""] * 5
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        (["--library", "main 59"], "Did you mean 'main 95'"),
+        (["--line", "99", "main 95"], "unknown_line"),
+        (["--line", "main 95"], "--line takes"),
+        (["--length-std", "5%"], "is neither"),
+        (["--length-std", "5"], "0.05 stands for 5 %"),
+        (["--set", "colour=red"], "use_records"),
+        (["--method", "polytope", "--set", "kappa=big"], "kappa must be"),
+        (["--timezone", "Mars"], "time zone"),
+    ],
+)
+def test_bad_options_are_named_and_leave_nothing(inputs, capsys, options, said):
+    assert main(["estimate", *inputs, "-o", "out", *options]) == 3
+    assert said in capsys.readouterr().err
+    assert not os.listdir()
+
+
+@pytest.mark.parametrize("options", [[], ["-o", "out", "-j", "0"], ["-o", "out", "--column", "P"], ["-o", ""]])
+def test_usage_errors(inputs, options):
+    with pytest.raises(SystemExit, match="2"):
+        main(["estimate", *inputs, *options])
+
+
+def test_faults_of_both_inputs_come_in_one_run(capsys):
+    assert main(["check", "no.json", "no.csv", "-q"]) == 3
+    first, second = capsys.readouterr().err.splitlines()
+    assert "no.json" in first and "no.csv" in second
+
+
+def test_a_remedy_is_told_as_an_option_that_works(inputs, capsys):
+    pd.read_csv(inputs[1]).rename(columns={"p_mw": "P"}).to_csv("bare.csv", index=False)
+    assert main(["check", inputs[0], "bare.csv"]) == 3
+    assert '--column "P=p_kw"' in capsys.readouterr().err
+    assert main(["check", inputs[0], "bare.csv", "--column", "P=p_mw"]) == 0
+    said = "Use read_measurements(..., dayfirst=True) or dayfirst=False (or columns={'P (x)': None}, decimal=',')."
+    assert with_options(said) == 'Use --dayfirst or --no-dayfirst (or --column "P (x)=", --decimal ",").'
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        (b"", "it is empty"),
+        (b"time,bus\n1,2", "NET comes before MEAS"),
+        (b'{"_class": "pandapowerNet", "_obj', "not JSON"),
+        (b'{"type": "FeatureCollection"}', "not a pandapower net"),
+        (b'{"bus": 3}', "bad_net"),
+        (b"PK\x03\x04 cut short", "cannot load"),
+        (b'{"name":\n"S\xfcd"}', "line 2"),
+        (pickle.dumps({"bus": 1}), "is a pickle"),
+    ],
+)
+def test_a_file_that_is_no_net(tmp_path, content, said):
+    (tmp_path / "net.json").write_bytes(content)
+    with pytest.raises(impid.ImpidError, match=said):
+        read_net(tmp_path / "net.json")
+
+
+@pytest.mark.parametrize("form", ["utf-8-sig", "utf-16", "xlsx"])
+def test_nets_as_editors_and_pandapower_save_them(tmp_path, form):
+    net, path = hidden(town(1)), tmp_path / f"net.{form}"
+    if form == "xlsx":
+        pp.to_excel(net, str(path))
+    else:
+        path.write_text(pp.to_json(net), form, newline="\r\n")
+    np.testing.assert_allclose(read_net(path).line.length_km, net.line.length_km, rtol=1e-12)
