@@ -96,10 +96,19 @@ class Result:
         return validate(self, meas, n, max_snapshots)
 
     def to_geodataframe(self, crs: Any = None) -> geopandas.GeoDataFrame:
-        """`lines` with the geometry of the net's `geo` columns, whose coordinate reference system is `crs`."""
+        """`lines` with the geometry of the net's `geo` columns, whose coordinate reference system is `crs`.
+
+        `crs` may be left out if the net has one in `net.crs`, as those from `net_from_layers` do.
+        """
         from .gis.export import to_geodataframe
 
         return to_geodataframe(self, crs)
+
+    def write_layer(self, path: str | PathLike[str], *, crs: Any = None, overwrite: bool = False) -> Path:
+        """Write `to_geodataframe(crs)` for a GIS, as GeoPackage (.gpkg) or GeoJSON (.geojson)."""
+        from .gis.export import write_layer
+
+        return write_layer(self, Path(path), crs, overwrite)
 
     def report(self, path: str | PathLike[str], *, meas: Any = None, overwrite: bool = False) -> Path:
         """Write one HTML file that works offline. With `meas`, it includes their validation by pandapower."""

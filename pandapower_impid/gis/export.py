@@ -1,0 +1,89 @@
+"""A result's line table as a GIS layer."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..adapters.tables import Net, texts
+from ..findings import ImpidWarning, listing, refusal
+from ..output import whole_file
+from .extra import parse_crs, require_geopandas
+from .geodata import line_routes, looks_like_degrees
+
+if TYPE_CHECKING:
+    import geopandas
+
+    from ..result import Result
+
+DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}
+STRETCH = 5.0  # drawn and recorded lengths further apart than this factor cast doubt on the CRS
+
+
+def to_geodataframe(result: Result, crs: Any) -> geopandas.GeoDataFrame:
+    net = result._writer.net
+    routes = placed_routes(net, crs)
+    if len(missing := routes.index[routes.isna()]):
+        message = f"Neither {listing('line', missing)} nor its buses have geodata, so its geometry is empty."
+        warnings.warn(f"[no_geodata] {message}", ImpidWarning, stacklevel=3)
+    table = net.line[["from_bus", "to_bus", "length_km"]].astype({"from_bus": "int64", "to_bus": "int64"})
+    table.insert(0, "name", texts(net.line, "name"))
+    table = table.join(result.lines).assign(doubted=net.line.index.isin(result.audit().index))
+    return table.rename_axis("line").set_geometry(routes)
+
+
+def write_layer(result: Result, path: Path, crs: Any, overwrite: bool) -> Path:
+    """A GeoPackage keeps the net's CRS. GeoJSON is in longitude and latitude, as its standard demands."""
+    driver = DRIVERS.get(path.suffix.lower())
+    if driver is None:
+        raise refusal("bad_option", f"The name of a layer must end in {' or '.join(DRIVERS)}, unlike {path.name}.")
+    layer = to_geodataframe(result, crs).reset_index()
+    with whole_file(path, overwrite) as stage:
+        if driver == "GeoJSON":
+            layer.to_file(stage, driver=driver, layer="lines", RFC7946="YES", COORDINATE_PRECISION=8)
+        else:
+            layer.to_file(stage, driver=driver, layer="lines", VERSION="1.2")  # older QGIS warns of later versions
+    return path
+
+
+def placed_routes(net: Net, crs: Any) -> geopandas.GeoSeries:
+    """The route of each line. Raises `ImpidError` if the net cannot be put on a map, so it can be asked before a fit."""
+    require_geopandas()
+    import geopandas
+    import shapely
+
+    routes = line_routes(net)
+    if not routes:
+        raise refusal("no_geodata", "The net has no coordinates. Put GeoJSON into net.bus.geo or net.line.geo.")
+    vertices = np.vstack(list(routes.values()))
+    crs = net.get("crs") if crs is None else crs
+    if crs is None:
+        message = (
+            f"pandapower does not store what its coordinates, such as ({vertices[0, 0]:.7g}, {vertices[0, 1]:.7g}), "
+            "refer to. State it: crs='EPSG:4326' for longitude and latitude, or a projected system like 'EPSG:25832'."
+        )
+        raise refusal("missing_crs", message)
+    shapes = {line: shapely.LineString(route) for line, route in routes.items()}
+    placed = geopandas.GeoSeries(shapes, crs=parse_crs(crs))
+    _check_fit(placed, net.line.length_km[placed.index].to_numpy(float), looks_like_degrees(vertices))
+    return placed.reindex(net.line.index)
+
+
+def _check_fit(routes: geopandas.GeoSeries, length_km: np.ndarray, like_degrees: bool) -> None:
+    from pyproj import Geod
+
+    on_earth, name = routes.to_crs(4326), routes.crs.name
+    if not (np.abs(on_earth.total_bounds) <= (180, 90, 180, 90)).all() or (like_degrees and routes.crs.is_projected):
+        x, y = routes.iloc[0].coords[0]
+        message = f"Coordinates such as ({x:.7g}, {y:.7g}) cannot be in {name}. State the system that they are in."
+        raise refusal("wrong_crs", message)
+    drawn_km = sum(map(Geod(ellps="WGS84").geometry_length, on_earth)) / 1e3
+    if not 1 / STRETCH < drawn_km / np.nansum(length_km) < STRETCH:
+        message = (
+            f"In {name} the lines are drawn {drawn_km:.3g} km long, but length_km adds up to "
+            f"{np.nansum(length_km):.3g}. Check crs, and whether the coordinates are only a sketch."
+        )
+        warnings.warn(f"[wrong_crs] {message}", ImpidWarning, stacklevel=4)
