@@ -1,0 +1,109 @@
+"""Bayesian identification: every assignment of types, weighed by how well it explains noisy readings."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+
+import numpy as np
+
+from ...findings import Finding, refusal
+from ..estimate import Estimate
+from ..feeder import Floats, Ints
+from ..kernels.device import choose_device
+from ..model import Model
+from ..regression import Fit, Known, refit, regress
+from ..thinning import thin
+from .options import make_menu
+from .prior import Prior, make_prior
+from .sampler import Sampler
+from .summary import disagreement, line_ohms, line_types, shares, summarise
+
+PARTICLES = 48
+PILOT_SWEEPS = 12
+MAX_PILOTS = 4
+CLASS_SIGMAS = 3  # a meter's class is its largest error, in per cent
+
+
+@dataclass(frozen=True, kw_only=True)
+class Posterior:
+    """The default method, for clean and noisy readings alike. It needs no tuning.
+
+    Attributes:
+        voltage_std: Noise of a voltage reading in pu, rounding included. By default it is learned, per meter.
+        gain_std: Relative spread of the meters' constant voltage errors. By default it is learned.
+        power_std: Relative noise of a power reading. By default it is learned.
+        meter_class: Accuracy class in per cent, such as 0.5. A third of it stands for `gain_std` and `power_std`.
+        use_records: Whether each line's `std_type` counts as evidence. The readings decide how much.
+        n_samples: Joint samples to keep in the result.
+        replicas: Independent runs of the sampler, which are compared and pooled.
+        sweeps: Length of each run. More makes the probabilities more precise, not the answer more certain.
+    """
+
+    voltage_std: float | None = None
+    gain_std: float | None = None
+    power_std: float | None = None
+    meter_class: float | None = None
+    use_records: bool = True
+    n_samples: int = 1000
+    replicas: int = 6
+    sweeps: int = 200
+
+    def __post_init__(self) -> None:
+        for name, most in (("voltage_std", 0.1), ("gain_std", 0.1), ("power_std", 1), ("meter_class", 10)):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and 0 <= float(value) <= most):
+                unit = "per cent" if name == "meter_class" else "relative, so 0.001 is 0.1 %"
+                raise refusal("bad_option", f"{name} must lie in 0 to {most} ({unit}), not {value!r}.")
+        for name, least, most in (("n_samples", 1, 100_000), ("replicas", 2, 4096), ("sweeps", 10, 100_000)):
+            value = getattr(self, name)
+            if not (isinstance(value, Integral) and least <= int(value) <= most):
+                raise refusal("bad_option", f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+
+    def _regress(self, model: Model) -> Fit:
+        by_class = None if self.meter_class is None else self.meter_class / 100 / CLASS_SIGMAS
+        gain, power = (by_class if given is None else given for given in (self.gain_std, self.power_std))
+        return regress(model, Known(self.voltage_std, gain, power))
+
+    def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
+        feeder, prior = fit.model.feeder, make_prior(fit.model, self.use_records)
+        fit = _relinearised(fit, prior, rng)
+
+        kept = max(self.sweeps, -(-self.n_samples // self.replicas))
+        device = choose_device(device, work=1e4 * feeder.n_chains * kept * self.replicas if self.replicas >= 256 else 0)
+        sampler = _start(fit, prior, self.replicas, rng, device)
+        sampler.adapt(sampler.sweep(kept // 8, kept // 16 + 1)[0])
+        choices, chain_ohm = sampler.sweep(kept + kept // 8, kept)
+
+        types = line_types(feeder, sampler.menu.options, choices)
+        pooled = types.reshape(-1, feeder.n_lines)
+        ohm = line_ohms(feeder, prior, pooled, chain_ohm.reshape(len(pooled), feeder.n_chains, -1), rng)
+        best = line_types(feeder, sampler.menu.options, sampler.mode(choices))
+        estimate = summarise(feeder, prior, pooled, ohm, best, rng.choice(len(pooled), self.n_samples, replace=False))
+        return replace(estimate, findings=tuple(disagreement(feeder, prior, types)), figures=fit.figures())
+
+    def _thin(self, points: Floats, count: int | None) -> tuple[Ints, Floats]:
+        return thin(points, count)
+
+
+def _start(fit: Fit, prior: Prior, replicas: int, rng: np.random.Generator, device: str) -> Sampler:
+    menu = make_menu(fit.model.feeder, prior, fit.likelihood, fit.prior, rng)
+    sampler = Sampler(prior, fit.likelihood, menu, replicas, rng, device)
+    sampler.grow(PARTICLES)
+    return sampler
+
+
+def _relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> Fit:
+    """The fit around what short pilot runs make of it.
+
+    The library pins what the continuous fit leaves open, above all reactance and shunts. On clean readings that
+    lowers the residual, which tells the types further apart, and so on until it falls no more.
+    """
+    feeder = fit.model.feeder
+    for _ in range(MAX_PILOTS):
+        sampler = _start(fit, prior, 2, rng, "cpu")
+        choices, chain_ohm = sampler.sweep(PILOT_SWEEPS, PILOT_SWEEPS // 2)
+        types = line_types(feeder, sampler.menu.options, choices).reshape(-1, feeder.n_lines)
+        ohm = line_ohms(feeder, prior, types, chain_ohm.reshape(len(types), feeder.n_chains, -1), rng)
+        before, fit = fit, refit(fit, ohm.mean(0), feeder.line_siemens(shares(types, prior.n_types)))
+        if 0.7 < fit.voltage_std / before.voltage_std < 1.4:
+            break
+    return fit

@@ -1,0 +1,156 @@
+"""Which chains are drawn together, and in what order.
+
+A chain's impedance can seldom change alone: the readings pin sums, so its neighbours must make up for it. Each chain
+therefore heads blocks of the chains that it is most correlated with, and one along its run, where the prior ties them.
+"""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+from numba import njit
+
+from ..feeder import Floats, Ints
+from ..kernels.layout import Blocks, Structure
+from ..linalg import cholesky, inverse
+from ..regression import Likelihood
+from ..regression.likelihood import FIXED_OHM_STD, Gaussian
+from .options import Menu
+
+CORRELATED = ((3, 0.3), (8, 0.1))  # chains in a block, and its chance to be visited in a sweep
+ALONG_A_RUN = (5, 0.1)
+LEAST_STAND_IN = 1e-3  # relative standard deviation
+
+
+def stand_in(menu: Menu, weight: Floats) -> Gaussian:
+    """Each chain's mean and standard deviation, with (O,) `weight`s on its options."""
+    starts = menu.options.start[:-1]
+    mean = np.add.reduceat(weight[:, None] * menu.options.mean, starts)
+    squares = menu.options.mean**2 + np.diagonal(menu.covariance, axis1=1, axis2=2)
+    variance = np.add.reduceat(weight[:, None] * squares, starts) - mean**2
+    return Gaussian(mean.ravel(), np.sqrt(variance.clip(0) + (LEAST_STAND_IN * mean) ** 2 + FIXED_OHM_STD**2).ravel())
+
+
+class Planner:
+    """Lays out blocks for one likelihood and one set of stand-ins."""
+
+    def __init__(self, likelihood: Likelihood, menu: Menu, stand_in: Gaussian) -> None:
+        self._menu, self._stand_in = menu, stand_in
+        self._parts = parts = menu.options.mean.shape[1]
+        self._precision = likelihood.precision + np.diag(stand_in.std**-2)
+        # A chain shows mostly as r + x tan phi, and from one phase as (2 z1 + z0) / 3
+        seen_as = np.array([1, 0.3] if parts == 2 else [2, 0.6, 1, 0.3])
+        chains = len(stand_in.mean) // parts
+        covariance = seen_as @ inverse(self._precision).reshape(chains, parts, -1)
+        scale = np.sqrt(stand_in.std.reshape(chains, parts) ** 2 @ seen_as**2)
+        self._covariance = covariance.reshape(chains, chains, parts) @ seen_as / np.outer(scale, scale)
+        self._order = _best_determined_first(self._covariance)
+
+    def whole(self) -> Blocks:
+        """The one block that holds every chain."""
+        return self._blocks([self._order], [1.0])
+
+    def local(self, tree: Structure) -> Blocks:
+        rank, open_ = np.argsort(self._order), np.diff(self._menu.options.start) > 0
+        std = np.sqrt(np.diag(self._covariance).clip(1e-300))
+        kinship = np.abs(self._covariance) / std
+        np.fill_diagonal(kinship, np.inf)
+        nearest = np.argsort(-kinship, axis=1, kind="stable")
+        chance: dict[tuple[int, ...], float] = {}
+        for chain in np.flatnonzero(open_):
+            members = [((chain,), 1.0), (_run(tree, chain, ALONG_A_RUN[0]), ALONG_A_RUN[1])]
+            members += [(sorted(nearest[chain, :size], key=rank.__getitem__), often) for size, often in CORRELATED]
+            for block, often in members:
+                chance[tuple(block)] = min(chance.get(tuple(block), 0) + often, 1.0)
+        blocks = sorted(chance, key=len, reverse=True)
+        return self._blocks(blocks, [chance[block] for block in blocks])
+
+    def _blocks(self, members: Sequence[Sequence[int] | Ints], chance: list[float]) -> Blocks:
+        parts, factors, cavities = self._parts, [], []
+        for size, group in groupby(members, key=len):
+            at = (np.array(list(group))[:, :, None] * parts + np.arange(parts)).reshape(-1, size * parts)
+            factor = _reversed_cholesky(self._precision[at[:, :, None], at[:, None]])
+            own = np.einsum("bpipj->bpij", factor.reshape(-1, size, parts, size, parts)).reshape(-1, parts, parts)
+            factors.append(factor.ravel())
+            cavities.append(
+                own.transpose(0, 2, 1) @ own - np.eye(parts) / self._stand_in.std[at].reshape(-1, parts, 1) ** 2
+            )
+        sizes, chain, cavity = np.array(list(map(len, members))), np.concatenate(members), np.concatenate(cavities)
+        start = self._menu.options.start
+        table_at = np.r_[0, np.cumsum(np.diff(start)[chain])]
+        spread, log_shrink = _tables(cavity, start[chain], table_at, np.linalg.cholesky(self._menu.covariance))
+        return Blocks(
+            start=np.r_[0, np.cumsum(sizes)],
+            chance=np.array(chance),
+            factor_at=np.r_[0, np.cumsum((sizes * parts) ** 2)[:-1]],
+            factors=np.concatenate(factors),
+            chain=chain,
+            cavity=cavity,
+            table_at=table_at,
+            spread=spread,
+            log_shrink=log_shrink,
+            stand_in_mean=self._stand_in.mean,
+            stand_in_precision=self._stand_in.std**-2,
+        )
+
+
+def _best_determined_first(covariance: Floats) -> Ints:
+    """The order of a Cholesky factorisation that always takes the least variance that is left."""
+    count = len(covariance)
+    left, factor, order = np.diag(covariance).copy(), np.zeros((count, count)), np.empty(count, int)
+    for k in range(count):
+        order[k] = chain = left.argmin()
+        factor[k] = (covariance[chain] - factor[:k, chain] @ factor[:k]) / np.sqrt(max(left[chain], 0) + 1e-8)
+        left -= factor[k] ** 2
+        left[chain] = np.inf
+    return order
+
+
+def _run(tree: Structure, chain: int, most: int) -> list[int]:
+    """The chain and those above it."""
+    run = [chain]
+    while len(run) < most and tree.parent[run[-1]] >= 0:
+        run.append(tree.parent[run[-1]])
+    return run[::-1]
+
+
+def _reversed_cholesky(matrices: Floats) -> Floats:
+    """Lower triangular T with T'T = each matrix, so that row i gives unknown i from those before it."""
+    flipped = matrices[:, ::-1, ::-1]
+    try:
+        lower = np.linalg.cholesky(flipped)
+    except np.linalg.LinAlgError:
+        lower = np.array([cholesky(matrix) for matrix in flipped])
+    return lower[:, ::-1, ::-1].transpose(0, 2, 1)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _tables(cavity: Floats, first_option: Ints, table_at: Ints, roots: Floats) -> tuple[Floats, Floats]:
+    """For each place with cavity A and each option with covariance L L': C^-1 L' and -log det C, C C' = I + L'AL."""
+    parts = cavity.shape[1]
+    spread, log_shrink = np.empty((table_at[-1], parts, parts)), np.empty(table_at[-1])
+    product, c = np.empty((parts, parts)), np.empty((parts, parts))
+    for place in range(len(cavity)):
+        for row in range(table_at[place], table_at[place + 1]):
+            option, volume = first_option[place] + row - table_at[place], 1.0
+            for i in range(parts):
+                for j in range(parts):
+                    product[i, j] = 0
+                    for k in range(j, parts):
+                        product[i, j] += cavity[place, i, k] * roots[option, k, j]
+            for i in range(parts):
+                for j in range(i + 1):
+                    value = 1.0 * (i == j)
+                    for k in range(i, parts):
+                        value += roots[option, k, i] * product[k, j]
+                    for k in range(j):
+                        value -= c[i, k] * c[j, k]
+                    c[i, j] = np.sqrt(max(value, 0.5)) if i == j else value / c[j, j]  # at least 1, but for rounding
+                volume *= c[i, i]
+                for j in range(parts):
+                    value = roots[option, j, i]
+                    for k in range(i):
+                        value -= c[i, k] * spread[row, k, j]
+                    spread[row, i, j] = value / c[i, i]
+            log_shrink[row] = -np.log(volume)
+    return spread, log_shrink

@@ -1,0 +1,109 @@
+"""What is believed of the lines before any reading.
+
+Mains and services draw on different types, a type tends to continue along a run, and records are right more often
+than not. How strongly each of these holds is sampled along with the types (`kernels.hyperprior`). A few wide
+pseudo-types, numbered after the library's, catch cables outside it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..feeder import NO_TYPE, Bools, Feeder, Floats, Ints
+from ..kernels.layout import NO_LINK, Structure
+from ..model import Model
+
+ROLE_LIMITS = (1, 4)  # a service feeds one consumer, a spur up to four, a main more
+JOINT, STRAIGHT_ON, BRANCH, SERVICE = range(4)  # the kinds of link
+FOREIGN_ODDS = 100.0
+FOREIGN_TYPES = 3
+FOREIGN_SPREAD = 0.5  # relative standard deviation of each pseudo-type
+TOTAL_CONCENTRATION = 4.0
+MAKE_TOLERANCE = 0.2  # each of r and x is off on its own by this part of length_std
+LEAST_TOLERANCE = 1e-6  # relative; nets hold their values in single precision at times
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Given its type, a line's impedance is normal. K' = K + FOREIGN_TYPES."""
+
+    mean: Floats  # (L, K', D) ohm
+    covariance: Floats  # (L, K', D, D)
+    allowed: Bools  # (L, K')
+    log_member: Floats  # (K',) log of a type's part of its family
+    structure: Structure
+    n_types: int  # K
+
+    @property
+    def n_families(self) -> int:
+        """F, those of the library."""
+        return int(self.structure.family[-1])
+
+    def plain_weights(self) -> Floats:
+        """(L, K') log prior of each line on its own, before anything is learned."""
+        tree = self.structure
+        foreign = np.arange(self.allowed.shape[1]) >= self.n_types
+        weight = np.where(
+            self.allowed, self.log_member - np.log(np.where(foreign, FOREIGN_ODDS, self.n_families)), -np.inf
+        )
+        recorded = np.flatnonzero(tree.record != NO_TYPE)
+        weight[recorded, tree.record[recorded]] += np.log1p(2 / tree.record_chance[recorded])
+        return weight
+
+
+def make_prior(model: Model, use_records: bool) -> Prior:
+    feeder, lines = model.feeder, model.feeder.lines
+    per_km = np.vstack([feeder.library.ohm_per_km, _foreign_ohm_per_km(feeder)])
+    spread = np.vstack([feeder.library.spread, np.full((FOREIGN_TYPES, feeder.n_parts), FOREIGN_SPREAD)])
+    mean = feeder.ohm_scale[:, None] * per_km
+    std = lines.length_std[:, None, None]
+    own = mean**2 * (spread**2 + (MAKE_TOLERANCE * std) ** 2 + LEAST_TOLERANCE**2)
+    covariance = (std * mean)[..., None] * (std * mean)[..., None, :] + own[..., None] * np.eye(feeder.n_parts)
+
+    family = np.unique(feeder.library.family, return_inverse=True)[1]
+    family = np.r_[family, [family.max() + 1] * FOREIGN_TYPES]
+    allowed = np.hstack([lines.allowed, np.repeat(~lines.pinned[:, None], FOREIGN_TYPES, axis=1)])
+    structure = _structure(model, family, lines.record if use_records else np.full(feeder.n_lines, NO_TYPE))
+    return Prior(mean, covariance, allowed, -np.log(np.bincount(family))[family], structure, len(feeder.library.names))
+
+
+def _foreign_ohm_per_km(feeder: Feeder) -> Floats:
+    """(FOREIGN_TYPES, D) resistances from the library's lowest to its highest, and further if it is narrow."""
+    library = feeder.library.ohm_per_km.clip(1e-6)
+    low, high = library.min(0), library.max(0)
+    per_km = np.sqrt(low * high) * np.sqrt(high / low).clip(2.5) ** np.linspace(-1, 1, FOREIGN_TYPES)[:, None]
+    per_km[:, 1::2] = (low + high)[1::2] / 2  # reactance hardly depends on the cross-section
+    return per_km
+
+
+def _structure(model: Model, family: Ints, record: Ints) -> Structure:
+    feeder = model.feeder
+    chains, parent = feeder.n_chains, feeder.upstream - 1
+    consumers = feeder.path[np.unique(model.loads.node)].sum(0)
+    role = np.searchsorted(ROLE_LIMITS, consumers)
+    most_beyond = np.zeros(chains + 1, int)
+    np.maximum.at(most_beyond, feeder.upstream, consumers)
+    link = np.select([role == 0, consumers == most_beyond[feeder.upstream]], [SERVICE, STRAIGHT_ON], BRANCH)
+    has_lines = np.diff(feeder.first_line) > 0
+    parent = np.where((parent >= 0) & has_lines & has_lines[parent], parent, -1)
+    link[parent < 0] = NO_LINK
+    line_link = np.full(feeder.n_lines + 1, JOINT)
+    line_link[feeder.first_line[:-1][has_lines]] = link[has_lines]
+
+    # A placeholder that stands on many lines says less than a type that is seldom named
+    types = len(feeder.library.names)
+    named = np.bincount(record[record != NO_TYPE], minlength=types)
+    chance = (named / max(named.sum(), 1) + 1 / types) / 2
+    return Structure(
+        first_line=feeder.first_line,
+        parent=parent,
+        child_start=np.r_[0, np.cumsum(np.bincount(parent[parent >= 0], minlength=chains))],
+        children=np.argsort(parent, kind="stable")[(parent < 0).sum() :],
+        role=np.r_[role[feeder.chain], 0],
+        link=line_link,
+        record=record,
+        record_chance=chance[record],
+        family=family,
+        concentration=float(np.clip(TOTAL_CONCENTRATION / family[-1], 0.2, 1.0)),
+        foreign_odds=FOREIGN_ODDS,
+    )

@@ -1,0 +1,140 @@
+"""Independent replicas of a Markov chain over the options, the impedances and the prior's parameters."""
+
+import numpy as np
+
+from ..feeder import Floats, Ints
+from ..kernels.layout import LINKS, NO_LINK, ROLES, Scratch, State, Target
+from ..kernels.random import streams
+from ..kernels.regrow import grow, sample
+from ..linalg import log_det, solve
+from ..regression import Likelihood
+from .blocks import Planner, stand_in
+from .options import Menu
+from .prior import FOREIGN_ODDS, JOINT, SERVICE, Prior
+
+COOLING = np.geomspace(1, 30, 12)  # powers of the posterior on the way to its mode
+
+
+class Sampler:
+    def __init__(
+        self, prior: Prior, likelihood: Likelihood, menu: Menu, replicas: int, rng: np.random.Generator, device: str
+    ) -> None:
+        self.menu, self._prior, self._likelihood, self._device = menu, prior, likelihood, device
+        parts = menu.options.mean.shape[1]
+        self._target = Target(likelihood.centre, likelihood.gradient, likelihood.precision, (0,) * parts)
+        self.state = _initial_state(prior, menu, streams(rng, replicas))
+        self._scratch = _scratch(self.state, menu, parts)
+        self._stand_in = stand_in(menu, menu.weight)
+        self._planner = Planner(likelihood, menu, self._stand_in)
+        self._blocks = None
+
+    def grow(self, particles: int) -> Floats:
+        """Start each replica by sequential Monte Carlo. Returns its log evidence under the prior's present parameters."""
+        (replicas, chains), size = self.state.choice.shape, self.state.ohm.shape[1]
+        steps, trials = np.zeros((replicas, particles, size)), np.full((replicas, particles, chains), -1)
+        log_weight = np.zeros(replicas)
+        self._run(grow, self._planner.whole(), steps, trials, np.zeros((replicas, particles)), log_weight)
+        return log_weight + self._log_constant()
+
+    def sweep(self, count: int, kept: int, learn: bool = True) -> tuple[Ints, Floats]:
+        """(R, kept, n) options and (R, kept, N) impedances of the last of `count` sweeps."""
+        return self._sweep(np.ones(count), kept, learn)
+
+    def adapt(self, choices: Ints) -> None:
+        """Move the stand-ins towards the options that have been drawn. They shape the proposals, not the answer."""
+        drawn = np.bincount(choices.ravel(), minlength=len(self.menu.weight)) / choices[..., 0].size
+        self._stand_in = stand_in(self.menu, 0.9 * drawn + 0.1 * self.menu.weight)
+        self._planner, self._blocks = Planner(self._likelihood, self.menu, self._stand_in), None
+
+    def mode(self, choices: Ints) -> Ints:
+        """(n,) the most probable options that cooling finds, under the mean of the prior's parameters.
+
+        The replicas are of no further use afterwards.
+        """
+        state = self.state
+        for parameter in (state.share, state.stay, state.reliability):
+            parameter[:] = parameter.mean(0)
+        cooled, _ = self._sweep(COOLING, 1, learn=False)
+        drawn = choices.reshape(-1, choices.shape[-1])
+        likeliest = np.array([np.bincount(column).argmax() for column in drawn.T])
+        return max(np.unique(np.vstack([cooled[:, 0], likeliest]), axis=0), key=self._log_posterior)
+
+    def _sweep(self, powers: Floats, kept: int, learn: bool) -> tuple[Ints, Floats]:
+        if self._blocks is None:
+            self._blocks = self._planner.local(self._prior.structure)
+        replicas, chains = self.state.choice.shape
+        choices, ohms = np.zeros((replicas, kept, chains), int), np.zeros((replicas, kept, self.state.ohm.shape[1]))
+        self._run(sample, self._blocks, powers, learn, choices, ohms)
+        return choices, ohms
+
+    def _run(self, kernel, blocks, *args) -> None:
+        problem = (self.menu.options, self._prior.structure, blocks, self._target)
+        kernel.run(len(self.state.ohm), *problem, self.state, self._scratch, *args, device=self._device)
+
+    def _log_posterior(self, choice: Ints) -> float:
+        """With the impedances integrated out, under the first replica's parameters, up to a constant."""
+        options, tree, likelihood = self.menu.options, self._prior.structure, self._likelihood
+        below = np.flatnonzero(tree.parent >= 0)
+        below = below[options.first[choice[below]] == options.last[choice[tree.parent[below]]]]
+        line = tree.first_line[below]
+        value = self.state.bonus[0, tree.link[line], tree.role[line], options.first[choice[below]]].sum()
+        value += self.state.log_prior[0, choice].sum()
+
+        offset, roots = (
+            options.mean[choice].ravel() - likelihood.centre,
+            np.linalg.cholesky(self.menu.covariance[choice]),
+        )
+        slope = likelihood.gradient - likelihood.precision @ offset
+
+        def times_roots(matrix: Floats) -> Floats:
+            return (roots.transpose(0, 2, 1) @ matrix.reshape(*roots.shape[:2], -1)).reshape(len(offset), -1)
+
+        inner, along = np.eye(len(offset)) + times_roots(times_roots(likelihood.precision).T), times_roots(slope)[:, 0]
+        return float(
+            value + (offset @ (likelihood.gradient + slope) + along @ solve(inner, along) - log_det(inner)) / 2
+        )
+
+    def _log_constant(self) -> float:
+        """What the kernel's weights leave out of the evidence."""
+        likelihood, stand_in, tree, state = self._likelihood, self._stand_in, self._prior.structure, self.state
+        joint, offset = likelihood.precision + np.diag(stand_in.std**-2), stand_in.mean - likelihood.centre
+        pull = likelihood.gradient + offset / stand_in.std**2
+        peak = (pull @ solve(joint, pull) - np.sum((offset / stand_in.std) ** 2)) / 2
+        # The stand-ins' and the conditionals' normalising constants cancel against the Gaussian integral's
+        changes = np.log1p(-state.stay[0, tree.link[:-1]]).sum()
+        records = np.log((1 - state.reliability[0]) * tree.record_chance[tree.record >= 0]).sum()
+        return float(likelihood.log_value + peak + changes + records)
+
+
+def _initial_state(prior: Prior, menu: Menu, random: Ints) -> State:
+    replicas, families, tree = len(random), prior.n_families, prior.structure
+    foreign = 1 / (1 + FOREIGN_ODDS)
+    share = np.r_[np.full(families, (1 - foreign) / families), foreign, 1.0]
+    stay = np.full(LINKS, 0.5)
+    joints, chains = np.count_nonzero(tree.link[:-1] == JOINT), len(tree.parent)
+    stay[[JOINT, SERVICE, NO_LINK]] = max(0.5, 1 - chains / max(2 * joints, 1)), 0.2, 0.0
+    return State(
+        random=random,
+        ohm=np.zeros((replicas, chains * menu.options.mean.shape[1])),
+        choice=np.zeros((replicas, chains), int),
+        share=np.tile(share, (replicas, ROLES, 1)),
+        stay=np.tile(stay, (replicas, 1)),
+        reliability=np.full(replicas, 2 / 3),
+        log_prior=np.zeros((replicas, len(menu.weight))),
+        bonus=np.zeros((replicas, LINKS, ROLES, families + 2)),
+    )
+
+
+def _scratch(state: State, menu: Menu, parts: int) -> Scratch:
+    """Small arrays are padded, or replicas on different threads would write to one cache line."""
+    replicas, pad = len(state.ohm), 16
+    return Scratch(
+        gradient=np.zeros_like(state.ohm),
+        trial=np.zeros_like(state.choice),
+        whitened=np.zeros_like(state.ohm),
+        step=np.zeros_like(state.ohm),
+        weights=np.zeros((replicas, np.diff(menu.options.start).max() + pad)),
+        small=np.zeros((replicas, 5 + pad, parts)),
+        by_family=np.zeros((replicas, ROLES + 2, state.share.shape[2])),
+        links=np.zeros((replicas, LINKS, 2)),
+    )

@@ -1,0 +1,84 @@
+"""From the replicas' draws of chains to what can be said of each line."""
+
+import numpy as np
+
+from ...findings import Finding, listing
+from ..estimate import Estimate
+from ..feeder import NO_TYPE, Feeder, Floats, Ints
+from ..kernels.layout import Options
+from .prior import Prior
+
+INTERVAL = (0.05, 0.95)
+LEAST_OHM = 0.05  # of the least that the library offers; a cable outside it is normal, and could turn out negative
+DISAGREEMENT = 0.8  # between two replicas' probabilities of one family
+
+
+def line_types(feeder: Feeder, options: Options, choices: Ints) -> Ints:
+    """(..., L) types, pseudo-types included, from (..., n) options."""
+    offset = np.arange(feeder.n_lines) - feeder.first_line[feeder.chain]
+    return options.types[options.types_at[choices[..., feeder.chain]] + offset]
+
+
+def line_ohms(feeder: Feeder, prior: Prior, types: Ints, chain_ohm: Floats, rng: np.random.Generator) -> Floats:
+    """(samples, L, D) line impedances, drawn given their types and that they add up to the (samples, n, D) chains'."""
+    ohm = chain_ohm[:, feeder.chain]
+    for chain in np.flatnonzero(np.diff(feeder.first_line) > 1):
+        lines = np.arange(feeder.first_line[chain], feeder.first_line[chain + 1])
+        own = types[:, lines]
+        roots = np.linalg.cholesky(prior.covariance[lines])[lines - lines[0], own]
+        free = prior.mean[lines, own] + np.einsum("slij,slj->sli", roots, rng.standard_normal(roots.shape[:-1]))
+        covariance = prior.covariance[lines, own]
+        lacking = np.linalg.solve(covariance.sum(1), (chain_ohm[:, chain] - free.sum(1))[..., None])
+        ohm[:, lines] = free + np.einsum("slij,sj->sli", covariance, lacking[..., 0])
+    return ohm
+
+
+def shares(types: Ints, count: int) -> Floats:
+    """(L, count) how often each line has each of the first `count` values in (samples, L) `types`."""
+    width = max(count, types.max() + 1)
+    tally = np.bincount((types + width * np.arange(types.shape[1])).ravel(), minlength=width * types.shape[1])
+    return tally.reshape(-1, width)[:, :count] / len(types)
+
+
+def summarise(feeder: Feeder, prior: Prior, types: Ints, ohm: Floats, best: Ints, keep: Ints) -> Estimate:
+    """From (samples, L) types and (samples, L, D) impedances, of which the rows `keep` are stored."""
+    probability = _even_out_twins(feeder, prior, shares(types, prior.n_types))
+    least = LEAST_OHM * feeder.type_ohm.min(1)
+    mean = np.maximum(ohm.mean(0), least)
+    ohm = np.maximum(ohm, least)
+    low, high = np.quantile(ohm, INTERVAL, axis=0)
+
+    def public(types: Ints) -> Ints:
+        return np.where(types < prior.n_types, types, NO_TYPE).astype(np.int16)
+
+    best = public(best)
+    twins = _twins(feeder)[best] & (best != NO_TYPE)[:, None] & feeder.lines.allowed
+    best = np.where(twins.any(1), np.where(twins, probability, -1).argmax(1), best)
+    return Estimate(public(types[keep]), ohm[keep], probability, best, mean, low, high)
+
+
+def disagreement(feeder: Feeder, prior: Prior, types: Ints) -> list[Finding]:
+    """A finding if the replicas, in (R, sweeps, L) `types`, have settled on different answers."""
+    by_replica = np.array([shares(prior.structure.family[own], prior.n_families + 1) for own in types])
+    split = feeder.lines.label[np.ptp(by_replica, axis=0).max(1) > DISAGREEMENT]
+    if not len(split):
+        return []
+    message = (
+        f"The sampler's independent replicas disagree on {listing('line', split)}. All their answers are pooled, so "
+        "the ranges hold them, but the probabilities there are rough. Raise Posterior(sweeps=...) to sharpen them."
+    )
+    severity = "warning" if len(split) > 0.1 * feeder.n_lines else "info"
+    return [Finding("replicas_disagree", severity, message, lines=tuple(split))]
+
+
+def _twins(feeder: Feeder) -> Floats:
+    """(K, K) types that no reading can tell apart."""
+    per_km = feeder.library.ohm_per_km
+    return np.isclose(per_km[:, None], per_km, rtol=1e-6, atol=0).all(2)
+
+
+def _even_out_twins(feeder: Feeder, prior: Prior, probability: Floats) -> Floats:
+    """Twins that no record favours are equally likely; any difference between them is the sampler's noise."""
+    twins = _twins(feeder)
+    alike = feeder.lines.allowed & (np.arange(prior.n_types) != prior.structure.record[:, None])
+    return np.where(alike, (probability * alike) @ twins / np.maximum(alike @ twins.astype(float), 1), probability)
