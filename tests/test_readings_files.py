@@ -31,10 +31,13 @@ TEXTS = {
     "row of units": ("Time,Meter,P,Q,U\n,,kW,kvar,V\n" + BODY).encode(),
     "group names": ("Key,,Values,,\n" + PLAIN).encode(),
     "total": (PLAIN + "\n  \nTotal,,1,2,3").encode(),
+    "broken headings": ('Time,Meter,"P\n[kW]","Q\n[kvar]","U\r\n[V]"\n' + BODY).encode(),
+    "stray byte": PLAIN.encode().replace("ü".encode(), b"\xfc", 1),
     "row numbers": field("meter").to_csv().encode(),
     "two-row wide": long("meter").pivot(index="time", columns="meter").to_csv().encode(),
     "unnamed wide": pd.concat(wide("meter"), axis=1).to_csv().encode(),
 }
+CODES = dict.fromkeys(("german", "stray byte"), ("assumed_encoding",))
 
 
 def saved(folder, content, name="export.csv"):
@@ -44,13 +47,13 @@ def saved(folder, content, name="export.csv"):
 
 @pytest.mark.parametrize("form", TEXTS)
 def test_text_forms(form, tmp_path):
-    assert assert_sample(saved(tmp_path, TEXTS[form])).meter == METERS
+    assert assert_sample(saved(tmp_path, TEXTS[form]), CODES.get(form, ())).meter == METERS
 
 
 @pytest.mark.parametrize("form", ["plain", "german", "utf-16", "old mac"])
 def test_text_in_many_blocks(form, tmp_path, monkeypatch):
     monkeypatch.setattr(textfile, "_BLOCK", 264)
-    assert_sample(saved(tmp_path, TEXTS[form]))
+    assert_sample(saved(tmp_path, TEXTS[form]), CODES.get(form, ()))
 
 
 def test_compressed_text(tmp_path):
@@ -60,7 +63,7 @@ def test_compressed_text(tmp_path):
 
 def test_other_code_pages_are_asked_for(tmp_path):
     path = saved(tmp_path, "time,meter,p_kw\n0,Юг,1\n".encode("cp1251"))
-    assert "encoding=" in refused("unknown_bus", path, meters={"Юг": 3})
+    assert "`encoding`" in refused("unknown_bus", path, meters={"Юг": 3})
     assert read(path, meters={"Юг": 3}, encoding="cp1251")[0].meter == ("Юг",)
 
 
@@ -100,6 +103,7 @@ def test_bad_rows_are_named_by_their_line(tmp_path):
     [
         ("no_readings", ""),
         ("no_readings", "time,bus,p_kw\n"),
+        ("no_readings", 'time,bus,p_kw\n"0,3,1\n1,3,1\n2,3,1\n'),
         ("no_table", "Dear all,\nsee attached"),
         ("unreadable_file", "time,bus,p_kw\n0,3,1,5\n1,3,2,5\n"),
         ("unreadable_file", b"PAR1 cut off"),
@@ -153,6 +157,13 @@ class TestEachFormat:
             WRITERS[suffix](frame.reset_index(drop=True), paths[name])
         assert_sample(paths, time=pd.RangeIndex(24))
         refused("missing_unit", tmp_path)
+
+    def test_a_day_a_row(self, suffix, by, tmp_path):
+        rows = long(by).melt(["time", by])
+        rows = rows.assign(date=(rows.time - pd.Timedelta("1s")).dt.date, time=rows.time.dt.strftime("%H:%M"))
+        days = rows.pivot(index=[by, "date", "variable"], columns="time", values="value")
+        WRITERS[suffix](days[[*days.columns[1:], "00:00"]].reset_index(), tmp_path / f"a.{suffix}")
+        assert_sample(tmp_path)
 
     def test_a_file_per_meter(self, suffix, by, tmp_path):
         for label, frame in long(by).groupby(by):

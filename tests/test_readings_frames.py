@@ -61,6 +61,7 @@ def test_to_frame_reads_back(form):
         ("Active power in kW", 1e-3),
         ("Wirkleistung/kW", 1e-3),
         ("kW", 1e-3),
+        ("P [K W]", 1e-3),
         ("ActivePowerkW", 1e-3),
         ("P- [kW]", -1e-3),
         ("1-0:2.7.0 (W)", -1e-6),
@@ -81,7 +82,7 @@ def test_voltage_units(name, value):
     np.testing.assert_allclose(table.vm_pu, [[1]])
 
 
-@pytest.mark.parametrize("name", ["P", "power", "P [mW]", "P [0.1 kW]", "1.8.0", "p_pu"])
+@pytest.mark.parametrize("name", ["P", "power", "P [mW]", "P [M W]", "P [0.1 kW]", "1.8.0", "p_pu"])
 def test_a_unit_is_never_guessed(name):
     frame = long().rename(columns={"p_kw": name})
     assert "columns={" in refused("missing_unit", frame)
@@ -99,6 +100,32 @@ def test_two_columns_for_one_reading():
     assert_sample(frame, columns={"p_w": None})
     assert_sample(long().assign(**{"P max [kW]": 1.0, "Heater P [kW]": 2.0}), ["column_ignored"])
     refused("ambiguous_column", long().rename(columns={"p_kw": "import kW", "q_kvar": "Abgabe kW"}))
+
+
+def test_rows_may_differ_in_unit_and_direction():
+    rows = long()[["time", "bus"]].assign(direction=np.where(P_KW.ravel() > 0, "Import", "Export"))
+    rows = rows.assign(value=(np.abs(P_KW) * [1, 1000, 1]).ravel(), unit=["kW", "W", "KW"] * 24)
+    assert_sample([rows, long().drop(columns="p_kw")])
+
+
+def test_numbered_channels_are_no_phases():
+    rows = long().assign(channel=np.where(P_KW.ravel() > 0, 1, 2), kW=np.abs(P_KW.ravel()))
+    parts = [rows[["time", "bus", "channel", "kW"]], long().drop(columns="p_kw")]
+    refused("missing_unit", parts)
+    assert_sample(parts, columns={"1": "p_import_kw", "2": "p_export_kw"})
+
+
+def test_a_rating_in_a_name_is_no_unit():
+    labels = {3: "PV 10 kW", 10: "V1", 42: "Block W"}
+    frames = {key: frame.rename(columns=labels) for key, frame in wide().items()}
+    assert_sample(frames, meters={label: bus for bus, label in labels.items()})
+    refused("missing_unit", {"Plant 30 kW": wide()["p_kw"]})
+
+
+def test_a_value_column_takes_its_unit_from_the_key():
+    parts = {key: long()[["time", "bus", key]].rename(columns={key: "value"}) for key in wide()}
+    assert_sample(parts)
+    refused("missing_unit", parts["p_kw"])
 
 
 def test_missing_columns():
@@ -160,7 +187,8 @@ def test_leading_zeros_tell_meters_apart():
     frame = long("meter").replace({"meter": {"Süd 1": "7"}})
     assert_sample(frame, meters={"007": 3, "7": 10, METERS[2]: 42})
     assert read(frame)[1] == {"unknown_bus"}
-    assert_sample(long("meter").replace({"meter": {"007": "7"}}), ["matched_without_zeros"])
+    assert_sample(long("meter").replace({"meter": {"007": "7"}}), ["matched_loosely"])
+    assert_sample(long("meter").replace({"meter": {"Süd 1": "SÜD\u00a01", "007": "7.0"}}), ["matched_loosely"])
 
 
 def test_rounded_ids_are_refused():

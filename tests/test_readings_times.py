@@ -51,6 +51,8 @@ def test_date_and_time_apart_with_midnight_as_24():
     assert_sample(frame.assign(date=frame.time.dt.normalize(), time=frame.time.dt.time))
     assert_sample(frame.assign(date=frame.time.dt.date, time=frame.time - frame.time.dt.normalize()))
     assert_sample(frame.assign(date=frame.time.dt.date))
+    assert_sample(frame.assign(date=(frame.time - pd.Timestamp("1899-12-30")).dt.days, time=clock))
+    assert_sample(frame.rename(columns={"time": "date"}).assign(hour=frame.time.dt.hour))
 
 
 def test_day_and_month_are_not_guessed():

@@ -100,6 +100,6 @@ def bind(meas: Any, net: Any) -> Readings:
     found = list(read.findings)
     places = place(read.sources(), net, measurements._register, found)
     if not places:
-        raise ImpidError(*found)
+        raise ImpidError(*reversed(found))  # the cause first, then what may explain it
     vn_kv = dict(zip(net.bus.index.tolist(), net.bus.vn_kv.to_numpy(float, na_value=np.nan).tolist(), strict=True))
     return Readings(read, places, vn_kv, found)

@@ -25,8 +25,8 @@ def on_one_clock(tracks: list[Track], zone: tzinfo | None, findings: list[Findin
         raise refusal("mixed_times", f"The readings have {mixed}. {remedy}")
     if "utc" not in kinds:
         return tracks
-    zones = {track.clock.zone for track in tracks}
-    clock = Clock("utc", zone or (zones.pop() if len(set(map(str, zones))) == 1 else UTC))
+    zones = {str(track.clock.zone): track.clock.zone for track in tracks}
+    clock = Clock("utc", zone or (zones.popitem()[1] if len(zones) == 1 else UTC))
     return [track if track.clock is clock else track._replace(clock=clock) for track in tracks]
 
 
@@ -71,7 +71,7 @@ def _joined(tracks: list[Track]) -> list[Track]:
     """Pieces that continue one another made one, since a file's batches may part within the repeated hour."""
     pieces: dict[tuple, list[Track]] = {}
     for track in tracks:
-        pieces.setdefault((track.source, track.phase, track.clock, tuple(track.values)), []).append(track)
+        pieces.setdefault((track.source, track.phase, track.clock.kind, tuple(track.values)), []).append(track)
     return [stacked(group) for group in pieces.values()]
 
 

@@ -30,6 +30,7 @@ class Field(NamedTuple):
     unit: Unit
     phase: int
     source: Source | None
+    delay: int = 0  # ns after the row's time, where a row is a day
 
 
 def missing_column(table: str, what: str, target: str, names: Sequence[str]) -> ImpidError:
@@ -40,8 +41,11 @@ def missing_column(table: str, what: str, target: str, names: Sequence[str]) -> 
     )
 
 
-def choose(candidates: list[Candidate], table: str, findings: list[Finding]) -> list[Field]:
-    """The candidates to read. One without a unit, or two that claim the same, is refused."""
+def choose(candidates: list[Candidate], table: str, findings: list[Finding], in_rows: bool = False) -> list[Field]:
+    """The candidates to read. One without a unit, or two that claim the same, is refused.
+
+    Variables `in_rows` may claim the same, as W at one meter and kW at another: their readings are compared later.
+    """
     rivals = defaultdict(list)
     for candidate in candidates:
         if candidate.meaning.quantity and not candidate.meaning.other:
@@ -50,22 +54,24 @@ def choose(candidates: list[Candidate], table: str, findings: list[Finding]) -> 
     for group in rivals.values():
         kept = _best(group)
         errors += [_missing_unit(table, candidate) for candidate in _lacking_unit(group, kept)]
-        errors += [_ambiguous(table, a, b) for i, a in enumerate(kept) for b in kept[i + 1 :] if _clash(a, b)]
+        errors += [_ambiguous(table, a, b) for i, a in enumerate(kept) for b in kept[i + 1 :] if _clash(a, b, in_rows)]
         chosen += kept
     if errors:
         raise ImpidError(*errors[:10])
     if not chosen:
         raise missing_column(table, "power or voltage with a unit", "p_kw", [c.name for c in candidates])
     read = {candidate.column for candidate in chosen}
-    if unread := [repr(c.name) for c in candidates if c.meaning.unit and c.column not in read]:
+    likely = (c for c in candidates if c.meaning.unit or ((c.meaning.quantity or c.source) and not c.meaning.other))
+    if unread := [repr(c.name) for c in likely if c.column not in read]:
         message = f"{table}: did not read {listing('column', unread)}. To use one, say what it is with `columns`."
         findings.append(Finding("column_ignored", "info", message))
     return [Field(column, m.channel(), m.unit, m.phase, source) for column, _, m, source in chosen if m.unit]
 
 
 def _has_unit(candidate: Candidate) -> bool:
-    """A stray number may scale the unit, as in `P [0.1 kW]`."""
-    return bool(candidate.meaning.unit) and not any(re.search(r"\d", word) for word in candidate.meaning.unknown)
+    """A stray number or prefix may scale the unit, as in `P [0.1 kW]` and `P [M W]`."""
+    scaled = any(re.fullmatch(r".*\d.*|[kmh]|kilo|mega|milli", word) for word in candidate.meaning.unknown)
+    return bool(candidate.meaning.unit) and not scaled
 
 
 def _best(group: list[Candidate]) -> list[Candidate]:
@@ -85,11 +91,12 @@ def _lacking_unit(group: list[Candidate], kept: list[Candidate]) -> list[Candida
     ]
 
 
-def _clash(a: Candidate, b: Candidate) -> bool:
+def _clash(a: Candidate, b: Candidate, in_rows: bool) -> bool:
     if a.meaning.phase != b.meaning.phase:
         return False
-    if a.name == b.name and a.source and (a.source.meter or a.source.bus) in a.name:
-        return False  # a wide table lists a meter twice: the readings are compared like repeated rows
+    listed_twice = a.name == b.name and a.source and (a.source.meter or a.source.bus) in a.name
+    if a.meaning.channel() == b.meaning.channel() and a.meaning.unknown == b.meaning.unknown:
+        return not (in_rows or listed_twice)
     return a.meaning.channel() == b.meaning.channel() or any(c.meaning.unknown and not c.meaning.sign for c in (a, b))
 
 

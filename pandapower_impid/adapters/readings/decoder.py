@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from datetime import UTC
 from itertools import pairwise
 from typing import Any
@@ -12,15 +12,15 @@ import pandas as pd
 
 from ...findings import Finding, refusal
 from .columns import Candidate, Field, choose, missing_column
-from .headers import describe, plain
+from .headers import Meaning, describe, plain
 from .labels import bus_label, meter_id, phase_of, text_of
 from .layout import Layout, renamed
 from .numerals import Numerals
 from .stamps import Calendar, Stamps, utc_offset
-from .tracks import NO_PHASE, Channel, Clock, Options, Source, Track
+from .tracks import NO_PHASE, Channel, Clock, Options, Source, Track, is_empty
 from .vocabulary import TOTALS
 
-Columns = Mapping[int, pd.Series]  # by position in the table, and indexed by the user's row labels
+Columns = dict[int, pd.Series]  # by position in the table, and indexed by the user's row labels
 Key = dict[str, Any]  # the cells that say whose readings a row holds, by role
 Slot = tuple[Source, int, Field]  # source, phase and the field that is read for them
 
@@ -33,7 +33,7 @@ class Decoder:
         self.calendar = Calendar(layout.name, options.dayfirst)
         self._numerals = Numerals(layout.name, options.decimal, usual_mark)
         self._units = {entry.column: entry.unit.symbol for entry in layout.fields}
-        self._variables: dict[str, list[Field]] = {}
+        self._variables: dict[tuple[str, ...], list[Field]] = {}
         self._findings = list(layout.findings)
         self._skipped: dict[str, tuple[int, str]] = {}  # problem: how often, and the first case
 
@@ -63,8 +63,10 @@ class Decoder:
         return numbers
 
     def tracks(self, columns: Columns) -> list[Track]:
-        """One track for each source and phase, in the order of the rows."""
+        """One track for each source and phase, in the order of the rows. Takes the numbers out of `columns`."""
         numbers = self.numbers(columns)
+        for i in numbers:
+            del columns[i]  # so that each is freed once it is sorted
         filled = np.zeros(len(columns[self.layout.time[0]]), bool)
         for values in numbers.values():
             filled |= ~np.isnan(values)
@@ -98,32 +100,45 @@ class Decoder:
         fields = self._variables[self._variable(key)] if self.layout.value else self.layout.fields
         return [(entry.source or source, phase if entry.phase == NO_PHASE else entry.phase, entry) for entry in fields]
 
-    def _variable(self, key: Key) -> str:
-        return "\n".join(text_of(key.get(role, "")) for role in ("variable", "unit"))
+    def _variable(self, key: Key) -> tuple[str, ...]:
+        return tuple(text_of(key.get(role, "")) for role in ("variable", "direction", "unit"))
 
-    def _learn_variables(self, value: Candidate, variables: set[str]) -> None:
+    def _learn_variables(self, value: Candidate, variables: set[tuple[str, ...]]) -> None:
         if variables <= self._variables.keys():
             return
         known = sorted(variables | self._variables.keys())
-        candidates = []
-        for i, text in enumerate(known):
-            variable, unit = text.split("\n", 1)
-            stated = renamed(variable, self._options)
-            if stated is not None:
-                words = stated if stated != variable and describe(stated).unit else f"{stated} {value.name} [{unit}]"
-                candidates.append(Candidate(i, variable or unit or value.name, describe(words), value.source))
-        self._variables = {text: [] for text in known}
-        for entry in choose(candidates, self.layout.name, self._findings):
-            self._variables[known[entry.column]].append(entry._replace(column=value.column))
+        candidates = [
+            Candidate(i, texts[0] or value.name or " ".join(texts).strip(), self._meaning(value, *texts), value.source)
+            for i, texts in enumerate(known)
+        ]
+        self._variables = {variable: [] for variable in known}
+        for entry in choose(candidates, self.layout.name, self._findings, in_rows=True):
+            spread = [entry._replace(column=column, delay=delay) for column, delay in self.layout.delays.items()]
+            self._variables[known[entry.column]] = spread
+
+    def _meaning(self, value: Candidate, variable: str, direction: str, unit: str) -> Meaning:
+        """What the rows with these cells hold."""
+        stated = [renamed(text, self._options) for text in (variable, direction)]
+        if None in stated:
+            return Meaning()
+        # Channel 1 is not phase 1.
+        words = " ".join(
+            f"channel{text}" if plain(str(text)) in ("a", "b", "c", "1", "2", "3") else str(text) for text in stated
+        )
+        meaning = describe(f"{words} {value.name} [{unit}]")
+        if meaning.unit or variable or unit:
+            return meaning
+        return value.meaning if value.meaning.unit else meaning._replace(quantity=meaning.quantity or "p")
 
     def _stamps(self, columns: Columns, filled: np.ndarray) -> Stamps:
         at = self.layout.time[-1]
         stamps = self.calendar.read([columns[i] for i in self.layout.time])
         lost = np.flatnonzero(stamps.missing & filled)
-        if len(lost) == np.count_nonzero(filled):
+        if len(lost) == np.count_nonzero(filled) or (stamps.clock.kind == "step" and any(self.layout.delays.values())):
+            example = self._cell(at, columns[at], int(filled.argmax()))
             raise refusal(
                 "unreadable_time",
-                f"{self.layout.name}: no time can be read, such as {self._cell(at, columns[at], lost[0])}. Write "
+                f"{self.layout.name}: no time can be read, such as {example}. Write "
                 "times like 2024-03-31 14:15, or name the right column: columns={'my column': 'time'}.",
             )
         if len(lost) and self._is_total(columns, lost[-1]):
@@ -188,11 +203,11 @@ def _in_stated_zone(stamps: Stamps, name: str) -> Stamps:
 def _tracks(slots: list[Slot], clock: Clock, time: np.ndarray, numbers: dict[int, np.ndarray]) -> Iterator[Track]:
     held: dict[tuple[Source, int], dict[Channel, np.ndarray]] = defaultdict(dict)
     for source, phase, entry in slots:
-        if entry.column not in numbers or np.isnan(numbers[entry.column]).all():
+        if entry.column not in numbers or is_empty(numbers[entry.column]):
             continue
         values = numbers[entry.column] if entry.unit.scale == 1 else numbers[entry.column] * entry.unit.scale
-        if entry.channel in held[source, phase]:  # a repeated column: merging will compare the two
-            yield Track(source, phase, clock, time, {entry.channel: values})
+        if entry.delay or entry.channel in held[source, phase]:  # a piece of its own, to be merged with the rest
+            yield Track(source, phase, clock, time + entry.delay, {entry.channel: values})
         else:
             held[source, phase][entry.channel] = values
     yield from (Track(source, phase, clock, time, values) for (source, phase), values in held.items())

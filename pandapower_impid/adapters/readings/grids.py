@@ -7,7 +7,7 @@ from ...findings import ImpidError, refusal
 from .frames import heading_of
 from .headers import describe, role_of
 from .layout import Heading, Layout, lay_out, renamed
-from .stamps import looks_like_date
+from .stamps import looks_like_date, times_of_day
 from .tracks import Options
 from .vocabulary import TIME_ROLES
 
@@ -50,7 +50,8 @@ def _header(rows: Grid, options: Options) -> tuple[int, int] | None:
     """The row and column of the time's name. Export details may name a date too, but the header is wider."""
     best, found = 0, None
     for i, row in enumerate(rows):
-        if any(looks_like_date(cell) and not describe(cell).quantity and not role_of(cell) for cell in row[:50]):
+        dated = any(looks_like_date(cell) and not describe(cell).quantity and not role_of(cell) for cell in row[:50])
+        if dated and not times_of_day(dict(enumerate(row))):
             continue
         for column, cell in enumerate(row):
             if not cell[-1:].isdigit() or options.columns:
@@ -69,7 +70,7 @@ def _header_by_data(rows: Grid) -> tuple[int, int] | None:
         dates = [column for column, cell in enumerate(below[:50]) if looks_like_date(cell)]
         if any(map(looks_like_date, row[:50])) or sum(map(bool, row)) < max(widest - 1, 1) or not any(below[1:]):
             continue
-        if dates:
+        if dates and dates[0] < len(row):
             return i, dates[0]
         if not row[0] and below[0].isdecimal():
             return i, 0

@@ -15,6 +15,7 @@ _PIECE = re.compile(
     r"""(?P<obis>(?<![\d.])(?:\d-\d+:)?\d{1,2}\.\d{1,2}\.\d{1,3}(?:\*\d+)?(?![\d.]))
       | (?P<signed>(?<![^\W_])(?:[APQR][+-]|[+-][APQR])(?![^\W_]))
       | (?P<pu>\bp\.u\b\.?|per[ _-]unit)
+      | (?P<spaced>(?<![^\W_])k[ _](?:wh?|varh?|v)(?![^\W_]))
       | (?P<feedin>feed[ _-]in\b)
       | (?P<l1l2>L[123]\s?[-_]\s?L[123])
       | (?P<mean>\d+\s?min\b|3\s?ph\b)
@@ -22,6 +23,7 @@ _PIECE = re.compile(
     re.VERBOSE | re.IGNORECASE,
 )
 _WITH_PHASE = re.compile(r"(p|q|u|v|vm|voltage|phase|)(l?[123]|[abc])n?")
+_RATING = re.compile(r"(?<![^\W_])\d+ ?[km]?(wh?|var|v)(?![^\W_])", re.IGNORECASE)
 _CAMEL = re.compile(
     r"[kM](?:Wh?|V[Aa][Rr]h?|V)(?![a-z])|L[123]|[A-Z]?[a-z]+?(?=k[WV])|[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+"
 )
@@ -61,6 +63,8 @@ def _pieces(text: str) -> Iterator[tuple[re.Match[str], list[str]]]:
         word = plain(piece.group())
         if piece.lastgroup == "signed":
             yield piece, ["p" if word.strip("+-") in "ap" else "q", "import" if "+" in word else "export"]
+        elif piece.lastgroup == "spaced":
+            yield piece, [word[0] + word[2:]]
         elif piece.lastgroup and piece.lastgroup != "obis":
             yield piece, [piece.lastgroup]
         elif piece.group() in ("mW", "mWh"):  # milli by the letter, mega by most writers' intent
@@ -98,7 +102,8 @@ def describe(name: str) -> Meaning:
 
 
 def describe_title(title: str) -> Meaning:
-    """The meaning of a file name or title, where the 1 of `feeder_1` is no phase and `v2` is no voltage."""
+    """The meaning of a file name or title, where the 1 of `feeder_1` is no phase, and `v2` and `400 V` no unit."""
+    title = _RATING.sub(" ", title)
     meaning = describe(title)
     if not meaning.unknown:
         return meaning

@@ -13,15 +13,16 @@ from .tracks import NO_PHASE
 from .vocabulary import PHASES
 
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+?(1[1-9]|2\d)", re.IGNORECASE)
+_ESCAPED_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _UNPHASED = {"", "abc", "123", "l123", "l1l2l3", "3p", "3ph", "all", "total", "sum", "unknown", "na", "nan", "none"}
 
 
 def decoded(raw: bytes) -> str:
-    """UTF-8 where it is valid, else the Western Windows code page."""
+    """UTF-8, and the Western Windows code page for each byte that is not."""
     try:
         return raw.decode()
     except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+        return raw.decode(errors="surrogateescape").translate(_ESCAPED_BYTES)
 
 
 def text_of(cell: Any) -> str:
@@ -29,10 +30,10 @@ def text_of(cell: Any) -> str:
     if isinstance(cell, bytes):
         cell = decoded(cell)
     if isinstance(cell, str):
-        text = cell.strip().strip("\0\ufeff")
+        text = " ".join(cell.strip("\0\ufeff").split())
         if text.endswith('"') and text.startswith(('"', '="')):  # ="007" is how exports keep Excel off their zeros
             text = text.removeprefix("=").strip('"').strip()
-        return text if text.isascii() else unicodedata.normalize("NFC", text)
+        return text if text.isascii() else unicodedata.normalize("NFKC", text)
     if isinstance(cell, int | np.integer):
         return str(cell)
     if pd.isna(cell) is True:

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from ...findings import Finding
 from .columns import Candidate, Field, choose, missing_column
 from .headers import Meaning, describe, describe_title, plain, role_of
+from .stamps import times_of_day
 from .tracks import Options, Source
 from .vocabulary import TIME_ROLES
 from .wide import Parts, wide_candidates
 
-_KEYS: tuple[str, ...] = ("bus", "meter", "phase", "variable", "unit")
+_DESCRIBING = ("variable", "direction", "unit")
+_KEYS: tuple[str, ...] = ("bus", "meter", "phase", *_DESCRIBING)
 
 
 @dataclass(frozen=True)
@@ -34,14 +36,15 @@ class Layout:
     name: str
     names: list[str]
     time: tuple[int, ...]  # one column, or date and time of day
-    keys: dict[str, int]  # those of bus, meter, phase, variable and unit that the rows state, in that order
-    fields: list[Field]
-    value: Candidate | None = None  # the one column of numbers, if the rows say what they measure
+    keys: dict[str, int]  # those of bus, meter, phase, variable, direction and unit that the rows state, in that order
+    fields: list[Field]  # none if the rows say what they measure
+    value: Candidate | None = None  # then this is what the heading adds to it
+    delays: dict[int, int] = field(default_factory=dict)  # and these columns hold it, so many ns after the row's time
     findings: list[Finding] = field(default_factory=list)
 
     @property
     def numeric(self) -> list[int]:
-        return [self.value.column] if self.value else [entry.column for entry in self.fields]
+        return list(self.delays) if self.value else [entry.column for entry in self.fields]
 
     @property
     def used(self) -> list[int]:
@@ -69,20 +72,30 @@ def lay_out(heading: Heading, options: Options) -> Layout:
     rest = {i: parts for i, parts in stated.items() if i not in taken}
     title = _title(heading, options)
 
-    candidates = [] if long else wide_candidates(heading.name, rest, names, heading.levels, heading.labels, title)
-    if not candidates:
-        source = None if long else _only_meter(heading, names)
-        candidates = [Candidate(i, names[i], describe(" ".join(parts)), source) for i, parts in rest.items()]
-        values = roles.get("value", ())
-        measuring = [c for c in candidates if c.meaning.quantity or c.column in values]
-        if len(measuring) == 1 and ("variable" in keys or "unit" in keys):
-            value = measuring[0]._replace(name=" ".join(rest[measuring[0].column]))
-            return Layout(heading.name, names, time, keys, [], value)
-        if len(measuring) == 1 and values:
-            candidates = [measuring[0]._replace(meaning=title if title.unit else Meaning("p"))]
-    keys = {role: i for role, i in keys.items() if role not in ("variable", "unit")}
+    delays = times_of_day({i: names[i] for i in rest})
+    if not long and not delays:
+        meters = wide_candidates(heading.name, rest, names, heading.levels, heading.labels, title)
+        if meters:
+            return _of_columns(heading, names, time, keys, meters)
+    source = None if long else _only_meter(heading, names)
+    candidates = [Candidate(i, names[i], describe(" ".join(parts)), source) for i, parts in rest.items()]
+    measuring = [c for c in candidates if c.meaning.quantity or c.column in roles.get("value", ())]
+    by_rows = bool(keys.keys() & _DESCRIBING)
+    if delays or (len(measuring) == 1 and (by_rows or not measuring[0].meaning.quantity)):
+        name = "" if delays else " ".join(rest[measuring[0].column])
+        value = Candidate(-1, name, Meaning() if by_rows else title, source)
+        return Layout(heading.name, names, time, keys, [], value, delays or {measuring[0].column: 0})
+    return _of_columns(heading, names, time, keys, candidates)
+
+
+def _of_columns(
+    heading: Heading, names: list[str], time: tuple[int, ...], keys: dict[str, int], candidates: list[Candidate]
+) -> Layout:
+    """The layout of a table whose headings say what each column measures."""
     findings: list[Finding] = []
-    return Layout(heading.name, names, time, keys, choose(candidates, heading.name, findings), None, findings)
+    fields = choose(candidates, heading.name, findings)
+    keys = {role: i for role, i in keys.items() if role not in _DESCRIBING}
+    return Layout(heading.name, names, time, keys, fields, findings=findings)
 
 
 def _stated(parts: tuple[str, ...], name: str, options: Options) -> tuple[str, ...]:

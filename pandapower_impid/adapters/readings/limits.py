@@ -24,6 +24,7 @@ TEXT_BYTES = Limit(20 * 10**9, "bytes", _USE_PARQUET)
 LINE_BYTES = Limit(8 * 10**6, "bytes in one line", "Check that this is a table, or save it with one reading a row.")
 WORKBOOK_BYTES = Limit(2 * 10**9, "unpacked bytes", _USE_PARQUET)
 SHEET_CELLS = Limit(50 * 10**6, "cells", "Delete stray cells far from the table, or save the sheet as CSV.")
+REGISTER_BYTES = Limit(500 * 10**6, "bytes", "`meters` takes the table of meters and buses, not the readings.")
 LOADED_VALUES = Limit(1_500 * 10**6, "values", _USE_PARQUET)
 PARQUET_ROWS = Limit(20 * 10**9, "rows", "Split the service area into several runs.")
 FEEDER_CELLS = Limit(

@@ -1,7 +1,6 @@
 """Numbers from cells, with either decimal mark."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from numbers import Number
@@ -100,7 +99,7 @@ def _all_plain(cells: pd.Series, mark: str) -> np.ndarray:
 
 
 def _normal(text: str) -> str:
-    text = unicodedata.normalize("NFKC", text).casefold().replace("\u2212", "-").replace("\u2013", "-")
+    text = text.casefold().replace("\u2212", "-").replace("\u2013", "-")
     if negative := re.fullmatch(r"\((\d.*)\)|(\d.*)-", text):  # as accountants and SAP write it
         return "-" + (negative[1] or negative[2])
     return text

@@ -19,6 +19,7 @@ import pyarrow.compute as pc
 from ...findings import Finding, refusal
 from . import limits
 from .decoder import Columns, Decoder
+from .files import opening
 from .frames import heading_of
 from .layout import Heading, lay_out
 from .tracks import Channel, Options, Source, Track
@@ -129,7 +130,7 @@ class ParquetTable:
         if not wanted:
             return []
         self._check_unchanged()
-        with _READING:
+        with _READING, opening(self._path):
             # In a file ordered by time each feeder costs a pass over all of it, so regroup it by meter, once.
             if self._spool is None and self._wasted > max(_PASSES_BEFORE_SPOOLING * self._rows, _BATCH_ROWS):
                 self._spool = _Spool(self._scan(self._groups.keys()))

@@ -78,7 +78,7 @@ def place(
         if source.kind.startswith("position"):
             found = _by_position(source, directory)
         elif source.kind == "either" and as_buses:
-            found = directory.by_bus(Source(_as_bus(source.meter))) or directory.by_meter(source.meter, source.meter)
+            found = directory.by_bus(Source(_as_bus(source.meter))) or directory.by_meter(source.meter, listed_as)
         elif source.kind not in ("", "either"):
             found = _by_element(source, directory)
         elif source.bus and not (register and listed_as in register):
@@ -116,25 +116,26 @@ def _labels_are_buses(sources: list[Source], directory: _Directory) -> bool:
     return not padded and not clashes and buses.count(None) < meters.count(None)
 
 
+def _loosely(meter: str) -> str:
+    """Without what spreadsheets do to an ID: letter case, leading zeros and the `.0` of a float."""
+    return re.sub(r"^0*(\d+)(?:\.0)?$", r"\1", meter.casefold())
+
+
 def _spellings(sources: Collection[Source], directory: _Directory, findings: list[Finding]) -> dict[str, str]:
-    """The listed IDs of meters that differ from them only by the leading zeros that a spreadsheet drops."""
-    meters = {source.meter for source in sources if source.meter.isdecimal() and not source.bus}
+    """The listed ID of each meter that is not listed as it is written, if it and no other resembles that ID."""
+    meters = {source.meter for source in sources if not source.bus}
     if directory.register is None:
         meters -= {source.meter for source in sources if source.kind and _as_bus(source.meter) in directory.indexes}
-    if not meters:
+    unlisted = sorted(meter for meter in meters if meter not in directory.meters)
+    if not unlisted:
         return {}
-    listed = [name for name in directory.meters if name.isdecimal()]
-    read_count, listed_count = (Counter(name.lstrip("0") for name in names) for names in (meters, listed))
-    unique = {name.lstrip("0"): name for name in listed if listed_count[name.lstrip("0")] == 1}
-    spellings = {
-        meter: unique[digits]
-        for meter in sorted(meters - directory.meters.keys())
-        if (digits := meter.lstrip("0")) in unique and read_count[digits] == 1
-    }
+    read, listed = Counter(map(_loosely, meters)), Counter(map(_loosely, directory.meters))
+    names = {key: name for name in directory.meters if read[key := _loosely(name)] == listed[key] == 1}
+    spellings = {meter: names[_loosely(meter)] for meter in unlisted if _loosely(meter) in names}
     if spellings:
         meter, name = next(iter(spellings.items()))
-        message = f"IDs such as {meter} and {name} were matched without their leading zeros. Store IDs as text."
-        findings.append(Finding("matched_without_zeros", "info", message))
+        message = f"{len(spellings)} meter ID(s) were matched by resemblance, as {meter} to {name}. Store IDs as text."
+        findings.append(Finding("matched_loosely", "info", message))
     return spellings
 
 
@@ -169,8 +170,6 @@ def _reported(
             f"No bus is known for {named(unlisted)}: add each to {where}, or pass read_measurements(..., "
             "meters={'ID': bus, ...})."
         )
-        if not all(source.meter.isascii() for source in unlisted):
-            causes.append("If letters look wrong, state the file's code page, as in encoding='cp1251'.")
     buses = tuple(int(source.bus) for source in by_bus if re.fullmatch(r"\d{1,18}", source.bus))
     message = " ".join(causes) + (" Their readings were left out." if places else "")
     findings.append(Finding("unknown_bus", "warning" if places else "error", message, buses=buses))

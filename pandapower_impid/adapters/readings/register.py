@@ -9,10 +9,11 @@ from typing import Any
 import pandas as pd
 
 from ...findings import refusal
+from . import limits
+from .files import format_of, opening
 from .headers import role_of
 from .labels import bus_label, meter_id, phase_of, text_of
 from .layout import renamed
-from .sources import format_of, opening
 from .textfile import read_head
 from .tracks import Options
 from .workbook import sheets
@@ -33,7 +34,7 @@ def read_register(meters: Any, options: Options) -> Register:
     for rows in grids:
         for i, row in enumerate(rows[:100]):
             roles = [role_of(renamed(text_of(cell), options) or "") for cell in row]
-            meter = next((roles.index(role) for role in ("meter", "customer", "index") if role in roles), None)
+            meter = next((roles.index(role) for role in ("meter", "customer") if role in roles), None)
             if "bus" in roles and (meter is not None or row[0] is None):
                 phase = roles.index("phase") if "phase" in roles else None
                 return _entries(rows[i + 1 :], meter or 0, roles.index("bus"), phase)
@@ -54,6 +55,7 @@ def _grid(frame: pd.DataFrame) -> list[list[Any]]:
 
 def _file_grids(path: Path, options: Options) -> list[list[list[Any]]]:
     with opening(path):
+        limits.REGISTER_BYTES.check(path.stat().st_size, path.name)
         kind = format_of(path)
         if kind == "parquet":
             return [_grid(pd.read_parquet(path, dtype_backend="numpy_nullable"))]

@@ -1,20 +1,17 @@
 """Opening whatever the user hands in: frames, files and folders, alone, in a list or in a mapping."""
 
-import csv
 import os
-import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 
 from ...findings import Finding, ImpidError, listing, refusal
 from . import limits
+from .files import format_of, opening
 from .frames import read_frame
 from .labels import text_of
 from .outputwriter import is_output_folder, read_output_folder
@@ -25,24 +22,6 @@ from .workbook import read_workbook
 
 _TEXT = (".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2")
 _SUFFIXES = (*_TEXT, ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq")
-
-
-def format_of(path: Path) -> str:
-    """By content, since exports are often misnamed."""
-    with path.open("rb") as file:
-        magic = file.read(4)
-    return {b"PAR1": "parquet", b"PK\3\4": "workbook", b"\xd0\xcf\x11\xe0": "workbook"}.get(magic, "text")
-
-
-@contextmanager
-def opening(path: Path) -> Iterator[None]:
-    """Turns the parsers' own errors into a finding."""
-    try:
-        yield
-    except (OSError, ValueError, csv.Error, zipfile.BadZipFile, pa.ArrowException) as error:
-        cause = getattr(error, "strerror", None) or str(error)[:200]
-        message = f"{path} cannot be read: {cause}. Check the path, and that it is whole CSV, xlsx or Parquet."
-        raise refusal("unreadable_file", message) from error
 
 
 @dataclass

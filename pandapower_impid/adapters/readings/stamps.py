@@ -1,7 +1,7 @@
 """Times from cells: timestamps in any ordinary spelling, or step numbers."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, date
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ _ZONE_HOURS |= dict.fromkeys(("cest", "mesz", "eet"), 2) | {"eest": 3, "est": -5
 _MONTHS = ("jan", "feb|fev", "mar|mrz|mrt", "apr|avr", "ma[yi]|mei", "jun|juin", "jul|juil", "aug|aou", "sep", "o[ck]t",
            "nov", "de[cz]")  # fmt: skip
 _DIGIT_FORMATS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_SERIAL_OF_1970 = 25569  # spreadsheets count days
+_SERIAL_OF_1970 = 25569
 
 
 class Stamps(NamedTuple):
@@ -38,6 +38,16 @@ class Stamps(NamedTuple):
 
 def looks_like_date(text: str) -> bool:
     return bool(re.match(r"\d{1,4}([./-])\w{1,3}\1\d{2,4}(?![\d.])|\d{1,2}\.? \w{3,9}\.? \d{4}|.*\d:\d\d", text))
+
+
+def times_of_day(names: Mapping[int, str]) -> dict[int, int]:
+    """For a table with a day a row: the nanoseconds since midnight of columns named `00:15`, or `00:00-00:15`."""
+    split = {i: _split(name) for i, name in names.items() if re.match(r"\d\d?:\d\d", name)}
+    delays = {i: time for i, (_, time, _) in split.items() if time is not None}
+    if len(delays) < 4:
+        return {}
+    last = max(delays)
+    return delays | {last: delays[last] or _DAY}
 
 
 class Calendar:
@@ -63,16 +73,22 @@ class Calendar:
         return _spread(self._read_texts([text_of(cell) for cell in distinct]), codes)
 
     def _read_joined(self, dates: pd.Series, times: pd.Series) -> Stamps:
+        if times.dtype.kind == "M":
+            return self.read([times])
         (day_codes, days), (time_codes, hours) = (pd.factorize(c, use_na_sentinel=False) for c in (dates, times))
-        hour_texts = [text_of(cell) for cell in hours]
-        if times.dtype.kind == "m":
-            hour_texts = [text_of(cell / pd.Timedelta(days=1)) for cell in hours]
-        elif any(_split(text)[0] for text in hour_texts[:20] if ":" in text):
+        hour_texts = [text_of(cell / pd.Timedelta(days=1) if times.dtype.kind == "m" else cell) for cell in hours]
+        if any(_split(text)[0] for text in hour_texts[:20] if ":" in text):
             return self.read([times])  # the time column has the date too
         day_stamps = self._read_texts([text_of(cell) for cell in days])
         if day_stamps.clock.kind == "step":
+            day_stamps = _from_serials(day_stamps.values, day_stamps.missing) or day_stamps
+        if day_stamps.clock.kind == "step":
             return self.read([times])
-        midnights = day_stamps.clock.labels(day_stamps.values).strftime("%Y-%m-%d")
+        if len(set(day_stamps.values[~day_stamps.missing] % _DAY)) > 2:
+            return _spread(day_stamps, day_codes)  # the date column has the time too
+        # A date with a zone is midnight there, and an unreadable one spoils its rows.
+        shown = day_stamps.clock.labels(np.where(day_stamps.missing, NAT, day_stamps.values))
+        midnights = shown.strftime("%Y-%m-%d").fillna("?")
         hour_texts = _as_clock_times(hour_texts)
         codes, pairs = pd.factorize(day_codes.astype(np.int64) * len(hours) + time_codes)
         joined = [f"{midnights[pair // len(hours)]} {hour_texts[pair % len(hours)] or '?'}" for pair in pairs]
@@ -140,9 +156,15 @@ def _from_numbers(numbers: np.ndarray) -> Stamps:
         if 9e8 * per_second < low and high < 4e9 * per_second:
             milliseconds = np.round(numbers / per_second * 1e3).astype(np.int64)
             return Stamps(Clock("utc", UTC), milliseconds * (SECOND // 1000), missing)
-    if not whole and low > 36526 and high < 73050:  # the years 2000 to 2099
-        return Stamps(Clock("wall"), np.round((numbers - _SERIAL_OF_1970) * 86400).astype(np.int64) * SECOND, missing)
-    return Stamps(Clock("step"), numbers.astype(np.int64) if whole else numbers, missing)
+    steps = Stamps(Clock("step"), numbers.astype(np.int64) if whole else numbers, missing)
+    return steps if whole else _from_serials(numbers, missing) or steps
+
+
+def _from_serials(days: np.ndarray, missing: np.ndarray) -> Stamps | None:
+    """A spreadsheet's count of days, if it lies in the years 2000 to 2099."""
+    if not len(days) or days.min() < 36526 or days.max() > 73050:
+        return None
+    return Stamps(Clock("wall"), np.round((days - _SERIAL_OF_1970) * 86400).astype(np.int64) * SECOND, missing)
 
 
 def _as_clock_times(texts: list[str]) -> list[str]:

@@ -4,8 +4,10 @@ import codecs
 import csv
 import io
 import re
+from array import array
 from collections import Counter
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,9 +20,11 @@ from . import limits
 from .decoder import Columns, Decoder
 from .grids import HEAD_ROWS, Grid, find_table
 from .labels import decoded, text_of
-from .tracks import Options, Track
+from .tracks import Options, Track, about
 
-_BLOCK = 2**23
+_BLOCK = 2**21
+_SHARING = 16  # blocks to a dictionary of labels
+_LABELS = pa.dictionary(pa.int32(), pa.string())
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,11 +34,12 @@ _MARKS = (
 
 
 class Head(NamedTuple):
-    """The first lines of a file, one row each."""
+    """The first rows of a file."""
 
     rows: Grid
+    lines: list[int]  # how many lines come before each row, and after the last
     separator: str
-    encoding: str | None  # None: UTF-8, with Windows-1252 for cells that are not
+    encoding: str | None  # None: UTF-8, with Windows-1252 for bytes that are not
 
 
 def read_head(path: Path, encoding: str | None, lines: int | None = HEAD_ROWS) -> Head:
@@ -55,8 +60,17 @@ def read_head(path: Path, encoding: str | None, lines: int | None = HEAD_ROWS) -
     texts = texts[: len(texts) - cut][:lines]
     if texts and re.search(r"[\x01-\x08\x0e-\x19]", texts[0]):
         raise ValueError("it is not text")
+    starts = _row_starts(texts)
+    texts = [" ".join(texts[start:stop]) for start, stop in pairwise(starts)]
     separator = _separator(texts[:HEAD_ROWS])
-    return Head([_cells(text, separator) for text in texts], separator, encoding)
+    return Head([_cells(text, separator) for text in texts], starts, separator, encoding)
+
+
+def _row_starts(lines: list[str]) -> list[int]:
+    """A quoted heading may span lines, as `"P<break>[kW]"` does. A quote that is never closed is just a letter."""
+    odd = [i for i, line in enumerate(lines) if line.count('"') % 2]
+    inside = {i for start, stop in zip(odd[::2], odd[1::2], strict=False) for i in range(start + 1, stop + 1)}
+    return [i for i in range(len(lines) + 1) if i not in inside]
 
 
 def _marked_encoding(raw: bytes) -> str | None:
@@ -99,54 +113,65 @@ def read_text(path: Path, titles: tuple[str, ...], options: Options, findings: l
             "column a name, and with decimal commas separate the fields by semicolons.",
         )
     decoder = Decoder(layout, options, None if head.separator == ";" else ".")
-    tracks = decoder.tracks(_columns(_blocks(path, head, start, width, decoder), decoder))
+    with pa.input_stream(str(path)) as stream:
+        text = _Utf8(stream, head.encoding)
+        tracks = decoder.tracks(_columns(_blocks(text, head.separator, head.lines[start], width, decoder), decoder))
     findings += decoder.findings()
+    if text.recoded and not head.encoding and (odd := [t.source for t in tracks if not t.source.meter.isascii()]):
+        message = (
+            f"{path.name} is not UTF-8 and was read as Windows-1252. If these letters are wrong, state `encoding`."
+        )
+        findings.append(about("assumed_encoding", "info", message, odd))
     return tracks
 
 
-def _blocks(path: Path, head: Head, start: int, width: int, decoder: Decoder) -> Iterator[tuple[Any, np.ndarray]]:
-    """Batches of the used columns as bytes, with the number of each row in the file."""
+def _blocks(
+    text: "_Utf8", separator: str, start: int, width: int, decoder: Decoder
+) -> Iterator[tuple[Any, np.ndarray]]:
+    """Batches of the used columns as text, with the number of each row in the file."""
     from pyarrow import csv as arrow_csv
 
     ragged: list[int] = []
 
     def leave_out(row: Any) -> str:
         ragged.append(row.number)
-        if re.search(r"\d", row.text) and head.separator in row.text:
-            decoder.skip(f"row(s) without the usual {width} fields", 1, f"row {row.number}")
+        if re.search(r"\d", row.text) and separator in row.text:
+            decoder.skip(f"row(s) without the usual {width} fields", len(row.text.splitlines()), f"row {row.number}")
         return "skip"
 
+    # Wide tables get blocks of many rows, or the cost per block and column would dominate.
+    block = min(_BLOCK * width // 100, 4 * limits.LINE_BYTES.most)
     used = [str(i) for i in decoder.layout.used]
     reading = arrow_csv.ReadOptions(
-        column_names=[str(i) for i in range(width)], skip_rows=start, use_threads=False, block_size=_BLOCK
+        column_names=[str(i) for i in range(width)], skip_rows=start, use_threads=False, block_size=max(_BLOCK, block)
     )
     parsing = arrow_csv.ParseOptions(
-        delimiter=head.separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=leave_out
+        delimiter=separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=leave_out
     )
     converting = arrow_csv.ConvertOptions(
         include_columns=used, column_types=dict.fromkeys(used, pa.string()), null_values=[""], strings_can_be_null=True
     )
     done = 0
-    with pa.input_stream(str(path)) as stream:
-        for batch in arrow_csv.open_csv(_Utf8(stream, head.encoding), reading, parsing, converting):
-            rows = start + 1 + done + np.arange(batch.num_rows)
-            done += batch.num_rows
-            limits.LOADED_VALUES.check(done * len(used), path.name)
-            yield batch, rows + np.searchsorted(np.array(ragged) - np.arange(len(ragged)), rows, side="right")
+    for batch in arrow_csv.open_csv(text, reading, parsing, converting):
+        rows = start + 1 + done + np.arange(batch.num_rows)
+        done += batch.num_rows
+        limits.LOADED_VALUES.check(done * len(used), decoder.layout.name)
+        yield batch, rows + np.searchsorted(np.array(ragged) - np.arange(len(ragged)), rows, side="right")
 
 
 class _Utf8(io.RawIOBase):
-    """A stream recoded to UTF-8. With no encoding given, lines that are not UTF-8 are taken as Windows-1252."""
+    """A stream recoded to UTF-8. With no encoding given, bytes that are not UTF-8 are taken as Windows-1252."""
 
     def __init__(self, stream: Any, encoding: str | None) -> None:
         self._stream, self._pending, self._tail = stream, b"", b""
+        self.recoded = False
         self._decoder = codecs.getincrementaldecoder(encoding)(errors="replace") if encoding else None
 
     def readable(self) -> bool:
         return True
 
     def read(self, size: int = _BLOCK) -> bytes:
-        while len(self._pending) < size and ((raw := self._stream.read(_BLOCK // 8)) or self._tail):
+        while len(self._pending) < size and ((raw := self._stream.read(_BLOCK // 2)) or self._tail):
             self._pending += self._recoded(raw)
         block, self._pending = self._pending[:size], self._pending[size:]
         return block
@@ -156,26 +181,27 @@ class _Utf8(io.RawIOBase):
             return self._decoder.decode(raw).encode()
         cut = max(raw.rfind(b"\n"), raw.rfind(b"\r")) + 1 or len(raw)
         lines, self._tail = self._tail + raw[:cut], raw[cut:]
-        return lines if lines.isascii() else b"".join(decoded(line).encode() for line in lines.splitlines(True))
+        text = lines if lines.isascii() else decoded(lines).encode()
+        self.recoded |= len(text) != len(lines)
+        return text
 
 
 def _columns(blocks: Iterator[tuple[Any, np.ndarray]], decoder: Decoder) -> Columns:
     """Whole columns in little memory: numbers as floats, and all else as categories."""
-    numeric = set(decoder.layout.numeric)
-    parts: dict[int, list[Any]] = {i: [] for i in decoder.layout.used}
-    row_numbers = []
-    for batch, rows in blocks:
+    numbers: dict[int, array[float]] = {i: array("d") for i in decoder.layout.numeric}
+    labels: dict[int, list[Any]] = {i: [] for i in decoder.layout.used if i not in numbers}
+    row_numbers = array("I")
+    for count, (batch, rows) in enumerate(blocks, 1):
         index = pd.Index(rows)
-        cells = {i: pd.Series(pd.arrays.ArrowExtensionArray(batch[str(i)]), index) for i in numeric}
+        cells = {i: pd.Series(pd.arrays.ArrowExtensionArray(batch[str(i)]), index) for i in numbers}
         for i, values in decoder.numbers(cells).items():
-            parts[i].append(values)
-        for i in parts.keys() - numeric:
-            parts[i].append(batch[str(i)].dictionary_encode())
-        row_numbers.append(rows.astype(np.uint32))
-    index = pd.Index(np.concatenate(row_numbers))
-    return {
-        i: pd.Series(
-            np.concatenate(parts.pop(i)) if i in numeric else pa.chunked_array(parts.pop(i)).to_pandas().array, index
-        )
-        for i in list(parts)
-    }
+            numbers[i].frombytes(values.tobytes())
+        for i, chunks in labels.items():
+            chunks.append(batch[str(i)].dictionary_encode())
+            if not count % _SHARING:  # in a file ordered by meter, every block lists the same times again
+                chunks[-_SHARING:] = pa.chunked_array(chunks[-_SHARING:]).unify_dictionaries().chunks
+        row_numbers.frombytes(rows.astype(np.uintc).tobytes())
+    index = pd.Index(np.asarray(row_numbers))
+    columns = {i: pd.Series(pa.chunked_array(labels.pop(i), _LABELS).to_pandas().array, index) for i in list(labels)}
+    pa.default_memory_pool().release_unused()
+    return columns | {i: pd.Series(np.asarray(values), index, copy=False) for i, values in numbers.items()}

@@ -95,7 +95,7 @@ def _without_outages(meter: list[Track]) -> list[Track]:
     for track in meter:
         levels = [values for key, values in track.values.items() if key not in (P, Q)]
         level = np.fmax.reduce(levels) if levels else np.full(len(track.time), np.nan)
-        dead[track.phase], alive[track.phase] = track.time[level <= 0], track.time[level > 0]
+        dead[track.phase], alive[track.phase] = track.time[level == 0], track.time[level > 0]
     blackout = np.setdiff1d(np.concatenate(list(dead.values())), np.concatenate(list(alive.values())))
     kept = []
     for track in meter:

@@ -1,5 +1,6 @@
 """The form that readings have between the file and the table: one track per meter and phase."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import tzinfo
@@ -76,7 +77,7 @@ class Track(NamedTuple):
 
     def holding(self, values: Mapping[Channel, np.ndarray]) -> "Track":
         """This track with other values, less the channels that are empty."""
-        return self._replace(values={key: data for key, data in values.items() if not np.isnan(data).all()})
+        return self._replace(values={key: data for key, data in values.items() if not is_empty(data)})
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,10 @@ def named(sources: list[Source]) -> str:
     """`meters A, B and bus 3`."""
     groups = {"meter": [s.meter for s in sources if s.meter], "bus": [s.bus for s in sources if not s.meter]}
     return " and ".join(listing(noun, labels) for noun, labels in groups.items() if labels)
+
+
+def is_empty(values: np.ndarray) -> bool:
+    return not len(values) or (math.isnan(values[0]) and bool(np.isnan(values).all()))
 
 
 def in_order(tracks: Iterable[Track]) -> list[Track]:

@@ -59,16 +59,18 @@ ROLES = [
     (role, _words(names), _words(names + " " + beside))
     for role, names, beside in (
         ("date", "date datum day tag fecha", "utc gmt local reading read measurement of start"),
-        ("time", "time timestamp datetime stamp ts t zeit zeitstempel zeitpunkt uhrzeit horodate heure hora", _WHEN),
+        ("time", "time timestamp datetime stamp ts zeit zeitstempel zeitpunkt uhrzeit horodate heure hora", _WHEN),
         ("start", "start begin from von beginn", _WHEN + " time timestamp datetime zeit datum"),
         ("end", "end ending until to bis ende", _WHEN + " time timestamp datetime zeit datum"),
-        ("step", "step timestep snapshot hour stunde", _ID + " time"),
+        ("step", "step t timestep snapshot hour stunde", _ID + " time"),
         ("bus", "bus busid node knoten", _ID),
         ("meter", "meter meterid zahler zaehler zahlernummer zaehlernummer zahlpunkt zaehlpunkt compteur", _ID),
         ("meter", "metering serial device mpan ean pod cups nmi prm melo malo", _ID + " meter point"),
         ("customer", "customer kunde load household id name", _ID),
         ("phase", "phase phases ph fase", _ID),
-        ("variable", "variable quantity obis register channel kanal measurement parameter", _ID + " type kennzahl"),
+        ("variable", "variable quantity obis register channel kanal", _ID + " type kennzahl"),
+        ("variable", "measurement parameter", "type name"),
+        ("direction", "direction richtung energierichtung", "flow"),
         ("unit", "unit units uom einheit", "of measure"),
         ("value", "value wert messwert reading", "meter measured"),
     )

@@ -19,7 +19,7 @@ def wide_candidates(
     """The meters' columns, or none if the table is one meter's. `title` is the meaning of the table's own name."""
     roles = [role_of(level) for level in levels]
     texts = [text for column in parts.values() for text in column]
-    if title.unit and not any(map(_states_unit, texts)):
+    if title.unit and 2 * sum(any(map(_states_unit, column)) for column in parts.values()) <= len(parts):
         found = _under_title(table, parts, roles, title)
     elif any(describe(split_label(text)[1]).unit for text in texts):
         found = _self_described(table, parts, names, roles)
