@@ -79,6 +79,14 @@ class Drops:
         return squares[self.time, self.partner] - squares[self.time, self.sensor]
 
     @cached_property
+    def crossed(self) -> Bools:
+        """(n,) the chains that carry load and lie between the two readings of some row."""
+        paired = np.zeros((len(self.mix), len(self.mix)), bool)
+        paired[self.sensor, self.partner] = True
+        sensor, partner = np.nonzero(paired)
+        return (self._paths[sensor] != self._paths[partner]).any((0, 1)) & self.model.seen
+
+    @cached_property
     def _paths(self) -> Floats:
         return np.tensordot(self.mix, self.model.paths, 1)
 

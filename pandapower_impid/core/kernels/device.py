@@ -6,6 +6,7 @@ from functools import cache, cached_property
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
+import numpy as np
 from numba import njit
 from numba.extending import register_jitable
 
@@ -16,6 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 DEVICES = ("auto", "cpu", "cuda")
 LEAST_GPU_WORK = 5e10  # operations; less is done on the CPU before a GPU has compiled its kernels
+CPU_BATCH_BYTES = 2**23
 
 # Sums may be reordered, so that they vectorise; inf and NaN keep their meaning
 _CPU_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
@@ -24,6 +26,11 @@ _CPU_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "arc
 def device_function(function: Function) -> Function:
     """Make a plain function callable from kernel bodies, on every target. It must allocate nothing."""
     return register_jitable(_nrt=False, **_CPU_OPTIONS)(function)
+
+
+def finite_device_function(function: Function) -> Function:
+    """A `device_function` that never meets inf or NaN, so that its minima and maxima vectorise too."""
+    return register_jitable(_nrt=False, error_model="numpy", fastmath=True)(function)
 
 
 class Kernel:
@@ -97,3 +104,27 @@ def cuda_obstacle() -> str:
     if not cuda.is_available():
         return "no CUDA device was found. It needs an NVIDIA GPU and a driver for CUDA 12; nvidia-smi shows both."
     return ""
+
+
+def array_module(device: str) -> Any:
+    """CuPy for a real GPU, else NumPy."""
+    if device != "cuda" or simulated():
+        return np
+    import cupy
+
+    return cupy
+
+
+def to_host(array: Any) -> np.ndarray:
+    return array if isinstance(array, np.ndarray) else array.get()
+
+
+def batch_size(device: str, bytes_per_item: int) -> int:
+    """How many items to work on at once: what fills half of a GPU's free memory, or stays in a CPU's cache."""
+    xp = array_module(device)
+    room = (
+        CPU_BATCH_BYTES
+        if xp is np
+        else (xp.cuda.runtime.memGetInfo()[0] + xp.get_default_memory_pool().free_bytes()) // 2
+    )
+    return max(1, room // bytes_per_item)

@@ -25,6 +25,7 @@ class Polytope:
         kappa: How far a solution may miss a reading, as a multiple of the readings' error bound (kappa).
         error_bound: "noise" takes the largest error that the residuals suggest, so that the truth is likely to lie
             in the polytope. "minimax" takes the residual of the minimax fit, as the paper does, which is smaller.
+            By default "noise", and "minimax" for plain LinDistFlow, whose own error is not noise.
         relinearize: Correct LinDistFlow by the AC power flow at the current estimate.
         r_bounds: Factors on the least and the greatest resistance in a line's library (r_lo, r_hi).
         x_bounds: The same for reactance (x_lo, x_hi).
@@ -34,6 +35,8 @@ class Polytope:
         free: The lines to sample, by index in `net.line`; the others stay at the Chebyshev centre. By default,
             all that the readings leave open.
         refine: Draw the samples towards the library.
+        keep_sums: At rho = 0, snap a chain's lines from the longest to the shortest, each making up for those
+            before it. The paper snaps each on its own, which loses the sum that the readings determine.
         rho: Weight of the penalty for leaving the polytope during refinement (rho). At 0, samples snap to the library.
         learning_rate: The longest step of refinement, as a share of the line's impedance (lambda).
         n_steps: Steps of refinement under a penalty.
@@ -44,7 +47,7 @@ class Polytope:
 
     n_samples: int = 2000
     kappa: float = 1.05
-    error_bound: str = "noise"
+    error_bound: str | None = None
     relinearize: bool = True
     r_bounds: tuple[float, float] = (0.9, 1.1)
     x_bounds: tuple[float, float] = (0.9, 1.1)
@@ -52,6 +55,7 @@ class Polytope:
     upper_line: tuple[float, float] | None = None
     free: tuple[int, ...] | None = None
     refine: bool = True
+    keep_sums: bool = True
     rho: float = 0.0
     learning_rate: float = 0.01
     n_steps: int = 200
@@ -71,6 +75,10 @@ class Polytope:
             if value is None or not holds(value):
                 raise refusal("bad_option", f"Polytope's {name} must be {wanted}, not {given!r}.")
             object.__setattr__(self, name, value)
+
+    @property
+    def _by_minimax(self) -> bool:
+        return self.error_bound == "minimax" if self.error_bound else not self.relinearize
 
     def _regress(self, model: Model) -> Fit:
         return regress(model)
@@ -128,6 +136,7 @@ _RULES: dict[str, tuple[Any, Any, str]] = {
     "upper_line": _LINE,
     "free": (lambda lines: tuple(map(_whole, lines)), lambda _: True, "a list of indexes in net.line"),
     "refine": _FLAG,
+    "keep_sums": _FLAG,
     "rho": (_number, lambda rho: rho >= 0, "a number, 0 or more"),
     "learning_rate": (_number, lambda rate: 0 < rate <= 1, "above 0 and at most 1"),
     "n_steps": _COUNT,

@@ -1,0 +1,63 @@
+"""Coordinate hit-and-run in a polytope `A y <= b`, a walker to each item."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..feeder import Floats, Ints
+from .device import device_function, finite_device_function, kernel
+from .random import uniform
+
+_TINY = 1e-18  # keeps slacks and chords finite under rounding
+
+
+class Columns(NamedTuple):
+    """The columns of A, each from its first to its last entry that is not zero."""
+
+    values: Floats
+    offset: Ints  # (dimensions + 1,) column j is values[offset[j]:offset[j + 1]]
+    first_row: Ints  # (dimensions,)
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "Columns":
+        first, after = (matrix != 0).argmax(0), len(matrix) - (matrix != 0)[::-1].argmax(0)
+        values = np.concatenate([column[a:b] for column, a, b in zip(matrix.T, first, after, strict=True)])
+        return cls(values, np.r_[0, np.cumsum(after - first)], first)
+
+
+class Walkers(NamedTuple):
+    position: Floats  # (walkers, dimensions)
+    slack: Floats  # (walkers, rows) b - A position
+    stream: Ints  # (walkers, 4)
+
+
+@finite_device_function
+def _move(column: Floats, slack: Floats, share: float) -> float:
+    """Go to the point `share` along the chord of one direction, and return the step."""
+    backward, forward = -_TINY, _TINY
+    for row in range(len(column)):
+        rate = column[row] / slack[row]
+        backward, forward = min(backward, rate), max(forward, rate)
+    step = (1 - share) / backward + share / forward
+    for row in range(len(column)):
+        slack[row] = max(slack[row] - step * column[row], _TINY)
+    return step
+
+
+@device_function
+def _sweep(columns: Columns, position: Floats, slack: Floats, stream: Ints) -> None:
+    for j in range(len(position)):
+        column = columns.values[columns.offset[j] : columns.offset[j + 1]]
+        position[j] += _move(column, slack[columns.first_row[j] :], uniform(stream))
+
+
+@kernel
+def hit_and_run(start: int, stop: int, step: int, columns: Columns, walkers: Walkers, sweeps: int, out: Floats) -> None:
+    """Fill (walkers, draws, dimensions) `out`, with `sweeps` passes over all coordinates before each draw."""
+    for walker in range(start, stop, step):
+        position, slack, stream = walkers.position[walker], walkers.slack[walker], walkers.stream[walker]
+        for draw in range(out.shape[1]):
+            for _ in range(sweeps):
+                _sweep(columns, position, slack, stream)
+            for j in range(len(position)):
+                out[walker, draw, j] = position[j]

@@ -1,0 +1,189 @@
+"""The paper's pipeline for one feeder."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..drops import Drops
+from ..estimate import Estimate
+from ..feeder import Bools, Floats, Ints
+from ..identifiability import identifiability
+from ..model import Model
+from . import doubts
+from .directions import exchanges, foreign_lines, free_lines, rivals, type_distance
+from .envelope import envelope
+from .interior import solve_program
+from .linearize import linearize
+from .pilot import NOISE_LEVELS, Pilot, Spread
+from .refinement import Penalty, chain_uptake, make_shelf, refine, snap
+from .region import Region, Solver
+from .sampling import sample_polytope
+from .summary import Refined, kin, left_open, summarise
+
+if TYPE_CHECKING:
+    from . import Polytope
+
+MISFIT = 3.0  # times the error bound: a minimax residual beyond it is the library's fault, and not chance
+CAUTION = 2.0  # on the noise, for errors that are not independent
+SCOUTING_ROUNDS, SCOUTS = 4, 32  # to find the rows of a long series that bound the samples
+
+
+@dataclass(frozen=True)
+class Toolchain:
+    solve: Solver
+    sample: Callable[[Floats, Floats, int, np.random.Generator, str], Floats]
+
+
+def toolchain(name: str) -> Toolchain:
+    if name == "native":
+        return Toolchain(solve_program, sample_polytope)
+    from . import published
+
+    published.require()
+    return Toolchain(published.solve_program, published.sample_polytope)
+
+
+@dataclass(frozen=True)
+class Body:
+    """The polytope at its final width."""
+
+    region: Region
+    minimax: float  # pu^2
+    width: float  # pu^2
+    centre: Floats  # (L, D)
+    radius: float  # ohm
+
+
+def identify(model: Model, options: "Polytope", rng: np.random.Generator, device: str) -> Estimate:
+    feeder, tools = model.feeder, toolchain(options.toolchain)
+    doubts.check_size(feeder, options.n_samples)
+    body = bound(make_region(model, options, tools, rng), options)
+    view = survey(body, options)
+    samples = sample(body, view.free, options.n_samples, tools, rng, device)
+    refined = draw_to_library(body, view, samples, options, rng, device)
+    return conclude(body, view, refined, options)
+
+
+def make_region(model: Model, options: "Polytope", tools: Toolchain, rng: np.random.Generator) -> Region:
+    """The rows of LinDistFlow, re-linearised, within the library's envelope."""
+    drops = Drops.of(model)
+    if not drops.crossed[model.feeder.chain].any():
+        raise doubts.nothing_to_compare(model.feeder)
+    pilot = Pilot.of(drops, envelope(model.feeder, options), rng)
+    return Region(pilot, linearize(pilot, options.relinearize), tools.solve)
+
+
+def bound(region: Region, options: "Polytope") -> Body:
+    """The minimax fit, the width that follows from it, and the Chebyshev centre."""
+    least = region.minimax()
+    if options._by_minimax:
+        width = allowed = options.kappa * max(region.minimax(walls=False), 4 * NOISE_LEVELS[0])
+    else:
+        width = options.kappa * max(region.linear.error_bound, least)
+        allowed = options.kappa * MISFIT * region.linear.error_bound
+    if least >= allowed:
+        raise doubts.empty_polytope(region, least, allowed)
+    centre, radius = region.centre(width)
+    if not radius > 0:
+        raise doubts.empty_polytope(region, least, width)
+    return Body(region, least, width, centre, radius)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the polytope's width means for each line."""
+
+    spread: Spread
+    unsettled: Bools  # (L,) more than one type is within reach
+    noisy: Bools  # (L,) the same, though exact readings would leave only one
+    foreign: Bools  # (L,) no type is within reach
+    cut: Bools  # (L,) sensors lie on both sides, but no row crosses it
+    free: Ints  # the lines to sample
+
+
+def survey(body: Body, options: "Polytope") -> Survey:
+    pilot, linear, model = body.region.pilot, body.region.linear, body.region.pilot.drops.model
+    feeder = model.feeder
+    # Least squares narrows with every row, and a polytope does not: it is as wide as a few rows per unknown leave it
+    blur = max(body.width, linear.error_bound) / 4 / np.sqrt(pilot.fitted_share(linear.noise) + 1e-9)
+    spread, exact = pilot.spread(max(blur, linear.noise)), pilot.spread(NOISE_LEVELS[0])
+    unsettled, at_best = (rivals(feeder, body.centre, s).sum(1) > 1 for s in (spread, exact))
+    foreign = foreign_lines(feeder, linear.ohm, spread)
+    cut = model.seen[feeder.chain] & ~pilot.drops.crossed[feeder.chain]
+    if options.free is not None:
+        free = np.isin(feeder.lines.label, options.free)
+    elif options._by_minimax:
+        # The minimax residual understates noise, so samples of that sliver could not show what noise leaves open
+        free = free_lines(identifiability(model), at_best | cut, exact)
+    else:
+        free = free_lines(identifiability(model), unsettled | cut, spread)
+    return Survey(spread, unsettled, unsettled & ~at_best, foreign, cut, np.flatnonzero(free))
+
+
+def sample(body: Body, free: Ints, count: int, tools: Toolchain, rng: np.random.Generator, device: str) -> Floats:
+    """(count, free, D) uniform samples of the polytope's section through its centre along the free lines."""
+    region, shape = body.region, body.centre[free].shape
+    if not len(free):
+        return np.zeros((count, *shape))
+    directions = exchanges(region.feeder, free)
+
+    def draw(sampler: Callable[..., Floats], count: int) -> Floats:
+        matrix, bound = region.halfspaces(body.centre, body.width, free)
+        touched = matrix.any(1)
+        shift = sampler(matrix[touched] @ directions, bound[touched], count, rng, device) @ directions.T
+        return shift.reshape(count, *shape) + body.centre[free]
+
+    for _ in range(0 if region.complete else SCOUTING_ROUNDS):
+        scouts = np.tile(body.centre, (SCOUTS, 1, 1))
+        scouts[:, free] = draw(sample_polytope, SCOUTS)
+        if not region.cut_off(scouts, body.width):
+            break
+    return draw(tools.sample, count)
+
+
+def draw_to_library(
+    body: Body, view: Survey, samples: Floats, options: "Polytope", rng: np.random.Generator, device: str
+) -> Refined:
+    region, feeder = body.region, body.region.feeder
+    penalty = None
+    if options.refine and options.rho:
+        middle = (region.matrix * body.centre).sum((1, 2)) + region.residual(body.centre)[region.rows]
+        penalty = Penalty.of(
+            region.matrix, middle, body.width, region.envelope, body.centre, options.rho, options.learning_rate
+        )
+    varies = (feeder.lines.length_std > 0) | (kin(feeder).sum(2) > 1).any(1) | (penalty is not None)
+    lines = np.union1d(view.free, np.flatnonzero(varies))
+    ohm = samples
+    if len(lines) > len(view.free):
+        ohm = np.tile(body.centre[lines], (len(samples), 1, 1))
+        ohm[:, np.searchsorted(lines, view.free)] = samples
+    std = feeder.lines.length_std[lines]
+    stretch = np.exp(std * rng.standard_normal(ohm.shape[:2])) if std.any() else np.broadcast_to(1.0, ohm.shape[:2])
+    keep_sums = options.keep_sums and options.refine and penalty is None
+    uptake = chain_uptake(feeder, region.envelope, view.spread, view.free) if keep_sums else None
+    shelf = make_shelf(feeder, lines, view.foreign, uptake)
+    types, refined = refine(shelf, stretch, ohm, penalty, options.n_steps, device)
+    fixed_types, fixed_ohm = snap(feeder, body.centre, view.foreign)
+    if not options.refine:
+        refined, fixed_ohm = ohm, body.centre
+    return Refined(lines, types, refined, fixed_types, fixed_ohm)
+
+
+def conclude(body: Body, view: Survey, refined: Refined, options: "Polytope") -> Estimate:
+    feeder, linear = body.region.feeder, body.region.linear
+    estimate = summarise(feeder, refined, linear.ohm, body.region.pilot.spread(linear.noise))
+    held = view.unsettled & ~np.isin(np.arange(feeder.n_lines), view.free)
+    too_narrow = view.noisy & options._by_minimax
+    if (unsampled := (held | too_narrow) & ~view.foreign).any():
+        distance = type_distance(feeder, linear.ohm, body.region.pilot.spread(CAUTION * linear.noise))
+        estimate = left_open(feeder, estimate, unsampled, distance)
+    lost = view.noisy & (estimate.probability.max(1) < 0.95)
+    findings = (
+        *doubts.noisy_readings(feeder, lost, linear.error_bound, options.relinearize),
+        *doubts.held_open(feeder, held & ~too_narrow),
+        *doubts.unknown_flows(feeder, view.cut),
+    )
+    figures = {"minimax_pu": body.minimax / 2, "tolerance_pu": body.width / 2, "free_lines": float(len(view.free))}
+    return replace(estimate, findings=findings, figures=figures)

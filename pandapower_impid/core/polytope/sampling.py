@@ -1,0 +1,61 @@
+"""Uniform samples of a polytope, by coordinate hit-and-run after rounding."""
+
+import numpy as np
+
+from ..feeder import Bools, Floats
+from ..kernels.device import array_module, batch_size, choose_device, to_host
+from ..kernels.random import streams
+from ..kernels.threads import blocks
+from ..kernels.walk import Columns, Walkers, hit_and_run
+from .rounding import round_polytope
+
+WALKERS = {"cpu": 8, "cuda": 8192}
+BURN_IN = 60  # sweeps
+SCOUTS = 400  # samples that show which rows are out of reach
+OUT_OF_REACH = 5.0  # standard deviations of a row's slack
+
+
+def sample_polytope(matrix: Floats, bound: Floats, count: int, rng: np.random.Generator, device: str = "cpu") -> Floats:
+    """(count, dimensions) points of `matrix @ x <= bound`, which must be bounded and have x = 0 inside."""
+    rounded = round_polytope(matrix, bound)
+    near = np.ones(len(matrix), bool) if count < 4 * SCOUTS else _within_reach(rounded.matrix, rng)
+    points = _walk(rounded.matrix[near], count, rng, device)
+    # What is uniform in a larger polytope is uniform in ours, once the few points outside are replaced
+    inside = _inside(rounded.matrix[~near], points)
+    if inside.mean() < 0.99:
+        points = _walk(rounded.matrix, count, rng, device)
+    else:
+        points[~inside] = points[rng.choice(np.flatnonzero(inside), count - inside.sum())]
+    return rounded.centre + points @ rounded.basis.T
+
+
+def _within_reach(matrix: Floats, rng: np.random.Generator) -> Bools:
+    used = _walk(matrix, SCOUTS, rng, "cpu") @ matrix.T
+    near = used.mean(0) + OUT_OF_REACH * used.std(0) > 1
+    # Every coordinate keeps a bound on each side
+    near[matrix.argmax(0)] = near[matrix.argmin(0)] = True
+    return near
+
+
+def _inside(matrix: Floats, points: Floats) -> Bools:
+    doubtful = matrix[np.abs(matrix) @ np.abs(points).max(0) > 1]
+    return np.concatenate([(points[rows] @ doubtful.T <= 1).all(1) for rows in blocks(len(points), 512)])
+
+
+def _walk(matrix: Floats, count: int, rng: np.random.Generator, device: str) -> Floats:
+    """Points of `matrix @ y <= 1`, walker after walker, one sweep apart."""
+    columns, (rows, dimensions) = Columns.of(matrix), matrix.shape
+    device = choose_device(device, 6.0 * count * len(columns.values))
+    n_walkers = min(WALKERS[device], count)
+    draws, stream, xp = -(-count // n_walkers), streams(rng, n_walkers), array_module(device)
+    columns = Columns(*map(xp.asarray, columns))
+    at_once = n_walkers if device == "cpu" else batch_size(device, 8 * (rows + (draws + 2) * dimensions))
+    points = []
+    for batch in blocks(n_walkers, at_once):
+        size = batch.stop - batch.start
+        walkers = Walkers(xp.zeros((size, dimensions)), xp.ones((size, rows)), xp.asarray(stream[batch]))
+        out = xp.empty((size, draws, dimensions))
+        hit_and_run.run(size, columns, walkers, BURN_IN, xp.empty((size, 1, dimensions)), device=device)
+        hit_and_run.run(size, columns, walkers, 1, out, device=device)
+        points.append(to_host(out).reshape(-1, dimensions))
+    return np.concatenate(points)[:count]
