@@ -50,7 +50,7 @@ def write_layer(result: Result, path: Path, crs: Any, overwrite: bool) -> Path:
 
 
 def placed_routes(net: Net, crs: Any) -> geopandas.GeoSeries:
-    """The route of each line. Raises `ImpidError` if the net cannot be put on a map, so it can be asked before a fit."""
+    """The route of each line. Raises `ImpidError` if the net cannot be put on a map; no fit is needed to ask."""
     require_geopandas()
     import geopandas
     import shapely

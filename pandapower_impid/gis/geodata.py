@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 
 from ..adapters.tables import Net
-from ..adapters.topology import find_trees
+from ..adapters.topology import Tree, find_trees
 from ..core.feeder import Floats
 
 METRES_PER_DEGREE = 111_250.0
@@ -77,48 +77,74 @@ def _coordinates(table: Any) -> dict[int, Floats]:
 
 
 def _tree_layout(net: Net) -> Layout:
-    """Each root at the left, its largest branch straight on, and the other branches in the rows below."""
+    """Like a street map: each main runs straight, and its branches leave at right angles."""
     trees = find_trees(net)
-    node_of = {bus: node[0] for tree in trees for node in tree.buses for bus in node}
+    node_of = {int(bus): int(bus) for bus in net.bus.index} | {
+        bus: node[0] for t in trees for node in t.buses for bus in node
+    }
     ends = {
-        line: (node_of.get(start, start), node_of.get(end, end))
+        line: (node_of[start], node_of[end])
         for line, start, end in zip(net.line.index, net.line.from_bus, net.line.to_bus, strict=True)
     }
-    # The branches that carry power come first into the forest, so that open points stay the loose ends
-    graph = nx.Graph(list(ends.values()))
+    forest, roots = _forest(trees, ends.values()), [tree.root_bus for tree in trees]
+    drawings, drawn = [], set[int]()
+    for root in [*(node_of[root] for root in roots), *forest]:
+        if root not in drawn and root in forest:
+            drawings.append(_draw(_children(forest, root), root))
+            drawn.update(drawings[-1])
+    places = _side_by_side(drawings)
+    routes = {line: np.array([places[start], places[end]]) for line, (start, end) in ends.items()}
+    points = {bus: places[node] for bus, node in node_of.items() if node in places}
+    return Layout(routes, points, [root for root in roots if root in points], in_metres=False, schematic=True)
+
+
+def _forest(trees: list[Tree], edges: Iterable[tuple[int, int]]) -> nx.Graph:
+    """Spans all lines. The branches that carry power come first, so what is left out are open points and loops."""
+    graph = nx.Graph(list(edges))
     for tree in trees:
-        branches = (
-            (tree.buses[above][0], node[0]) for above, node in zip(tree.parent[1:], tree.buses[1:], strict=True)
-        )
-        graph.add_edges_from(branches, weight=0)
-    roots = [node_of[tree.root_bus] for tree in trees]
-    graph.add_edges_from(((None, root) for root in roots), weight=-1)
+        nodes = [buses[0] for buses in tree.buses]
+        graph.add_edges_from(zip((nodes[above] for above in tree.parent[1:]), nodes[1:], strict=True), weight=0)
+        graph.add_edge("grid", nodes[0], weight=0)
     forest = nx.minimum_spanning_tree(graph)
-    forest.remove_nodes_from([None])
-
-    places: dict[int, Floats] = {}
-    row = 0
-    for root in [*roots, *forest]:
-        if root not in places:
-            row = _place_tree(dict(nx.bfs_successors(forest, root)), root, row, places) + 2
-    routes = {}
-    for line, (start, end) in ends.items():
-        near, far = sorted((places[start], places[end]), key=tuple)
-        routes[line] = np.array([near, (near[0], far[1]), far] if forest.has_edge(start, end) else [near, far])
-    points = {bus: places[node_of.get(bus, bus)] for bus in net.bus.index if node_of.get(bus, bus) in places}
-    return Layout(routes, points, [tree.root_bus for tree in trees], in_metres=False, schematic=True)
+    forest.remove_nodes_from(["grid"])
+    return forest
 
 
-def _place_tree(children: Mapping[int, list[int]], root: int, row: int, places: dict[int, Floats]) -> int:
-    """Adds the nodes to `places`, from `row` downwards, and returns the last row used."""
+def _children(forest: nx.Graph, root: int) -> dict[int, list[int]]:
+    """By node, its children from the largest subtree to the smallest."""
+    children = dict(nx.bfs_successors(forest, root))
     size: dict[int, int] = defaultdict(lambda: 1)
-    for node in reversed(list(children)):
+    for node in reversed(children):
         size[node] += sum(size[child] for child in children[node])
-    waiting = [(root, 0, False)]
-    while waiting:
-        node, depth, branches_off = waiting.pop()
-        row += branches_off
-        places[node] = np.array([2.0 * depth, -row])
-        ordered = sorted(children.get(node, ()), key=size.__getitem__)
-        waiting += [(child, depth + 1, child != ordered[-1]) for child in ordered]
-    return row
+        children[node].sort(key=size.__getitem__, reverse=True)
+    return children
+
+
+def _draw(children: Mapping[int, list[Any]], node: int | None) -> dict[int, Floats]:
+    """The subtree with its main along the x axis from 0. Each branch has a box of its own above or below."""
+    places, x, free_from = {}, 0.0, {-1: 0.0, 1: 0.0}
+    while node is not None:
+        onward, *branches = children.get(node) or [None]
+        for number, child in enumerate(branches):
+            branch, side = _draw(children, child), min(free_from, key=free_from.__getitem__)
+            out, across = np.transpose(list(branch.values()))
+            start = max(x, free_from[side] - across.min())
+            places |= dict(zip(branch, np.column_stack([start + across, side * (1 + out)]), strict=True))
+            free_from[side], x = start + across.max() + 1, start if number == 0 else x
+        places[node] = np.array([x, 0])
+        node, x = onward, x + 1
+    return places
+
+
+def _side_by_side(drawings: list[dict[int, Floats]]) -> dict[int, Floats]:
+    """In rows, so that the whole is somewhat wider than high."""
+    boxes = [np.array(list(drawing.values())) for drawing in drawings]
+    width = np.sqrt(2 * sum((np.ptp(box, axis=0) + 3).prod() for box in boxes))
+    places, corner, bottom = {}, np.zeros(2), 0.0
+    for drawing, box in zip(drawings, boxes, strict=True):
+        if corner[0] and corner[0] + np.ptp(box[:, 0]) > width:
+            corner = np.array([0, bottom - 3])
+        moved = box - (box[:, 0].min(), box[:, 1].max()) + corner
+        places |= dict(zip(drawing, moved, strict=True))
+        corner[0], bottom = moved[:, 0].max() + 3, min(bottom, moved[:, 1].min())
+    return places

@@ -46,7 +46,7 @@ MESSAGES: dict[str, tuple[Severity, str]] = {
     ),
     "loop": (
         "warning",
-        "A loop, or a path between stations, is closed by {}. Lines on it cannot be identified; open it as in the field.",
+        "A loop, or a path between stations, is closed by {}. Its lines cannot be identified; open it as in the field.",
     ),
     "not_supplied": ("warning", "No station is connected to {}. Close the gap, or raise tolerance_m."),
 }

@@ -1,0 +1,7 @@
+"""Planning under the uncertainty that a result leaves."""
+
+from .hosting import hosting_capacity
+from .inspection import worth_inspecting
+from .ranges import overload_probability, run_study, voltage_range
+
+__all__ = ["hosting_capacity", "overload_probability", "run_study", "voltage_range", "worth_inspecting"]

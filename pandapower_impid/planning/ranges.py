@@ -1,0 +1,134 @@
+"""Any study, voltages and loadings, each with its range over the solution nets."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..adapters.tables import Net, in_service, numbers, texts
+from ..adapters.topology import CONSUMERS
+from ..core.feeder import Floats
+from ..findings import refusal
+from ..result import Result
+from ..studies.flows import PHASES, Copies
+from .solutions import DEFAULT_NETS, Case, Scenario, solution_nets, weighted_bounds, weighted_range
+
+
+def run_study(result: Result, study: Callable[[Net], Any], *, n: int = DEFAULT_NETS) -> pd.DataFrame:
+    """The weighted range of what `study(net)` returns, over up to `n` solution nets.
+
+    `study` may change its net. It returns a number, a truth value, or a Series, mapping, array or DataFrame of them.
+
+    Returns:
+        A row for each value, with its weighted `mean` (of a truth value: its probability), `low` and `high`, which
+        bound 90 % of the weight, and `min` and `max`. A value that is NaN in any net is NaN throughout.
+    """
+    nets = solution_nets(result, n)
+    return weighted_range([_as_series(study(net)) for net in nets], nets.weights)
+
+
+def voltage_range(
+    result: Result, *, scenario: Scenario = None, three_phase: bool | None = None, n: int = DEFAULT_NETS
+) -> pd.DataFrame:
+    """The range of `vm_pu` at each bus, with the columns of `run_study`.
+
+    Args:
+        scenario: A function that sets the loads of a net in place. By default they stay as in the input net.
+        three_phase: Whether to use `runpp_3ph`, which gives a row for each bus and phase. By default it is used
+            if the net has asymmetric loads or sgens.
+        n: The number of solution nets.
+    """
+    nets = solution_nets(result, n)
+    voltages = []
+    for net in nets:
+        case = Case.of(result, net, scenario, three_phase)
+        buses = case.net.bus.index.rename("bus")
+        index = pd.MultiIndex.from_product([buses, list(PHASES)], names=["bus", "phase"]) if case.by_phase else buses
+        voltages.append(pd.Series(_under_load(case).voltages(case.by_phase).ravel(), index))
+    return weighted_range(voltages, nets.weights)
+
+
+def overload_probability(
+    result: Result,
+    *,
+    scenario: Scenario = None,
+    max_loading_percent: float = 100.0,
+    three_phase: bool | None = None,
+    n: int = DEFAULT_NETS,
+) -> pd.DataFrame:
+    """The probability that each line carries more than `max_loading_percent` of the ampacity of its type.
+
+    Currents come from the solution nets. They hardly depend on a line's own type, so each is set against all the
+    types that the line may have, and a type too rare for any solution net still counts. See `voltage_range`.
+
+    Returns:
+        By line: `probability`; `unrated`, the probability of a cable whose ampacity is unknown, which `probability`
+        does not include; the mean current `i_ka`; and `loading_low` and `loading_high` in per cent, which bound 90 %.
+    """
+    if not isinstance(max_loading_percent, Real) or not max_loading_percent > 0:
+        raise refusal("bad_option", f"max_loading_percent must be positive, not {max_loading_percent!r}.")
+    nets = solution_nets(result, n)
+    currents, loadings, shares = [], [], []
+    for solution, weight in zip(nets, nets.weights, strict=True):
+        before = solution.line.copy()
+        case = Case.of(result, solution, scenario, three_phase)
+        i_ka = _currents(_under_load(case), case.by_phase)
+        probability, ampacity_ka = _ampacities(result, case.net, before)
+        currents.append(weight * i_ka)
+        loadings.append(100 * i_ka[:, None] / ampacity_ka)
+        shares.append(weight * probability)
+    loading, share = np.hstack(loadings), np.hstack(shares)
+    rated = np.where(np.isnan(loading), 0, share)
+    columns = {
+        "probability": np.where(rated.any(1), (rated * (loading > max_loading_percent)).sum(1), np.nan),
+        "unrated": (1 - rated.sum(1)).round(9).clip(0),
+        "i_ka": np.sum(currents, axis=0),
+    }
+    low, high = weighted_bounds(loading, rated)
+    return pd.DataFrame({**columns, "loading_low": low, "loading_high": high}, case.net.line.index.rename("line"))
+
+
+def _under_load(case: Case) -> Copies:
+    powers = (in_service(case.net, name).filter(regex="_m(w|var)$") for name in CONSUMERS)
+    if not any((np.abs(table.to_numpy(float, na_value=0)) > 0).any() for table in powers):
+        raise refusal("no_load", "No load or generator of the net has any power. Set them in a scenario.")
+    return case.solve()
+
+
+def _currents(solved: Copies, by_phase: bool) -> Floats:
+    """(lines,) in kA, of the most loaded phase; 0 in a line that is not supplied."""
+    columns = [f"i_{phase}_ka" for phase in "abc"] if by_phase else ["i_ka"]
+    return np.nan_to_num(np.max([solved.results("line", column, by_phase)[0] for column in columns], axis=0))
+
+
+def _ampacities(result: Result, net: Net, before: pd.DataFrame) -> tuple[Floats, Floats]:
+    """(lines, types + 1) probability and ampacity in kA.
+
+    The last place is for a line that keeps its own rating: it has no estimate, or the scenario has replaced it.
+    """
+    probability = result.type_probabilities.reindex(net.line.index)
+    of_types = numbers(pd.DataFrame([net.std_types["line"][name] for name in probability]), "max_i_ka")
+    own = numbers(net.line, "max_i_ka")
+    before = before.reindex(net.line.index)
+    replaced = ~np.isclose(own, numbers(before, "max_i_ka"), equal_nan=True)
+    replaced |= np.not_equal(texts(net.line, "std_type"), texts(before, "std_type"))
+    kept = replaced | probability.isna().all(axis=1).to_numpy()
+    ampacity = np.column_stack([np.tile(of_types, (len(own), 1)), own])
+    ampacity *= (numbers(net.line, "df", 1) * numbers(net.line, "parallel", 1))[:, None]
+    return np.column_stack([np.where(kept[:, None], 0, probability), kept]), np.where(ampacity > 0, ampacity, np.nan)
+
+
+def _as_series(value: Any) -> pd.Series:
+    if isinstance(value, pd.DataFrame):
+        value = value.stack(list(range(value.columns.nlevels)), future_stack=True)
+    elif not isinstance(value, pd.Series | Mapping | list | tuple | np.ndarray):
+        value = {"value": value}
+    with suppress(TypeError, ValueError):
+        series = pd.Series(value)
+        if not any(item is None for item in series):
+            return series.astype(float)
+    message = "study must return numbers: one, or a Series, mapping, array or DataFrame. Check its return statement."
+    raise refusal("bad_option", message)

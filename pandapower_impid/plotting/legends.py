@@ -1,0 +1,90 @@
+"""How lines are coloured, in the plots and in the report alike.
+
+The colours are from Paul Tol's muted scheme and from Okabe and Ito's, both made for colour-blind readers.
+Width repeats what colour says.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..adapters.assemble import IDENTIFIED
+from ..core.feeder import Bools, Ints
+from ..findings import refusal
+from ..result import Result
+
+TYPE_COLOURS = ("#332288", "#117733", "#882255", "#44AA99", "#CC6677", "#999933", "#88CCEE", "#AA4499", "#DDCC77")
+BLUE, SKY, ORANGE, RED, INK, SLATE, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#1C2530", "#6B7785", "#C2C8D0"
+STATUS_COLOURS = {"identified": BLUE, "ambiguous": ORANGE, "not_in_library": INK, "unobserved": GREY, "skipped": SLATE}
+
+
+@dataclass(frozen=True)
+class Entry:
+    label: str
+    colour: str
+    width: float  # points
+
+
+@dataclass(frozen=True)
+class Legend:
+    title: str
+    entries: list[Entry]  # only those in use; the first is drawn on top
+    entry: Ints  # (lines,) along `Result.lines`
+    dashed: Bools  # (lines,) the line's entry is only the likeliest
+
+
+def legend(result: Result, by: str) -> Legend:
+    makers = {"type": _by_type, "certainty": _by_certainty, "record": _by_record}
+    if by not in makers:
+        raise refusal("bad_option", f"by must be 'type', 'certainty' or 'record', not {by!r}.")
+    return makers[by](result)
+
+
+def _by_type(result: Result) -> Legend:
+    lines, net = result.lines, result._writer.net
+    typed = lines.status.isin(["identified", "ambiguous"])
+    longest = net.line.length_km[typed].groupby(lines.std_type).sum().nlargest(len(TYPE_COLOURS)).index
+    names = sorted(longest, key=lambda name: net.std_types["line"][name]["r_ohm_per_km"])
+    widths = np.linspace(4.0, 1.6, len(names)) if len(names) > 1 else [2.4]
+    cases = [
+        (Entry(str(name), colour, float(width)), typed & (lines.std_type == name))
+        for name, colour, width in zip(names, TYPE_COLOURS, widths, strict=False)
+    ]
+    cases += [(Entry("other types", SLATE, 1.6), typed), *_without_type(result)]
+    return _first_that_holds("Likeliest type", cases, (lines.status == "ambiguous").to_numpy())
+
+
+def _by_certainty(result: Result) -> Legend:
+    probability = result.lines.probability.where(result.lines.status != "unobserved")
+    cases = [
+        (Entry("below 50 %", RED, 3.6), probability < 0.5),
+        (Entry("50 to 80 %", ORANGE, 3.0), probability < 0.8),
+        (Entry(f"80 to {100 * IDENTIFIED:.0f} %", SKY, 2.4), probability < IDENTIFIED),
+        (Entry(f"{100 * IDENTIFIED:.0f} % or more", BLUE, 1.8), probability >= IDENTIFIED),
+    ]
+    return _first_that_holds("Probability of the type", [*cases, *_without_type(result)])
+
+
+def _by_record(result: Result) -> Legend:
+    lines = result.lines
+    probability = lines.record_probability.where(lines.status != "unobserved")
+    cases = [
+        (Entry("doubted", RED, 4.0), lines.index.isin(result.audit().index)),
+        (Entry("undecided", SKY, 2.4), probability < IDENTIFIED),
+        (Entry("confirmed", BLUE, 1.8), probability >= IDENTIFIED),
+        (Entry("no record, or not tested", GREY, 1.2), probability.isna()),
+    ]
+    return _first_that_holds("Recorded type", cases)
+
+
+def _without_type(result: Result) -> list[tuple[Entry, Bools]]:
+    status = result.lines.status.to_numpy()
+    return [
+        (Entry("not in the library", INK, 4.0), status == "not_in_library"),
+        (Entry("unobserved or skipped", GREY, 1.2), np.ones(len(status), bool)),
+    ]
+
+
+def _first_that_holds(title: str, cases: list[tuple[Entry, Bools]], dashed: Bools | None = None) -> Legend:
+    used, entry = np.unique(np.argmax([np.asarray(holds) for _, holds in cases], axis=0), return_inverse=True)
+    return Legend(title, [cases[at][0] for at in used], entry, np.zeros(len(entry), bool) if dashed is None else dashed)

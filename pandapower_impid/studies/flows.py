@@ -1,0 +1,92 @@
+"""Many cases in one call of pandapower's power flow, whose cost for a small net is mostly that of the call."""
+
+import copy
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from scipy.sparse.linalg import MatrixRankWarning
+
+from ..adapters.tables import Net, table
+from ..core.feeder import Complexes, Floats, Ints
+
+MAX_BUSES = 20_000  # in one call
+PHASES = "abc"
+REFERENCES = {
+    **dict.fromkeys(("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"), "bus"),
+    **dict.fromkeys(("bus_dc", "from_bus_dc", "to_bus_dc"), "bus_dc"),
+}
+SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+
+
+@dataclass(frozen=True)
+class Copies:
+    """C unconnected copies of a net, as one net. Row i of a table with n rows is row c n + i in copy c."""
+
+    net: Net
+    count: int
+    buses: pd.Index  # of the original
+
+    @classmethod
+    def of(cls, original: Net, count: int) -> "Copies":
+        net = copy.deepcopy(original)
+        for name, frame in original.items():
+            if isinstance(frame, pd.DataFrame) and len(frame):
+                if name.startswith("res_"):
+                    net[name] = frame.iloc[:0].copy()
+                elif name in REFERENCES.values() or len(frame.columns.intersection(list(REFERENCES))):
+                    net[name] = _repeated(original, name, count)
+        return cls(net, count, original.bus.index)
+
+    def at(self, buses: Ints) -> Ints:
+        """(C, buses) the place in each copy of some buses of the original."""
+        return np.arange(self.count)[:, None] * len(self.buses) + self.buses.get_indexer(buses)
+
+    def add_loads(self, places: Ints, s_mva: Complexes) -> None:
+        """Constant powers (..., 3) by phase at `places` (...). The balanced power flow takes their sum."""
+        by_phase = dict(zip(PHASES, s_mva.reshape(-1, 3).T, strict=True))
+        loads = pd.DataFrame({"bus": places.ravel(), "scaling": 1.0, "in_service": True, "type": "wye"})
+        for phase, s in by_phase.items():
+            loads[f"p_{phase}_mw"], loads[f"q_{phase}_mvar"] = s.real, s.imag
+        own = table(self.net, "asymmetric_load")
+        self.net.asymmetric_load = pd.concat([own[loads.columns], loads], ignore_index=True) if len(own) else loads
+
+    def solve(self, three_phase: bool, init: str = "auto") -> bool:
+        """Whether all copies have a solution."""
+        run = pp.runpp_3ph if three_phase else pp.runpp
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore", MatrixRankWarning)
+                run(self.net, init=init, numba=False)  # compiling would take longer than it saves
+        except (pp.LoadflowNotConverged, FloatingPointError):
+            return False
+        # runpp_3ph takes a mismatch of NaN for convergence
+        return not three_phase or bool(np.isfinite(self.voltages(True)).any(axis=(1, 2)).all())
+
+    def voltages(self, three_phase: bool) -> Floats:
+        """(C, buses, 3 or 1) in pu; NaN where a bus is not supplied."""
+        found = self.net.res_bus_3ph[[f"vm_{p}_pu" for p in PHASES]] if three_phase else self.net.res_bus[["vm_pu"]]
+        return found.to_numpy(float).reshape(self.count, len(self.buses), -1)
+
+    def results(self, element: str, column: str, three_phase: bool) -> Floats:
+        """(C, rows) a column of an element's results."""
+        if not len(table(self.net, element)):
+            return np.zeros((self.count, 0))
+        return self.net[f"res_{element}{'_3ph' * three_phase}"][column].to_numpy(float).reshape(self.count, -1)
+
+
+def _repeated(net: Net, name: str, count: int) -> pd.DataFrame:
+    frame = net[name].drop(columns="geo", errors="ignore")
+    repeated = frame.iloc[np.tile(np.arange(len(frame)), count)].reset_index(drop=True)
+
+    def places(target: str, labels: pd.Series) -> Ints:
+        return (np.arange(count)[:, None] * len(net[target]) + net[target].index.get_indexer(labels)).ravel()
+
+    for column in frame.columns.intersection(list(REFERENCES)):
+        repeated[column] = places(REFERENCES[column], frame[column])
+    if name == "switch":
+        kinds = [repeated.et == kind for kind in SWITCHED]
+        repeated["element"] = np.select(kinds, [places(target, frame.element) for target in SWITCHED.values()])
+    return repeated

@@ -1,0 +1,164 @@
+"""Snapshots of one feeder's readings, replayed in pandapower."""
+
+import bisect
+import copy
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from ..adapters.tables import Net, in_service, table
+from ..adapters.topology import Tree
+from ..core.feeder import NO_PHASE, Bools, Complexes, Floats, Ints, Meters
+from ..core.kernels.threads import blocks
+from .flows import MAX_BUSES, Copies
+
+FEWEST_SNAPSHOTS = 12  # snapshots with gaps in the powers are used only to reach this number
+TURN = np.exp(-2j * np.pi / 3 * np.arange(3))
+SOURCE_PU = 1e-7j  # behind each root, per MVA: so small that the feeder's own currents do not show in it
+
+
+@dataclass(frozen=True)
+class Replay:
+    """T snapshots, from light to heavy load. M sensors beyond the root, J loads, and P phases."""
+
+    root_bus: int
+    buses: list[int]
+    meters: Meters
+    sensors: Ints  # (M,) columns of `meters`
+    share: Floats  # (M, P) each sensor's weight on each phase
+    vm_pu: Floats  # (T, M)
+    load_buses: Ints  # (J,)
+    s_mva: Complexes  # (T, J, 3)
+    root_pu: Floats  # (T, P), NaN for a phase without a meter at the root
+
+    @classmethod
+    def of(cls, net: Net, tree: Tree, meters: Meters, max_snapshots: int) -> "Replay | None":
+        """None if no snapshot has what it takes."""
+        by_phase = np.where((meters.phase == NO_PHASE)[:, None], 1 / 3, np.eye(3)[meters.phase])
+        share = by_phase if (meters.phase != NO_PHASE).any() else np.ones((len(by_phase), 1))
+        sensors = np.flatnonzero((meters.node > 0) & ~np.isnan(meters.vm_pu).all(0))
+        root_pu = _root_voltage(meters, share)
+        s_mva = (meters.p_mw + 1j * meters.q_mvar)[:, meters.loaded]
+
+        # Where a meter's own power is guessed, its voltage says little of the net
+        vm_pu = np.where(meters.loaded & np.isnan(meters.p_mw), np.nan, meters.vm_pu)[:, sensors]
+        usable = ~np.isnan(vm_pu).all(1) & (np.isnan(root_pu) == np.isnan(root_pu).all(0)).all(1)
+        if not usable.any():
+            return None
+        filled = _without_gaps(s_mva, np.isin(meters.bus[meters.loaded], in_service(net, "load").get("bus", ())))
+        rows = _choose(usable, np.isnan(s_mva).sum(1), np.abs(filled).sum(1), max_snapshots)
+        buses = [bus for node in tree.buses for bus in node]
+        loads = meters.bus[meters.loaded], filled[rows, :, None] * by_phase[meters.loaded]
+        return cls(tree.root_bus, buses, meters, sensors, share[sensors], vm_pu[rows], *loads, root_pu[rows])
+
+    @property
+    def root_measured(self) -> bool:
+        return not np.isnan(self.root_pu).any()
+
+    def errors(self, net: Net) -> Floats:
+        """(T, M) predicted less measured voltage; NaN without a reading or a solution."""
+        feeder = _cut_out(net, self.buses, self.root_bus)
+        unknown = np.isnan(self.root_pu)
+        level = np.where(unknown, np.nanmax(self.vm_pu, axis=1, keepdims=True).clip(0.9, 1.1), self.root_pu)
+        errors = self._predict(feeder, level) - self.vm_pu
+        if not unknown.any():
+            return errors
+        # The level that no meter shows is the one that fits best. The drops depend on it slightly, so solve again
+        errors = self._predict(feeder, level - unknown * self._offset(errors)) - self.vm_pu
+        return errors - (unknown * self._offset(errors)) @ self.share.T
+
+    def _offset(self, errors: Floats) -> Floats:
+        """(T, P) the median error of the sensors on each phase."""
+        on_phase = np.where(self.share > 0, errors[:, :, None], np.nan)
+        return np.ma.median(np.ma.masked_invalid(on_phase), axis=1).filled(0)
+
+    def _predict(self, feeder: Net, level: Floats) -> Floats:
+        """(T, M) voltages. One snapshot without a solution fails all in its call, so the heaviest are given up."""
+        vm_pu = np.full(self.vm_pu.shape, np.nan)
+
+        def fails(rows: slice) -> bool:
+            found = self._solve(feeder, level[rows], self.s_mva[rows])
+            if found is not None:
+                vm_pu[rows] = found
+            return found is None
+
+        for rows in blocks(len(level), max(MAX_BUSES // len(feeder.bus), 1)):
+            if fails(rows):
+                stops = range(rows.start + 1, rows.stop)
+                bisect.bisect_left(stops, True, key=lambda stop, start=rows.start: fails(slice(start, stop)))
+                break
+        return vm_pu
+
+    def _solve(self, feeder: Net, level: Floats, s_mva: Complexes) -> Floats | None:
+        three_phase = level.shape[1] == 3
+        copies = Copies.of(feeder, len(level))
+        copies.net.ext_grid["vm_pu"] = level.mean(1)
+        copies.add_loads(copies.at(self.load_buses), s_mva)
+        if three_phase:
+            copies.add_loads(copies.at(np.array([self.root_bus])), _unbalancing_power(level))
+        if not copies.solve(three_phase, init="flat"):
+            return None
+        at_sensors = copies.voltages(three_phase)[:, feeder.bus.index.get_indexer(self.meters.bus[self.sensors])]
+        return (at_sensors * self.share).sum(2)
+
+
+def _root_voltage(meters: Meters, share: Floats) -> Floats:
+    """(T, P) the mean of the root's meters on each phase."""
+    at_root = meters.node == 0
+    read = ~np.isnan(meters.vm_pu[:, at_root])
+    weight = read @ share[at_root]
+    return np.nan_to_num(meters.vm_pu[:, at_root]) @ share[at_root] / np.where(weight > 0, weight, np.nan)
+
+
+def _without_gaps(s_mva: Complexes, is_load: Bools) -> Complexes:
+    """A gap is bridged in time. A load without a meter draws the mean of the others; any other consumer nothing."""
+    p, q = (pd.DataFrame(part).interpolate(limit_direction="both").to_numpy() for part in (s_mva.real, s_mva.imag))
+    s_mva = p + 1j * q
+    metered = ~np.isnan(s_mva).any(0)
+    typical = s_mva[:, metered & is_load].mean(1, keepdims=True) if (metered & is_load).any() else 0
+    return np.where(metered, s_mva, typical * is_load)
+
+
+def _choose(usable: Bools, gaps: Ints, load: Floats, most: int) -> Ints:
+    """Snapshots with as few gaps as can be had, spread evenly from the lightest to the heaviest."""
+    tolerated = np.sort(gaps[usable])[: min(most, FEWEST_SNAPSHOTS)].max()
+    rows = np.flatnonzero(usable & (gaps <= tolerated))
+    rows = rows[np.argsort(load[rows], kind="stable")]
+    return rows[np.unique(np.linspace(len(rows) - 1, 0, most).round().astype(int))]
+
+
+def _unbalancing_power(level: Floats) -> Complexes:
+    """(T, 3) a load at the root that gives its phases the voltages `level`.
+
+    An ext_grid holds only the positive sequence. The other two arise from current through its impedance.
+    """
+    current = (level.mean(1, keepdims=True) - level) * TURN / SOURCE_PU
+    return level * TURN * current.conj() / 3
+
+
+@cache
+def _empty_net() -> Net:
+    return pp.create_empty_network(add_stdtypes=False)
+
+
+def _cut_out(net: Net, buses: list[int], root_bus: int) -> Net:
+    """The lines and switches on these buses, without any consumer, and fed by a stiff source at the root."""
+    feeder = copy.deepcopy(_empty_net())
+    feeder.f_hz = net.get("f_hz", 50.0)
+    feeder.user_pf_options = {
+        k: v for k, v in net.get("user_pf_options", {}).items() if k == "consider_line_temperature"
+    }
+    lines = in_service(net, "line")
+    feeder.line = lines[lines.from_bus.isin(buses) | lines.to_bus.isin(buses)]
+    feeder.bus = net.bus.loc[np.unique(np.r_[buses, feeder.line.from_bus, feeder.line.to_bus])]
+    if len(switch := table(net, "switch")):
+        on_line = (switch.et == "l") & switch.element.isin(feeder.line.index)
+        feeder.switch = switch[on_line | ((switch.et == "b") & switch.bus.isin(buses) & switch.element.isin(buses))]
+    if len(impedance := table(net, "impedance")):
+        feeder.impedance = impedance[impedance.from_bus.isin(buses) & impedance.to_bus.isin(buses)]
+    # runpp_3ph takes 1.1 times the impedance that the short-circuit power implies
+    pp.create_ext_grid(feeder, root_bus, s_sc_max_mva=1.1 / abs(SOURCE_PU), rx_max=0.0, x0x_max=1.0, r0x0_max=0.0)
+    return feeder
