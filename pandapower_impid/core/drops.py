@@ -66,12 +66,12 @@ class Drops:
 
     def linear(self, chain_ohm: Floats) -> Floats:
         """(R,) the matrix times (n, D) impedances."""
-        drop = self.at_sensors(chain_ohm) @ self.mix.T
-        return drop[self.time, self.sensor] - drop[self.time, self.partner]
+        drop = (2 * self.mix @ self.model.sensitivity(chain_ohm).T) @ self.s_mva.view(float).T
+        return drop.take(self._places[0]) - drop.take(self._places[1])
 
     def at_sensors(self, chain_ohm: Floats) -> Floats:
         """(T, M) LinDistFlow's drop in |V|^2 from the anchors."""
-        return 2 * self.s_mva.view(float) @ self.model.sensitivity(chain_ohm)
+        return self.s_mva.view(float) @ (2 * self.model.sensitivity(chain_ohm))
 
     def between(self, vm_pu: Floats) -> Floats:
         """(R,) what the rows would measure for other (T, M) voltages."""
@@ -85,6 +85,11 @@ class Drops:
         paired[self.sensor, self.partner] = True
         sensor, partner = np.nonzero(paired)
         return (self._paths[sensor] != self._paths[partner]).any((0, 1)) & self.model.seen
+
+    @cached_property
+    def _places(self) -> tuple[Ints, Ints]:
+        """Of each row's two readings in a flat (V, T) array."""
+        return self.sensor * len(self.s_mva) + self.time, self.partner.astype(int) * len(self.s_mva) + self.time
 
     @cached_property
     def _paths(self) -> Floats:

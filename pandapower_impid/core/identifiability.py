@@ -23,6 +23,18 @@ NO_FLOW = "no flow"
 NO_ROOT_VOLTAGE = "no root voltage"
 NO_VOLTAGE_BEYOND = "no voltage beyond"
 
+REMEDIES = {
+    CHAIN: "They show only the sum of lines with the same flow; lengths and the library split it, or a pinned line.",
+    CONSTANT_POWER_FACTOR: "They show only r + x tan(phi); the library splits it, or measured reactive power.",
+    EXTREME_POWER_FACTOR: "With hardly any reactive or active power they show only r or x; the library gives the other.",
+    SINGLE_PHASE: "One phase shows only (2 z1 + z0) / 3; the library splits it, or voltages of the other phases.",
+    LITTLE_EXCITATION: "Add snapshots in which the loads vary independently of each other.",
+    UNMETERED_LOAD: "Add the readings of the load beyond.",
+    NO_FLOW: "Add snapshots with load beyond.",
+    NO_ROOT_VOLTAGE: "Add the voltage at the root, or at any bus on that side.",
+    NO_VOLTAGE_BEYOND: "Add the voltage of a meter beyond.",
+}
+
 SNAPSHOTS = 24  # spread over a long series; a rank needs few
 STEADY = 0.01  # a ratio of two flows that varies by less than this is constant, and one below it is extreme
 _RIDGE = 1e-12

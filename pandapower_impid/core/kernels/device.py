@@ -28,11 +28,6 @@ def device_function(function: Function) -> Function:
     return register_jitable(_nrt=False, **_CPU_OPTIONS)(function)
 
 
-def finite_device_function(function: Function) -> Function:
-    """A `device_function` that never meets inf or NaN, so that its minima and maxima vectorise too."""
-    return register_jitable(_nrt=False, error_model="numpy", fastmath=True)(function)
-
-
 class Kernel:
     """A body `body(start, stop, step, *args)` that loops over `range(start, stop, step)` and allocates nothing.
 

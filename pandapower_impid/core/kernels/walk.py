@@ -1,11 +1,11 @@
 """Coordinate hit-and-run in a polytope `A y <= b`, a walker to each item."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..feeder import Floats, Ints
-from .device import device_function, finite_device_function, kernel
+from .device import device_function, kernel
 from .random import uniform
 
 _TINY = 1e-18  # keeps slacks and chords finite under rounding
@@ -31,14 +31,25 @@ class Walkers(NamedTuple):
     stream: Ints  # (walkers, 4)
 
 
-@finite_device_function
+@device_function
+def _bits(value: float) -> Any:
+    return np.float64(value).view(np.int64)
+
+
+@device_function
+def _value(bits: int) -> Any:
+    return np.int64(bits).view(np.float64)
+
+
+@device_function
 def _move(column: Floats, slack: Floats, share: float) -> float:
     """Go to the point `share` along the chord of one direction, and return the step."""
-    backward, forward = -_TINY, _TINY
+    # Positive floats are ordered like their bits, and LLVM vectorises a maximum of integers but not one of floats
+    backward = forward = _bits(_TINY)
     for row in range(len(column)):
         rate = column[row] / slack[row]
-        backward, forward = min(backward, rate), max(forward, rate)
-    step = (1 - share) / backward + share / forward
+        backward, forward = max(backward, _bits(-rate)), max(forward, _bits(rate))
+    step = share / _value(forward) - (1 - share) / _value(backward)
     for row in range(len(column)):
         slack[row] = max(slack[row] - step * column[row], _TINY)
     return step

@@ -9,8 +9,8 @@ from .refinement import choices
 
 REACH = 3.0  # standard deviations
 COMPANION = 0.2  # the correlation from which a line must be free to let an open one move
-FOREIGN = 4.0  # standard deviations from every type
-TYPE_TOLERANCE = 0.03  # standard deviation of a real cable about its type, relative
+SHARP = 1e-3  # relative standard deviation below which an impedance is as good as exact
+RULED_OUT = 4.0  # standard deviations
 
 
 def rivals(feeder: Feeder, ohm: Floats, spread: Spread) -> Bools:
@@ -31,17 +31,20 @@ def type_distance(feeder: Feeder, ohm: Floats, spread: Spread, tolerance: float 
     return np.where(lines.allowed, (off * np.linalg.solve(covariance, off[..., None])[..., 0]).sum(2), np.inf)
 
 
-def foreign_lines(feeder: Feeder, ohm: Floats, spread: Spread) -> Bools:
-    """(L,) the lines whose impedance is known well enough to rule out all their types."""
-    return (type_distance(feeder, ohm, spread, TYPE_TOLERANCE).min(1) > FOREIGN**2) & ~feeder.lines.pinned
+def beyond_types(feeder: Feeder, ohm: Floats, spread: Spread, tolerance: float) -> Bools:
+    """(L,) the lines that are known well enough to rule out all their types, with a relative standard deviation."""
+    return type_distance(feeder, ohm, spread, tolerance).min(1) > RULED_OUT**2
 
 
-def free_lines(known: Identifiability, unsettled: Bools, spread: Spread) -> Bools:
+def free_lines(feeder: Feeder, known: Identifiability, ohm: Floats, unsettled: Bools, spread: Spread) -> Bools:
     """(L,) the lines that the data does not determine, and those whose type the polytope's width leaves open.
 
     As in the paper, a power factor alone frees no line, as long as the library settles the split into r and x.
+    Without an exact length, a type does not settle the impedance.
     """
-    free = unsettled | ~np.isin(known.reason, ["", CONSTANT_POWER_FACTOR, EXTREME_POWER_FACTOR])
+    blurred = np.einsum("ldd->l", spread.of_lines) > SHARP**2 * (ohm**2).sum(1)
+    free = unsettled | (blurred & (feeder.lines.length_std > 0))
+    free |= ~np.isin(known.reason, ["", CONSTANT_POWER_FACTOR, EXTREME_POWER_FACTOR])
     unit = spread.root / np.linalg.norm(spread.root, axis=2, keepdims=True)
     correlation = np.tensordot(unit, unit[free], (2, 2))
     return free | (np.abs(correlation) > COMPANION).any((1, 2, 3))

@@ -70,6 +70,15 @@ def held_open(feeder: Feeder, held: Bools) -> list[Finding]:
     return [Finding("held_open", "warning", message, lines=tuple(lines))] if len(lines) else []
 
 
+def off_library(feeder: Feeder, askew: Bools) -> list[Finding]:
+    lines = feeder.lines.label[askew]
+    message = (
+        f"The readings put {listing('line', lines)} several per cent from the nearest type, so the type given may be "
+        "wrong. Raise length_std if the lengths are not that exact, set temperature_c, or add missing types."
+    )
+    return [Finding("off_library", "warning", message, lines=tuple(lines))] if len(lines) else []
+
+
 def unknown_flows(feeder: Feeder, cut: Bools) -> list[Finding]:
     lines = feeder.lines.label[cut]
     message = (

@@ -12,7 +12,7 @@ from ..feeder import Bools, Floats, Ints
 from ..identifiability import identifiability
 from ..model import Model
 from . import doubts
-from .directions import exchanges, foreign_lines, free_lines, rivals, type_distance
+from .directions import beyond_types, exchanges, free_lines, rivals, type_distance
 from .envelope import envelope
 from .interior import solve_program
 from .linearize import linearize
@@ -26,8 +26,9 @@ if TYPE_CHECKING:
     from . import Polytope
 
 MISFIT = 3.0  # times the error bound: a minimax residual beyond it is the library's fault, and not chance
+FOREIGN, ASKEW = 0.03, 0.005  # a cable some four times this far from every type is none of them, or suspect
 CAUTION = 2.0  # on the noise, for errors that are not independent
-SCOUTING_ROUNDS, SCOUTS = 4, 32  # to find the rows of a long series that bound the samples
+SCOUTING_ROUNDS, SCOUTS = 3, 16  # to find the rows of a long series that bound the samples
 
 
 @dataclass(frozen=True)
@@ -110,15 +111,15 @@ def survey(body: Body, options: "Polytope") -> Survey:
     blur = max(body.width, linear.error_bound) / 4 / np.sqrt(pilot.fitted_share(linear.noise) + 1e-9)
     spread, exact = pilot.spread(max(blur, linear.noise)), pilot.spread(NOISE_LEVELS[0])
     unsettled, at_best = (rivals(feeder, body.centre, s).sum(1) > 1 for s in (spread, exact))
-    foreign = foreign_lines(feeder, linear.ohm, spread)
+    foreign = beyond_types(feeder, linear.ohm, spread, FOREIGN) & ~feeder.lines.pinned
     cut = model.seen[feeder.chain] & ~pilot.drops.crossed[feeder.chain]
     if options.free is not None:
         free = np.isin(feeder.lines.label, options.free)
     elif options._by_minimax:
         # The minimax residual understates noise, so samples of that sliver could not show what noise leaves open
-        free = free_lines(identifiability(model), at_best | cut, exact)
+        free = free_lines(feeder, identifiability(model), body.centre, at_best | cut, exact)
     else:
-        free = free_lines(identifiability(model), unsettled | cut, spread)
+        free = free_lines(feeder, identifiability(model), body.centre, unsettled | cut, spread)
     return Survey(spread, unsettled, unsettled & ~at_best, foreign, cut, np.flatnonzero(free))
 
 
@@ -183,6 +184,7 @@ def conclude(body: Body, view: Survey, refined: Refined, options: "Polytope") ->
     findings = (
         *doubts.noisy_readings(feeder, lost, linear.error_bound, options.relinearize),
         *doubts.held_open(feeder, held & ~too_narrow),
+        *doubts.off_library(feeder, beyond_types(feeder, linear.ohm, view.spread, ASKEW) & ~view.foreign),
         *doubts.unknown_flows(feeder, view.cut),
     )
     figures = {"minimax_pu": body.minimax / 2, "tolerance_pu": body.width / 2, "free_lines": float(len(view.free))}
