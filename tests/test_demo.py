@@ -3,19 +3,21 @@ import json
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import pytest
 from pandapower.networks import ieee_european_lv_asymmetric
 
 from pandapower_impid.cli import main
 from pandapower_impid.demo import hide_types, ieee_feeder
 
 
+@pytest.mark.filterwarnings("ignore:tap_dependency_table")
 def test_the_reduced_feeder_has_the_voltages_of_the_full_one():
     net, full = ieee_feeder(), ieee_european_lv_asymmetric()
     assert (len(net.bus), len(net.line), len(net.load)) == (117, 116, 55)
     assert net.load.phase.value_counts().to_dict() == {"a": 21, "b": 19, "c": 15}
     assert set(net.std_types["line"]) == set(net.line.std_type)
 
-    pp.runpp(full, numba=False)
+    pp.runpp(full, numba=False, tolerance_mva=1e-10)
     full_vm = full.res_bus.vm_pu.set_axis(full.bus.name)
     net.ext_grid["vm_pu"] = full.res_bus.vm_pu[full.trafo.lv_bus[0]]
     pp.runpp(net, numba=False)

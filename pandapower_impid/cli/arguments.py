@@ -72,7 +72,8 @@ def make_parser() -> ArgumentParser:
         "check",
         "check a net and its readings, and say which lines they can determine",
         "List what is wrong with a net and its readings, and say which lines the readings\n"
-        "can determine. No types are fitted.",
+        "can determine. Nothing is fitted, so mistakes that only a fit shows, such as a wrong\n"
+        "sign, are left to `impid estimate`.",
         "example:\n  impid check net.json readings.csv --timezone Europe/Berlin\n\n",
         *(_inputs, _check_output, _reading, _assumptions),
     )
@@ -81,7 +82,7 @@ def make_parser() -> ArgumentParser:
         "identify the lines, and write tables, nets and a report",
         ESTIMATE,
         ESTIMATE_EXAMPLES,
-        *(_inputs, _output, _reading, _assumptions, _method, _running),
+        *(_inputs, _output, _reading, _assumptions, _fit, _running),
     )
     return parser
 
@@ -117,8 +118,7 @@ def _output(parser: ArgumentParser) -> None:
 
 def _reading(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading MEAS").add_argument
-    repeated: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
-    add("--column", metavar="OLD=NEW", help="name a column, as in P=p_kw; OLD= drops it; repeatable", **repeated)
+    add("--column", metavar="OLD=NEW", help="name a column, as in P=p_kw; OLD= drops it; repeatable", **_PAIRS)
     add("--meters", type=_path, metavar="FILE", help="a table of meter, bus and phase (default: net.load.name)")
     add("--timezone", metavar="ZONE", help="of times that state none, such as Europe/Berlin")
     add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02/2024 is in February, if no date tells")
@@ -132,20 +132,18 @@ def _assumptions(parser: ArgumentParser) -> None:
     names: dict[str, Any] = {"nargs": "+", "default": []}
     add("--library", action="extend", metavar="TYPE", help="candidate types (default: the fitting std_types)", **names)
     add("--line", action="append", metavar=("INDEX", "TYPE"), help="one line's candidates; one type pins it", **names)
+    add("--power-factor", type=float, metavar="X", help="of meters without reactive power (default: 0.95)")
+
+
+def _fit(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the fit").add_argument
     add("--length-std", metavar="X", help="relative error of lengths, or a column of net.line (default: 0.05)")
     add("--temperature", metavar="C", help="of the conductors, or a column of net.line (default: 20)")
-    add("--power-factor", type=float, metavar="X", help="of meters without reactive power (default: 0.95)")
-    add(
-        "--zero-sequence-ratio", type=float, nargs=2, metavar=("R", "X"), help="r0/r and x0/x if unknown (default: 4 3)"
-    )
+    two: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("R", "X")}
+    add("--zero-sequence-ratio", help="r0/r and x0/x of types that state none (default: 4 3)", **two)
     add("--zero-sequence-std", type=float, metavar="X", help="relative error of those ratios (default: 0.3)")
-
-
-def _method(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("method").add_argument
     _method_name(add, "polytope is the paper's, for readings with little noise")
-    repeated: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
-    add("--set", metavar="NAME=VALUE", help="an option of the method, as in use_records=false; repeatable", **repeated)
+    add("--set", metavar="NAME=VALUE", help="an option of the method, as in use_records=false; repeatable", **_PAIRS)
     _seed(add)
 
 
@@ -191,6 +189,9 @@ def _pair(text: str) -> tuple[str, str]:
     if not (name and equals):
         raise ArgumentTypeError(f"must be two names joined by =, not {text!r}")
     return name, value
+
+
+_PAIRS: dict[str, Any] = {"type": _pair, "action": "append", "default": []}
 
 
 def _path(text: str) -> Path:

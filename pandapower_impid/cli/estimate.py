@@ -2,15 +2,16 @@
 
 import shutil
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..adapters.tables import Net, texts
+from ..adapters.tables import Net
 from ..estimate import estimate_impedances
-from ..findings import refusal
+from ..findings import ImpidWarning, refusal
 from ..output import STAGE, check_folder, whole_folder
 from ..storage.checkpoint import finished_feeders
 from ..workers import process_pool
@@ -96,17 +97,11 @@ def _connect(address: str) -> Any:
 
 
 def _check_geopackage(crs: str, net: Net) -> None:
-    """What would stop the export is said before the fit."""
-    try:
-        import geopandas  # noqa: F401
-        from pyproj import CRS
-    except ImportError as error:
-        message = '--crs needs geopandas. Install the extra in the project\'s folder: pip install ".[gis]".'
-        raise refusal("missing_extra", message) from error
-    try:
-        CRS.from_user_input(crs)
-    except RuntimeError as error:
-        message = f"--crs {crs} names no coordinate reference system. Give a code such as EPSG:4326."
-        raise refusal("bad_option", message) from error
-    if not any(texts(net.line, "geo")) and not any(texts(net.bus, "geo")):
-        raise refusal("bad_option", "The net has no coordinates in bus.geo or line.geo. Add them, or leave out --crs.")
+    """What would stop the export, or casts doubt on it, is said before the fit."""
+    from ..gis.export import placed_routes
+
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", ImpidWarning)
+        placed_routes(net, crs)
+    for doubt in doubts:
+        say(f"warning {doubt.message}")

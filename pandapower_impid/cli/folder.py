@@ -8,10 +8,11 @@ import pandapower as pp
 import pandas as pd
 
 from ..adapters.tables import Net, texts
-from ..findings import Finding
+from ..findings import Finding, ImpidError
 from ..output import write_csv, write_xlsx
 from ..result import Result
 from ..storage.results import INSIDE_OUTPUT
+from .console import say
 
 REPORT = "report.html"
 MOST_LABELS = 200  # in one cell; the saved result has them all
@@ -34,8 +35,8 @@ def write_results(result: Result, folder: Path, meas: Any, solutions: int, crs: 
     }
     write_tables(tables, folder / "results.xlsx")
     if crs is not None:
-        result.to_geodataframe(crs).to_file(folder / "lines.gpkg", layer="lines")
-    result.report(folder / REPORT, meas=meas)
+        result.write_layer(folder / "lines.gpkg", crs=crs)
+    _write_report(result, folder / REPORT, meas)
 
 
 def write_tables(tables: dict[str, pd.DataFrame], workbook: Path) -> None:
@@ -60,6 +61,15 @@ def findings_table(findings: Sequence[Finding]) -> pd.DataFrame:
 
     rows = [(f.severity, f.code, f.message, cell(f.buses), cell(f.lines), cell(f.times)) for f in findings]
     return pd.DataFrame(rows, columns=["severity", "code", "message", "buses", "lines", "times"]).set_index("severity")
+
+
+def _write_report(result: Result, path: Path, meas: Any) -> None:
+    """Readings that pandapower cannot replay cost the report one section, and the run nothing else."""
+    try:
+        result.report(path, meas=meas)
+    except ImpidError as error:
+        result.report(path)
+        say(f"The report has no validation: {error.findings[0].message}")
 
 
 def _write_solutions(result: Result, folder: Path, count: int) -> None:

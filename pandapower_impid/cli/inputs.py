@@ -44,14 +44,14 @@ def read_inputs(args: Namespace) -> tuple[Net, Measurements]:
 
 def assumptions(args: Namespace, net: Net) -> dict[str, Any]:
     """Only those that were given, so that the library's defaults hold for the rest."""
-    given = {
-        "library": _library(args.library, args.line, net),
-        "length_std": _number_or_column("--length-std", args.length_std, net),
-        "temperature_c": _number_or_column("--temperature", args.temperature, net),
-        "power_factor": args.power_factor,
-        "zero_sequence_ratio": args.zero_sequence_ratio and tuple(args.zero_sequence_ratio),
-        "zero_sequence_std": args.zero_sequence_std,
-    }
+    given = {"library": _library(args.library, args.line, net), "power_factor": args.power_factor}
+    if args.command == "estimate":
+        given |= {
+            "length_std": _number_or_column("--length-std", args.length_std, net),
+            "temperature_c": _number_or_column("--temperature", args.temperature, net),
+            "zero_sequence_ratio": args.zero_sequence_ratio and tuple(args.zero_sequence_ratio),
+            "zero_sequence_std": args.zero_sequence_std,
+        }
     return {name: value for name, value in given.items() if value is not None}
 
 
