@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
-from ..core.feeder import NO_PHASE, Bools, Meters
+from ..core.feeder import NO_PHASE, Bools, Floats, Meters
 from ..findings import Finding, listing
 from .readings import MeterTable
 
@@ -26,7 +26,8 @@ def build_meters(
     loaded = metered | _phases_without_power(table, metered, unmetered)
     extra = sorted(unmetered - set(table.bus[loaded & ~metered]))
     q_assumed = metered & ~has_q
-    q_mvar = np.where(q_assumed, table.p_mw * np.tan(np.arccos(power_factor)), table.q_mvar)
+    p_mw, q_mvar = _zero_while_replaced(table, metered)
+    q_mvar = np.where(q_assumed, p_mw * np.tan(np.arccos(power_factor)), q_mvar)
 
     def padded(values: np.ndarray, fill: object) -> np.ndarray:
         if not extra:
@@ -41,12 +42,27 @@ def build_meters(
         node=np.r_[node, [node_of[bus] for bus in extra]].astype(int),
         phase=padded(table.phase.astype(int), NO_PHASE),
         loaded=padded(loaded, True),
-        p_mw=padded(table.p_mw, np.nan),
+        p_mw=padded(p_mw, np.nan),
         q_mvar=padded(q_mvar, np.nan),
         vm_pu=padded(table.vm_pu, np.nan),
         q_assumed=padded(q_assumed, False),
     )
     return meters, _findings(sorted(unmetered), table.bus[q_assumed], power_factor)
+
+
+def _zero_while_replaced(table: MeterTable, metered: Bools) -> tuple[Floats, Floats]:
+    """The powers, with 0 and not a gap for a meter while its predecessor or successor on the same bus is in place."""
+    p_mw, q_mvar = table.p_mw, table.q_mvar
+    read = ~np.isnan(p_mw)
+    first, stop = read.argmax(0), len(read) - read[::-1].argmax(0)
+    for meter in np.flatnonzero(metered & (stop - first < len(read))):
+        same_place = metered & (table.bus == table.bus[meter]) & (table.phase == table.phase[meter])
+        for other in np.flatnonzero(same_place & ((stop <= first[meter]) | (first >= stop[meter]))):
+            if p_mw is table.p_mw:
+                p_mw, q_mvar = p_mw.copy(), q_mvar.copy()
+            span = slice(first[other], stop[other])
+            p_mw[span, meter] = q_mvar[span, meter] = 0
+    return p_mw, q_mvar
 
 
 def _unmetered_buses(

@@ -40,10 +40,12 @@ class Writer:
         _set(net, lines, "length_km", numbers(net.line.loc[lines], "length_km") * stretch)
         self._set_impedances(net, lines[~typed], ohm[~typed])
         _set(net, lines[~typed], "std_type", None)
+        for column in net.line.columns.intersection(IMPEDANCE_COLUMNS[len(self._columns) :]):
+            _set(net, lines[~typed], column, np.nan)
         return net
 
     def with_impedances(self, lines: Ints, types: Ints, ohm: Floats) -> Net:
-        """Each line gets its `ohm`, and the other values of its type. It bears the type's name only if the two agree."""
+        """Each line gets its `ohm` and the other values of its type, but the type's name only if the two agree."""
         net = self.with_types(lines, types, ohm)
         differs = ~np.isclose(ohm, self.type_ohm(lines, types), rtol=SAME_AS_TYPE, atol=0).all(1)
         self._set_impedances(net, lines[differs], ohm[differs])
@@ -99,8 +101,6 @@ class Writer:
     def _set_impedances(self, net: Net, lines: Ints, ohm: Floats) -> None:
         for column, values in zip(self._columns, (ohm / self._scale(net, lines)).T, strict=True):
             _set(net, lines, column, values)
-        for column in net.line.columns.intersection(IMPEDANCE_COLUMNS[len(self._columns) :]):
-            _set(net, lines, column, np.nan)
         if self.temperature_c is not None:
             _set(net, lines, "alpha", ALPHA_PER_K)
 

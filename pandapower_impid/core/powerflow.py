@@ -18,6 +18,7 @@ class Circuit:
     feeder: Feeder
     chain_ohm: Floats  # (n, D)
     node_siemens: Complexes  # (n + 1, S)
+    source_scale: tuple[float, float] = (1.0, 1.0)  # factors on `Feeder.source_ohm`
 
     @classmethod
     def of(cls, feeder: Feeder, line_ohm: Floats, line_siemens: Complexes | None = None) -> "Circuit":
@@ -42,7 +43,7 @@ class Circuit:
     @classmethod
     def ideal(cls, feeder: Feeder) -> "Circuit":
         """Without impedances and shunts: its flows are the plain sums of LinDistFlow."""
-        return cls(feeder, np.zeros_like(feeder.fixed_ohm), np.zeros_like(feeder.node_siemens))
+        return cls(feeder, np.zeros_like(feeder.fixed_ohm), np.zeros_like(feeder.node_siemens), (0.0, 0.0))
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def solve(
     slot = np.full(feeder.n_chains + 1, -1)
     slot[anchors] = np.arange(len(anchors))
     z = np.vstack([np.zeros((1, feeder.n_parts // 2)), as_complex(circuit.chain_ohm)]) / base_ohm
-    source = feeder.source_ohm / base_ohm if z.any() else np.zeros(2, complex)
+    source = feeder.source_ohm * circuit.source_scale / base_ohm
     grid = (feeder.upstream, z, circuit.node_siemens * base_ohm, source, slot, loads.node, loads.share)
     s_mva, level_pu = np.ascontiguousarray(s_mva, complex), np.ascontiguousarray(level_pu, float)
     out = Solution(

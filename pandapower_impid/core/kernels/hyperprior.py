@@ -74,13 +74,15 @@ def draw_parameters(r: int, options: Options, tree: Structure, state: State, scr
     for role in range(ROLES):
         total = 0.0
         for family in range(foreign):
-            share[role, family] = max(_gamma(random, tree.concentration + fresh[role, family]), LEAST_SHARE)
+            share[role, family] = max(
+                _gamma(random, tree.concentration[role, family] + fresh[role, family]), LEAST_SHARE
+            )
             total += share[role, family]
         for family in range(foreign):
             share[role, family] *= (1 - foreign_share) / total
         share[role, foreign] = foreign_share
     for link in range(NO_LINK):
-        stay[link] = _beta(random, 1 + links[link, 0], 1 + links[link, 1])
+        stay[link] = _beta(random, tree.stay_odds[link, 0] + links[link, 0], tree.stay_odds[link, 1] + links[link, 1])
     state.reliability[r] = _beta(random, 2.0 + founded, 1.0 + unfounded)
 
 

@@ -38,7 +38,8 @@ class Structure(NamedTuple):
     record: Ints  # (L,) type, or -1
     record_chance: Floats  # (L,) that an unfounded record names this type
     family: Ints  # by type, those outside the library included
-    concentration: float  # Dirichlet parameter of each family's share
+    concentration: Floats  # (ROLES, F) Dirichlet parameters of the families' shares
+    stay_odds: Floats  # (LINKS, 2) Beta parameters of the chance to continue
     foreign_odds: float  # lines in the library to one outside it, before any data
 
 

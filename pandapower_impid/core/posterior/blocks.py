@@ -19,6 +19,7 @@ from .options import Menu
 
 CORRELATED = ((3, 0.3), (8, 0.1))  # chains in a block, and its chance to be visited in a sweep
 ALONG_A_RUN = (5, 0.1)
+SHARPEST = 1e-6  # variance, relative to the stand-in's, below which a direction counts as known
 LEAST_STAND_IN = 1e-3  # relative standard deviation
 
 
@@ -38,26 +39,18 @@ class Planner:
         self._menu, self._stand_in = menu, stand_in
         self._parts = parts = menu.options.mean.shape[1]
         self._precision = likelihood.precision + np.diag(stand_in.std**-2)
-        # A chain shows mostly as r + x tan phi, and from one phase as (2 z1 + z0) / 3
-        seen_as = np.array([1, 0.3] if parts == 2 else [2, 0.6, 1, 0.3])
-        chains = len(stand_in.mean) // parts
-        covariance = seen_as @ inverse(self._precision).reshape(chains, parts, -1)
-        scale = np.sqrt(stand_in.std.reshape(chains, parts) ** 2 @ seen_as**2)
-        self._covariance = covariance.reshape(chains, chains, parts) @ seen_as / np.outer(scale, scale)
-        self._order = _best_determined_first(self._covariance)
+        covariance = inverse(self._precision) / np.outer(stand_in.std, stand_in.std)
+        self._order = _best_determined_first(covariance, parts)
+        self._kinship = _kinship(covariance, parts)
 
     def whole(self) -> Blocks:
         """The one block that holds every chain."""
         return self._blocks([self._order], [1.0])
 
     def local(self, tree: Structure) -> Blocks:
-        rank, open_ = np.argsort(self._order), np.diff(self._menu.options.start) > 0
-        std = np.sqrt(np.diag(self._covariance).clip(1e-300))
-        kinship = np.abs(self._covariance) / std
-        np.fill_diagonal(kinship, np.inf)
-        nearest = np.argsort(-kinship, axis=1, kind="stable")
+        rank, nearest = np.argsort(self._order), np.argsort(-self._kinship, axis=1, kind="stable")
         chance: dict[tuple[int, ...], float] = {}
-        for chain in np.flatnonzero(open_):
+        for chain in range(len(rank)):
             members = [((chain,), 1.0), (_run(tree, chain, ALONG_A_RUN[0]), ALONG_A_RUN[1])]
             members += [(sorted(nearest[chain, :size], key=rank.__getitem__), often) for size, often in CORRELATED]
             for block, often in members:
@@ -94,16 +87,33 @@ class Planner:
         )
 
 
-def _best_determined_first(covariance: Floats) -> Ints:
-    """The order of a Cholesky factorisation that always takes the least variance that is left."""
-    count = len(covariance)
-    left, factor, order = np.diag(covariance).copy(), np.zeros((count, count)), np.empty(count, int)
+def _best_determined_first(covariance: Floats, parts: int) -> Ints:
+    """The order of a block Cholesky factorisation that always takes the chain with the least volume left."""
+    count = len(covariance) // parts
+    chains, factor, order = np.arange(count), np.zeros_like(covariance), np.empty(count, int)
+    left = covariance.reshape(count, parts, count, parts)[chains, :, chains] + SHARPEST * np.eye(parts)
+    waiting = np.ones(count, bool)
     for k in range(count):
-        order[k] = chain = left.argmin()
-        factor[k] = (covariance[chain] - factor[:k, chain] @ factor[:k]) / np.sqrt(max(left[chain], 0) + 1e-8)
-        left -= factor[k] ** 2
-        left[chain] = np.inf
+        order[k] = chain = np.where(waiting, np.abs(np.linalg.det(left)), np.inf).argmin()
+        done, own = factor[: k * parts], slice(chain * parts, (chain + 1) * parts)
+        values, axes = np.linalg.eigh(left[chain])
+        rows = (axes / np.sqrt(values.clip(SHARPEST))).T @ (covariance[own] - done[:, own].T @ done)
+        factor[k * parts : (k + 1) * parts], waiting[chain] = rows, False
+        by_chain = rows.reshape(parts, count, parts)
+        left -= np.einsum("kci,kcj->cij", by_chain, by_chain)
     return order
+
+
+def _kinship(covariance: Floats, parts: int) -> Floats:
+    """(n, n) the sum of squared canonical correlations between two chains; infinite for a chain and itself."""
+    count = len(covariance) // parts
+    chains, by_pair = np.arange(count), covariance.reshape(count, parts, count, parts)
+    values, axes = np.linalg.eigh(by_pair[chains, :, chains])
+    whiten = (axes / np.sqrt(values.clip(0) + SHARPEST)[:, None]).transpose(0, 2, 1)
+    half = (whiten @ by_pair.reshape(count, parts, -1)).reshape(count * parts, count, parts).transpose(1, 2, 0)
+    kinship = ((whiten @ half) ** 2).reshape(count, parts, count, parts).sum((1, 3))
+    np.fill_diagonal(kinship, np.inf)
+    return kinship
 
 
 def _run(tree: Structure, chain: int, most: int) -> list[int]:

@@ -24,6 +24,7 @@ SEARCH_BUDGET = 1_200_000  # layouts of one long chain
 OPTIONS_IN_ALL = 12_000  # shared by the chains of several lines
 RULED_OUT = 1e-9  # share of a chain's weight; the learned prior may yet raise an option by several orders
 RARE = 1e-5  # layouts below this share are kept only by chance
+LOOSE, LOOSE_SHARE = 1e-3, 0.01  # readings sharper than this may show a type a little off, as rounded data sheets do
 RESOLUTION = 1e-5  # relative to the broad prior, the sharpest that a marginal is trusted
 
 
@@ -118,9 +119,15 @@ def _chain_options(
 
     mean, covariance = prior.mean[lines, layouts].sum(1), prior.covariance[lines, layouts].sum(1)
     family = prior.structure.family[layouts]
-    odds = (1 - change) / change * np.where(family == prior.n_families, prior.structure.foreign_odds, prior.n_families)
-    continued = np.where(family[:, 1:] == family[:, :-1], np.log1p(odds[:, 1:]), 0).sum(1)
-    log_prior = plain[np.arange(len(lines)), layouts].sum(1) + continued - log_chance
+    odds = (1 - change) / change / prior.plain_share[prior.structure.role[lines[0]], family[:, 1:]]
+    continued = np.where(family[:, 1:] == family[:, :-1], np.log1p(odds), 0).sum(1)
+    log_factor = -log_chance
+    if marginal.sharpest(mean.mean(0))[2] < LOOSE**2 and prior.exact_length[lines].all():
+        loose = covariance + (LOOSE * mean)[:, :, None] ** 2 * np.eye(mean.shape[1])
+        layouts, mean, continued = (np.concatenate([rows, rows]) for rows in (layouts, mean, continued))
+        covariance = np.concatenate([covariance, loose])
+        log_factor = np.r_[log_factor + np.log1p(-LOOSE_SHARE), log_factor + np.log(LOOSE_SHARE)]
+    log_prior = plain[np.arange(len(lines)), layouts].sum(1) + continued + log_factor
     weight = _normalised(log_prior + marginal.log_fit(mean, covariance))
 
     if len(lines) == 1:
@@ -128,8 +135,7 @@ def _chain_options(
     else:
         chance = _inclusion(weight, most)
     kept = np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(chance)] + rng.random())))
-    correction = np.log(chance[kept]) + log_chance[kept]
-    log_weight = prior.log_member[layouts[kept]].sum(1) - correction
+    log_weight = prior.log_member[layouts[kept]].sum(1) + log_factor[kept] - np.log(chance[kept])
     return layouts[kept], mean[kept], covariance[kept], log_weight, _normalised(log_prior[kept] - np.log(chance[kept]))
 
 

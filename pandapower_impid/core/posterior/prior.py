@@ -6,19 +6,22 @@ pseudo-types, numbered after the library's, catch cables outside it.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..feeder import NO_TYPE, Bools, Feeder, Floats, Ints
-from ..kernels.layout import NO_LINK, Structure
+from ..kernels.layout import NO_LINK, ROLES, Structure
 from ..model import Model
 
 ROLE_LIMITS = (1, 4)  # a service feeds one consumer, a spur up to four, a main more
 JOINT, STRAIGHT_ON, BRANCH, SERVICE = range(4)  # the kinds of link
+STAY_ODDS = np.array([[1, 1], [2, 2], [1, 2], [1, 6], [0, 1]], float)  # lines' worth: continuing, and not
 FOREIGN_ODDS = 100.0
 FOREIGN_TYPES = 3
 FOREIGN_SPREAD = 0.5  # relative standard deviation of each pseudo-type
-TOTAL_CONCENTRATION = 4.0
+TOTAL_CONCENTRATION = 6.0  # lines' worth of belief in the expected shares
+TAPER = 1.0  # log odds by which a service favours the thinnest cable over a middling one, and a main the thickest
 MAKE_TOLERANCE = 0.2  # each of r and x is off on its own by this part of length_std
 LEAST_TOLERANCE = 1e-6  # relative; nets hold their values in single precision at times
 
@@ -30,6 +33,7 @@ class Prior:
     mean: Floats  # (L, K', D) ohm
     covariance: Floats  # (L, K', D, D)
     allowed: Bools  # (L, K')
+    exact_length: Bools  # (L,)
     log_member: Floats  # (K',) log of a type's part of its family
     structure: Structure
     n_types: int  # K
@@ -39,13 +43,17 @@ class Prior:
         """F, those of the library."""
         return int(self.structure.family[-1])
 
+    @cached_property
+    def plain_share(self) -> Floats:
+        """(ROLES, F + 1) the families' expected shares, before anything is learned."""
+        alpha, foreign = self.structure.concentration, 1 / (1 + FOREIGN_ODDS)
+        return np.column_stack([(1 - foreign) * alpha / alpha.sum(1, keepdims=True), np.full(ROLES, foreign)])
+
     def plain_weights(self) -> Floats:
         """(L, K') log prior of each line on its own, before anything is learned."""
         tree = self.structure
-        foreign = np.arange(self.allowed.shape[1]) >= self.n_types
-        weight = np.where(
-            self.allowed, self.log_member - np.log(np.where(foreign, FOREIGN_ODDS, self.n_families)), -np.inf
-        )
+        weight = np.log(self.plain_share)[tree.role[:-1]][:, tree.family] + self.log_member
+        weight[~self.allowed] = -np.inf
         recorded = np.flatnonzero(tree.record != NO_TYPE)
         weight[recorded, tree.record[recorded]] += np.log1p(2 / tree.record_chance[recorded])
         return weight
@@ -64,7 +72,8 @@ def make_prior(model: Model, use_records: bool) -> Prior:
     family = np.r_[family, [family.max() + 1] * FOREIGN_TYPES]
     allowed = np.hstack([lines.allowed, np.repeat(~lines.pinned[:, None], FOREIGN_TYPES, axis=1)])
     structure = _structure(model, family, lines.record if use_records else np.full(feeder.n_lines, NO_TYPE))
-    return Prior(mean, covariance, allowed, -np.log(np.bincount(family))[family], structure, len(feeder.library.names))
+    log_member = -np.log(np.bincount(family))[family]
+    return Prior(mean, covariance, allowed, lines.length_std < 1e-3, log_member, structure, len(feeder.library.names))
 
 
 def _foreign_ohm_per_km(feeder: Feeder) -> Floats:
@@ -104,6 +113,15 @@ def _structure(model: Model, family: Ints, record: Ints) -> Structure:
         record=record,
         record_chance=chance[record],
         family=family,
-        concentration=float(np.clip(TOTAL_CONCENTRATION / family[-1], 0.2, 1.0)),
+        concentration=_concentration(feeder, family[:types]),
+        stay_odds=STAY_ODDS,
         foreign_odds=FOREIGN_ODDS,
     )
+
+
+def _concentration(feeder: Feeder, family: Ints) -> Floats:
+    """(ROLES, F) Feeders taper, so services lean to the thin end of the library and mains to the thick one."""
+    log_r = np.bincount(family, np.log(feeder.library.ohm_per_km[:, 0])) / np.bincount(family)
+    thinness = (log_r - (log_r.min() + log_r.max()) / 2) / max(np.ptp(log_r) / 2, 1.0)
+    lean = np.exp(TAPER * np.linspace(1, -1, ROLES)[:, None] * thinness)
+    return lean / lean.mean(1, keepdims=True) * np.clip(TOTAL_CONCENTRATION / len(log_r), 0.2, 1.0)

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ..feeder import Floats, Ints
-from ..kernels.layout import LINKS, NO_LINK, ROLES, Scratch, State, Target
+from ..kernels.layout import LINKS, ROLES, Scratch, State, Target
 from ..kernels.random import streams
 from ..kernels.regrow import grow, sample
 from ..linalg import log_det, solve
 from ..regression import Likelihood
 from .blocks import Planner, stand_in
 from .options import Menu
-from .prior import FOREIGN_ODDS, JOINT, SERVICE, Prior
+from .prior import JOINT, Prior
 
 COOLING = np.geomspace(1, 30, 12)  # powers of the posterior on the way to its mode
 
@@ -108,16 +108,14 @@ class Sampler:
 
 def _initial_state(prior: Prior, menu: Menu, random: Ints) -> State:
     replicas, families, tree = len(random), prior.n_families, prior.structure
-    foreign = 1 / (1 + FOREIGN_ODDS)
-    share = np.r_[np.full(families, (1 - foreign) / families), foreign, 1.0]
-    stay = np.full(LINKS, 0.5)
+    stay = tree.stay_odds[:, 0] / tree.stay_odds.sum(1)
     joints, chains = np.count_nonzero(tree.link[:-1] == JOINT), len(tree.parent)
-    stay[[JOINT, SERVICE, NO_LINK]] = max(0.5, 1 - chains / max(2 * joints, 1)), 0.2, 0.0
+    stay[JOINT] = max(stay[JOINT], 1 - chains / max(2 * joints, 1))  # a GIS export cuts one cable into many lines
     return State(
         random=random,
         ohm=np.zeros((replicas, chains * menu.options.mean.shape[1])),
         choice=np.zeros((replicas, chains), int),
-        share=np.tile(share, (replicas, ROLES, 1)),
+        share=np.tile(np.column_stack([prior.plain_share, np.ones(ROLES)]), (replicas, 1, 1)),
         stay=np.tile(stay, (replicas, 1)),
         reliability=np.full(replicas, 2 / 3),
         log_prior=np.zeros((replicas, len(menu.weight))),

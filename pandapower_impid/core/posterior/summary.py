@@ -47,6 +47,7 @@ def summarise(feeder: Feeder, prior: Prior, types: Ints, ohm: Floats, best: Ints
     mean = np.maximum(ohm.mean(0), least)
     ohm = np.maximum(ohm, least)
     low, high = np.quantile(ohm, INTERVAL, axis=0)
+    low, high = np.minimum(low, mean), np.maximum(high, mean)  # a rare but distant type can pull the mean outside
 
     def public(types: Ints) -> Ints:
         return np.where(types < prior.n_types, types, NO_TYPE).astype(np.int16)

@@ -11,8 +11,8 @@ from ..feeder import Bools, Complexes, Floats
 from ..kernels.threads import blocks, thread_count, thread_map
 from ..model import Model
 from .likelihood import Gaussian, Likelihood, Update, broad_prior, gauss_newton
-from .noise import Known, Noise, Structure, learn_noise
-from .point import Linearisation, Point, first_point, level_estimator, spread_over_lines
+from .noise import Known, Noise, Structure, learn_noise, shared_rounding
+from .point import Linearisation, Point, first_point, level_estimator, spread_over_lines, with_fitted_source
 from .readings import UNMETERED_WIDTH, Readings
 from .residuals import Weights
 from .statistics import Statistics, block_statistics
@@ -20,11 +20,12 @@ from .statistics import Statistics, block_statistics
 MAX_ROUNDS = 10
 PERIODS = 64
 FIRST_NOISE = 2e-3  # pu, about the misfit before the first step
-LEAST_NOISE = 1e-9  # pu
+LEAST_NOISE = 2e-9  # pu
 MAX_SIGNAL_TO_NOISE = 1e7  # beyond this, the normal matrix's rounding errors outweigh the prior
 SPIKE_SIGMAS = 7.0
 FIRST_SPIKE_SIGMAS = 25.0  # before the first step, a large residual may just be a wrong impedance
 ASSUMED_TAN_PHI_STD = 0.2
+MAX_METER_POWER_NOISE = 0.05  # more comes from voltages and powers that cover different times, which biases nothing
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,10 @@ class Fit:
     @cached_property
     def likelihood(self) -> Likelihood:
         """Widened for the errors that the noise model does not describe."""
-        update = self.update
-        return update.likelihood.tempered(update.inflation).blurred(update.excess + self._assumption_variance())
+        update, std = self.update, np.sqrt(self._assumption_variance())
+        return update.likelihood.tempered(update.inflation).blurred(
+            np.hstack([update.excess, np.diag(std)[:, std > 0]])
+        )
 
     def figures(self) -> dict[str, float]:
         return {
@@ -90,12 +93,24 @@ class Fit:
         return columns
 
     def _assumption_variance(self) -> Floats:
-        """(n D,) A wrong assumed power factor shows as resistance: r + x times the error in tan phi."""
-        model, variance = self.model, np.zeros_like(self.chain_ohm)
-        beyond = model.feeder.path[model.loads.node].T * self.readings.rms[::2]
-        share = beyond @ model.meters.q_assumed[model.load_columns] / beyond.sum(1).clip(1e-300)
-        reactance = np.maximum(self.chain_ohm, self.prior.mean.reshape(variance.shape))[:, 1::2]
-        variance[:, ::2] = (ASSUMED_TAN_PHI_STD * share[:, None] * reactance) ** 2
+        """(n D,) How far off the impedances may appear because of what was assumed and not read."""
+        model, feeder = self.model, self.model.feeder
+        size = np.abs(self.chain_ohm)
+        beyond = feeder.path[model.loads.node].T * self.readings.rms[::2]
+        flow_mw = beyond.sum(1).clip(1e-300)
+        # The impedance behind the root turns its phases by about this much, and is seldom known well
+        turn = np.abs(feeder.source_ohm).max() * self.readings.rms[::2].sum() / feeder.vn_kv**2
+        # Losses in a loop are those of a spanning tree with the recorded impedances; the chains above carry them
+        loop_mw = feeder.meshed * np.abs(feeder.fixed_ohm[:, :2]).sum(1) * flow_mw**2 / feeder.vn_kv**2
+        # Noise in the powers makes impedances look smaller
+        dilution = 2 * min(self.noise.active, MAX_METER_POWER_NOISE) ** 2
+        variance = (
+            size * (self.point.source_std * turn + dilution + loop_mw @ feeder.path[1:] / flow_mw)[:, None]
+        ) ** 2
+        # A wrong power factor shows as resistance: r + x times the error in tan phi
+        assumed = beyond @ model.meters.q_assumed[model.load_columns] / flow_mw
+        reactance = np.maximum(size, self.prior.mean.reshape(size.shape))[:, 1::2]
+        variance[:, ::2] += (ASSUMED_TAN_PHI_STD * assumed[:, None] * reactance) ** 2
         return variance.ravel()
 
 
@@ -104,7 +119,8 @@ def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) 
     readings, prior = Readings.of(model), broad_prior(model.feeder)
     fit = _round(readings, known or Known(), prior, first_point(readings, prior.mean), None)
     for _ in range(rounds - 1):
-        before, fit = fit, refit(fit, spread_over_lines(model, fit.update.ohm))
+        point = _moved(fit, spread_over_lines(model, fit.update.ohm), fit.point.line_siemens)
+        before, fit = fit, _round(fit.readings, fit.known, prior, point, fit)
         readings_used = fit.kept.sum() * len(model.sensors)
         settled = fit.update.step < min(0.05 * readings_used, 300)
         stalled = fit.voltage_std > 0.9 * before.voltage_std and fit.update.step > 0.8 * before.update.step
@@ -113,8 +129,18 @@ def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) 
     return fit
 
 
-def refit(fit: Fit, line_ohm: Floats, line_siemens: Complexes | None = None) -> Fit:
+def refit(fit: Fit, line_ohm: Floats, line_siemens: Complexes) -> Fit:
     """One more round, linearised at the given (L, D) impedances and (L, S) shunts."""
+    sound = ~np.isnan(fit.residual) & ~fit.spikes & ~fit.readings.missing.any(1, keepdims=True)
+    point = with_fitted_source(fit.model, _moved(fit, line_ohm, line_siemens), fit.precision, sound)
+    new = _round(fit.readings, fit.known, fit.prior, point, fit)
+    if new.update.likelihood.log_value > fit.update.likelihood.log_value + fit.update.fitted:
+        return new
+    # Away from the optimum, misfit would pass for scatter and hide itself, so the scatter found before stands
+    return replace(new, update=replace(new.update, inflation=fit.update.inflation, excess=fit.update.excess))
+
+
+def _moved(fit: Fit, line_ohm: Floats, line_siemens: Complexes) -> Point:
     model, point = fit.model, fit.point
     ohm = model.feeder.chain_ohm(line_ohm)
     gain = fit.update.gain_at(ohm.ravel())
@@ -122,8 +148,7 @@ def refit(fit: Fit, line_ohm: Floats, line_siemens: Complexes | None = None) -> 
     to_level = level_estimator(model, fit.noise.voltage)
     moved = model.sensitivity(ohm - fit.update.likelihood.centre.reshape(ohm.shape)) @ to_level
     level = point.level_pu + (point.power @ moved - (gain - point.gain) @ to_level).reshape(point.level_pu.shape)
-    siemens = point.line_siemens if line_siemens is None else line_siemens
-    return _round(fit.readings, fit.known, fit.prior, Point(line_ohm, siemens, gain, level, point.power), fit)
+    return replace(point, line_ohm=line_ohm, line_siemens=line_siemens, gain=gain, level_pu=level)
 
 
 def _round(readings: Readings, known: Known, prior: Gaussian, point: Point, before: Fit | None) -> Fit:
@@ -132,7 +157,7 @@ def _round(readings: Readings, known: Known, prior: Gaussian, point: Point, befo
     at = Linearisation(readings, point, tolerance=float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-6)))
     kept = _usable(at)
     unread = UNMETERED_WIDTH * readings.size * readings.unread
-    structure = Structure.of(model.references, at.sensitivity, readings.rms, unread)
+    structure = Structure.of(model.references, at.sensitivity, readings.telling, unread)
     weights = Weights(readings, at.sensitivity, structure, noise)
     if before is not None:
         noise = _learn(at, kept, structure, weights, before)
@@ -141,7 +166,7 @@ def _round(readings: Readings, known: Known, prior: Gaussian, point: Point, befo
 
     sums = _Sums(at, weights, kept, limits)
     gain_std = known.gain if before is not None or known.gain is not None else FIRST_NOISE
-    update = gauss_newton(sums.statistics, sums.log_value, at.circuit.chain_ohm.ravel(), point.gain, prior, gain_std)
+    update = gauss_newton(sums.statistics, sums.log_value, at.circuit.chain_ohm, point.gain, prior, gain_std)
     signal = np.sqrt(np.abs(np.diag(sums.statistics.normal)[: len(prior.std)])) * prior.std * np.median(noise.voltage)
     sensors = len(model.sensors)
     return Fit(
@@ -192,7 +217,12 @@ def _learn(at: Linearisation, kept: Bools, structure: Structure, weights: Weight
     scatter = covariance @ (seen + unseen * np.vdot(seen, covariance) / readings) @ covariance / count
     scatter *= readings / max(readings - before.update.fitted, 0.05 * readings)
     floor = np.maximum(at.readings.step_pu / 12**0.5, before.floor)
-    return learn_noise(structure, scatter, count, weights.noise, floor, before.known)
+    structure = structure.with_powers(at.sensitivity, at.readings.rms)
+    noise = learn_noise(structure, scatter, count, weights.noise, floor, before.known)
+    if noise.active + noise.reactive > 0 and at.readings.step_pu.any():
+        scatter -= shared_rounding(at.predicted[kept] * (1 + at.point.gain), at.readings.step_pu, noise.voltage)
+        noise = learn_noise(structure, scatter, count, noise, floor, before.known)
+    return noise
 
 
 class _Sums:

@@ -10,6 +10,7 @@ from .noise import learn_gain
 from .statistics import Statistics
 
 FIXED_OHM_STD = 1e-7
+LEAST_VARIANCE = 1e-13  # relative to the prior's; an inverse resolves no less
 MIN_PERIODS = 24  # fewer stretches of time say too little about the scatter between them
 
 
@@ -22,20 +23,19 @@ class Likelihood:
     precision: Floats
     log_value: float
 
-    def blurred(self, variance: Floats) -> "Likelihood":
-        """As if the readings saw each impedance with an independent error of this variance."""
-        at = np.flatnonzero(variance > 0)
-        if not len(at):
+    def blurred(self, errors: Floats) -> "Likelihood":
+        """As if the readings saw the impedances plus an unknown, standard normal multiple of each column of `errors`."""
+        if not errors.size:
             return self
-        inner = self.precision[np.ix_(at, at)] + np.diag(1 / variance[at])
-        solved = solve(inner, np.column_stack([self.precision[at], self.gradient[at]]))
-        volume = log_det(inner) + np.log(variance[at]).sum()
-        precision = self.precision - self.precision[:, at] @ solved[:, :-1]
+        coupling, pull = self.precision @ errors, self.gradient @ errors
+        inner = np.eye(len(pull)) + errors.T @ coupling
+        solved = solve(inner, np.column_stack([coupling.T, pull]))
+        precision = self.precision - coupling @ solved[:, :-1]
         return Likelihood(
             self.centre,
-            self.gradient - self.precision[:, at] @ solved[:, -1],
+            self.gradient - coupling @ solved[:, -1],
             (precision + precision.T) / 2,
-            self.log_value + (self.gradient[at] @ solved[:, -1] - volume) / 2,
+            self.log_value + (pull @ solved[:, -1] - log_det(inner)) / 2,
         )
 
     def tempered(self, factor: float) -> "Likelihood":
@@ -72,17 +72,17 @@ class Update:
     fitted: float  # effective number of parameters
     step: float  # squared length of the step, in standard errors
     inflation: float  # how much more the estimates scatter between stretches of time than the noise model says
-    excess: Floats  # (n D,) variance by which single impedances scatter even more
+    excess: Floats  # (n D, any) errors, as in `Likelihood.blurred`, of the chains that scatter even more
 
     def gain_at(self, ohm: Floats) -> Floats:
         return self.gain + self.gain_slope @ (ohm - self.likelihood.centre)
 
 
 def gauss_newton(
-    statistics: Statistics, log_value: float, centre: Floats, gain: Floats, prior: Gaussian, gain_std: float | None
+    statistics: Statistics, log_value: float, ohm: Floats, gain: Floats, prior: Gaussian, gain_std: float | None
 ) -> Update:
-    """From the statistics at the impedances `centre` and the gains `gain`. A `gain_std` of None is learned."""
-    size = len(centre)
+    """From the statistics at the (n, D) impedances `ohm` and the gains `gain`. A `gain_std` of None is learned."""
+    centre, size = ohm.ravel(), ohm.size
     normal, score = statistics.normal, statistics.scores.sum(0)
     zz, zg, gg = normal[:size, :size], normal[:size, size:], normal[size:, size:]
     regular, to_prior = np.diag(prior.std**-2), (prior.mean - centre) / prior.std**2
@@ -105,10 +105,10 @@ def gauss_newton(
     )
 
     covariance = inverse(likelihood.precision + regular)
-    step = solve(likelihood.precision + regular, likelihood.gradient + to_prior)
+    pulls = statistics.scores[:, :size] + statistics.scores[:, size:] @ slope
+    step, *influence = solve(likelihood.precision + regular, np.vstack([likelihood.gradient + to_prior, pulls]).T).T
     whole_step = np.r_[step, gain_step + slope @ step]
     fitted = size - np.diag(covariance) @ prior.std**-2 + len(gain) - gain_precision * np.trace(gain_covariance)
-    influence = (statistics.scores[:, :size] + statistics.scores[:, size:] @ slope) @ covariance
     return Update(
         likelihood,
         centre + step,
@@ -118,24 +118,31 @@ def gauss_newton(
         slope,
         float(fitted),
         float(whole_step @ normal @ whole_step),
-        *_scatter(influence, covariance, prior),
+        *_scatter(np.array(influence), covariance, prior.std, ohm.shape[1]),
     )
 
 
-def _scatter(influence: Floats, covariance: Floats, prior: Gaussian) -> tuple[float, Floats]:
+def _scatter(influence: Floats, covariance: Floats, std: Floats, parts: int) -> tuple[float, Floats]:
     """Compare the sandwich variance, from each stretch of time's (periods, n D) pull, with the model's own.
 
-    Errors that last, or that grow with the load, make the first larger than the second.
+    Errors that last, or that grow with the load, make the first larger than the second. The two are compared along
+    each chain's principal directions, since often only one combination of r and x is determined.
     """
-    periods = len(influence)
-    expected = np.diag(covariance) - covariance**2 @ prior.std**-2
-    informed = np.diag(covariance) < 0.5 * prior.std**2
-    if periods < MIN_PERIODS or not informed.any():
-        return 1.0, np.zeros(len(expected))
-    squares = (influence - influence.mean(0)) ** 2
+    periods, chains = len(influence), np.arange(len(std) // parts)
+    if periods < MIN_PERIODS:
+        return 1.0, np.zeros((len(std), 0))
+    scaled = (covariance / np.outer(std, std)).reshape(len(chains), parts, -1)
+    variance, axes = np.linalg.eigh(scaled.reshape(len(chains), parts, -1, parts)[chains, :, chains])
+    along = axes.transpose(0, 2, 1) @ scaled
+    expected, informed = np.maximum(variance - (along**2).sum(2), LEAST_VARIANCE), variance < 0.25
+    pulls = np.einsum("pcd,cde->pce", (influence / std).reshape(periods, -1, parts), axes)
+    squares = (pulls - pulls.mean(0)) ** 2
     found = squares.sum(0) * periods / (periods - 1)
+    inflation = max(float(np.median((found / expected)[informed])), 1.0) if informed.any() else 1.0
+
     # Where a few stretches carry most of the information, the sandwich is itself uncertain
-    chance = 1 + 4 * np.sqrt((squares**2).sum(0) * 2 / 3) / found.clip(1e-150)
-    chance = np.maximum(chance**1.5, 1 + 4 * np.sqrt(2 / periods))
-    inflation = max(float(np.median(found[informed] / expected[informed])), 1.0)
-    return inflation, np.where(informed & (found > chance * inflation * expected), found - inflation * expected, 0.0)
+    by_chance = (1 + 4 * np.sqrt((squares**2).sum(0) * 2 / 3) / found.clip(1e-150)) ** 1.5
+    chain, axis = np.nonzero(informed & (found > by_chance * inflation * expected))
+    # An error in one chain comes with errors in its neighbours that keep the well determined sums as they are
+    errors = along[chain, axis] / (np.abs(variance) + LEAST_VARIANCE)[chain, axis, None]
+    return inflation, errors.T * std[:, None] * np.sqrt((found - inflation * expected)[chain, axis])

@@ -52,9 +52,11 @@ class Structure:
     @classmethod
     def of(cls, references: Floats, sensitivity: Floats, read: Floats, unread: Floats) -> "Structure":
         """From (2 J, M) sensitivities, the (2 J,) size of the powers that are read, and the prior of the others."""
-        p, q = (sensitivity[part::2] * read[part::2, None] for part in range(2))
         contrasts = null_space(references.reshape(len(references), -1).T)
-        return cls(contrasts, p.T @ p, q.T @ q, (sensitivity * unread[:, None])[unread > 0].T)
+        return cls(contrasts, *_power_terms(sensitivity, read), (sensitivity * unread[:, None])[unread > 0].T)
+
+    def with_powers(self, sensitivity: Floats, read: Floats) -> "Structure":
+        return Structure(self.contrasts, *_power_terms(sensitivity, read), self.unmetered)
 
     def covariance(self, noise: Noise) -> Floats:
         return np.diag(noise.voltage**2) + noise.active**2 * self.active + noise.reactive**2 * self.reactive
@@ -70,6 +72,11 @@ class Structure:
         variance = 1 + np.r_[sizes**2, np.zeros(len(directions) - len(sizes))]
         root = directions.T @ whitened / np.sqrt(variance)[:, None]
         return root.T @ root, -log_det(reduced) - float(np.log(variance).sum())
+
+
+def _power_terms(sensitivity: Floats, size: Floats) -> tuple[Floats, Floats]:
+    p, q = (sensitivity[part::2] * size[part::2, None] for part in range(2))
+    return p.T @ p, q.T @ q
 
 
 def learn_noise(
@@ -127,7 +134,7 @@ def _without_needless_power_noise(structure: Structure, scatter: Floats, count: 
         return count * (log_det_w - float(np.vdot(w, scatter))) / 2
 
     for simpler in (replace(noise, active=0.0, reactive=0.0), replace(noise, reactive=0.0), replace(noise, active=0.0)):
-        if log_likelihood(simpler) > log_likelihood(noise) - 1:
+        if log_likelihood(simpler) > log_likelihood(noise) - 3:
             return simpler
     return noise
 
@@ -160,3 +167,16 @@ def rounding_step(vm_pu: Floats) -> Floats:
     if np.isclose(step, typical, rtol=0.02).sum() <= max((count > 0).sum() / 2, 1):
         typical = 0.0
     return np.where(count >= 5, np.where(regular, step, 0.0), typical)
+
+
+def shared_rounding(vm_pu: Floats, step: Floats, voltage_std: Floats) -> Floats:
+    """(M, M) covariance between sensors of the errors of rounding the (T, M) predicted voltages.
+
+    Neighbours with nearly the same voltage round alike, which must not be taken for power noise. Other noise ahead of
+    the rounding wipes that out.
+    """
+    unit = np.where(step > 0, step, 1.0)
+    survives = np.exp(-2 * np.pi**2 * ((voltage_std / unit) ** 2 - 1 / 12).clip(0))
+    errors = (np.round(vm_pu / unit) - vm_pu / unit) * step * survives
+    covariance = errors.T @ errors / len(errors)
+    return covariance - np.diag(np.diag(covariance))

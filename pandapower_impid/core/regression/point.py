@@ -1,6 +1,6 @@
 """The point around which the AC power flow is linearised, and the power flow there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..model import Model
 from ..powerflow import Circuit
 from .readings import Readings
 
+SOURCE_STD = 0.5  # relative, before the readings
 MAX_CACHED_FLOWS = 2**25  # numbers; a longer series is solved twice and not stored
 
 
@@ -21,6 +22,11 @@ class Point:
     gain: Floats  # (M,) relative error of each sensor
     level_pu: Floats  # (T, anchors, P)
     power: Floats  # (T, 2 J) the readings, with estimates in their gaps
+    source_scale: tuple[float, float] = (1.0, 1.0)  # factors on the negative- and zero-sequence source impedance
+    source_std: float = SOURCE_STD  # the larger of their standard deviations
+
+    def circuit(self, model: Model) -> Circuit:
+        return replace(Circuit.of(model.feeder, self.line_ohm, self.line_siemens), source_scale=self.source_scale)
 
 
 def spread_over_lines(model: Model, chain_ohm: Floats) -> Floats:
@@ -50,13 +56,37 @@ def first_point(readings: Readings, chain_ohm: Floats) -> Point:
     return Point(spread_over_lines(model, chain_ohm), lines.recorded_siemens, gain, level, readings.filled)
 
 
+def with_fitted_source(model: Model, point: Point, precision: Floats, sound: Bools) -> Point:
+    """The point with the source impedances that its (T, M) `sound` readings suggest.
+
+    These impedances turn the root's phases against each other under unbalanced load, and are seldom known well.
+    """
+    rows = np.flatnonzero(sound.all(1))
+    rows = rows[:: max(len(rows) // 500, 1)]
+    if not model.feeder.source_ohm.any() or not len(rows):
+        return point
+    circuit, s_mva = point.circuit(model), point.power[rows].view(complex)
+    scale = np.array(point.source_scale)
+    here, *moved = (
+        model.solve(replace(circuit, source_scale=(a, b)), s_mva, point.level_pu[rows], flows=False)[0]
+        for a, b in scale - np.eye(3, 2, -1)
+    )
+    slopes = np.nan_to_num(here - np.array(moved))
+    residual = np.nan_to_num(model.vm_pu[rows] / (1 + point.gain) - here)
+    covariance = np.linalg.inv(np.einsum("atm,btm->ab", slopes @ precision, slopes) + np.eye(2) / SOURCE_STD**2)
+    a, b = scale + covariance @ (np.einsum("atm,tm->a", slopes @ precision, residual) + (1 - scale) / SOURCE_STD**2)
+    # The types are not final yet, so the step itself is part of the uncertainty
+    std = np.sqrt(np.diag(covariance) + (0.1 * (scale - (a, b))) ** 2).max()
+    return replace(point, source_scale=(a, b), source_std=float(std))
+
+
 class Linearisation:
     """The AC solution at a point, block by block."""
 
     def __init__(self, readings: Readings, point: Point, tolerance: float) -> None:
         self.readings, self.point, self._tolerance = readings, point, tolerance
         model, count = readings.model, len(point.power)
-        self.circuit = Circuit.of(model.feeder, point.line_ohm, point.line_siemens)
+        self.circuit = point.circuit(model)
         self.blocks = blocks(count, max(768, self.circuit.chain_ohm.size))
         store = count * model.feeder.n_phases * self.circuit.chain_ohm.size <= MAX_CACHED_FLOWS
         solved = thread_map(lambda rows: self._solve(rows, store), self.blocks)

@@ -59,6 +59,12 @@ class Readings:
         return np.sqrt(np.einsum("tj,tj->j", self.filled, self.filled) / len(self.filled))
 
     @cached_property
+    def telling(self) -> Floats:
+        """(2 J,) the size of each power in the snapshots that tell most. Its noise is largest just there."""
+        squares = self.filled**2
+        return np.sqrt(np.einsum("tj,tj->j", squares, squares) / squares.sum(0).clip(1e-300))
+
+    @cached_property
     def size(self) -> Floats:
         """(2 J,) the order of magnitude of each power, read or not."""
         typical = np.median(self.rms[::2][self.rms[::2] > 0]) if self.rms[::2].any() else 1e-3
