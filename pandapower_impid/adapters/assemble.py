@@ -81,7 +81,8 @@ class Assembly:
         probabilities = pd.concat([s.probabilities(self._names) for s in solved.values()]).reindex(net.line.index)
         lines = self._lines(pd.concat([s.lines(self._names) for s in solved.values()]), probabilities)
         meters = pd.concat([pd.DataFrame(s.outcome.meters).assign(root_bus=root) for root, s in solved.items()])
-        meters["phase"] = np.array(["a", "b", "c", ""], object)[meters.phase.to_numpy(int)]
+        for column in ("phase", "recorded_phase"):
+            meters[column] = np.array(["a", "b", "c", ""], object)[meters[column].to_numpy(int)]
         return Tables(
             lines,
             probabilities,

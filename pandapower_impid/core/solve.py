@@ -72,4 +72,10 @@ def solve(job: Job) -> Outcome:
         )
         return Outcome((*findings, Finding("failed", "error", message, buses=(job.feeder.root_bus,))))
     seen = fit.model.seen[job.feeder.chain]
-    return Outcome((*findings, *estimate.findings), estimate, seen, reason, fit.meter_columns())
+    return Outcome((*findings, *estimate.findings), estimate, seen, reason, _meter_columns(fit, job.meters))
+
+
+def _meter_columns(fit: Fit, given: Meters) -> dict[str, NDArray]:
+    """Of the columns as given; the screening may have added some for loads that the net lacks."""
+    columns = {name: values[: len(given.bus)] for name, values in fit.meter_columns().items()}
+    return columns | {"recorded_phase": given.phase}
