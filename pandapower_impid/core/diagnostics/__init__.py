@@ -1,12 +1,77 @@
-"""Mistakes in the readings or the net that would give a plausible wrong answer."""
+"""Mistakes in the readings or the net that would give a plausible wrong answer.
+
+Each module knows one kind. It tests the fit cheaply, proposes repairs on suspicion, and words its findings.
+"""
 
 from collections.abc import Callable
+from itertools import chain
 
-from ...findings import Finding
+from ...findings import Finding, ImpidError
 from ..model import Model
 from ..regression import Fit
+from . import hidden, misfit, phases, places, quality, scale, shifts, signs, stuck
+from .corrections import Corrections
+from .sketch import Sketch
+from .trials import Trial
+
+MOST_REPAIRS = 12
 
 
 def screen(model: Model, regress: Callable[[Model], Fit]) -> tuple[Fit, list[Finding]]:
-    """The fit of the readings."""
-    return regress(model), []
+    """The fit of the readings, repaired where that is unambiguous. Raises `ImpidError` where it is not."""
+    scale.before_fit(model)
+    state = stuck.before_fit(Corrections.none(model))
+    try:
+        trial = _first_trial(state, regress)
+        for _ in range(MOST_REPAIRS):
+            if (better := _repaired(trial)) is None:
+                break
+            trial, state = better, better.state
+        sketch = trial.sketch if trial.whole else Sketch(regress(state.model()))
+    except ImpidError as error:
+        raise ImpidError(*error.findings, *_repairs(state)) from None
+
+    findings = [*_doubts(sketch, state), *_repairs(state)]
+    if any(finding.severity == "error" for finding in findings):
+        raise ImpidError(*findings)
+    return sketch.fit, [*findings, *quality.spikes(sketch.fit)]
+
+
+def _first_trial(state: Corrections, regress: Callable[[Model], Fit]) -> Trial:
+    model = state.model() if state.stuck_voltage else state.given
+    try:
+        return Trial(state, Sketch(regress(model)), regress)
+    except ImpidError as error:
+        if error.findings[0].code == "scale_mismatch":
+            scale.before_fit(model, diverged=True)
+        raise
+
+
+def _repaired(trial: Trial) -> Trial | None:
+    """One repair. Mistakes of the whole feeder come first, since they make every single meter look wrong."""
+    at = trial.sketch, trial.state
+    scale.far_too_small(trial.sketch)
+    if better := trial.best(chain(signs.on_all_meters(*at), shifts.on_all_meters(*at))):
+        return better
+    phases.none_given(trial.sketch)
+    single = (signs.on_some_meters, shifts.on_some_meters, scale.on_one_meter, places.swaps)
+    return (
+        trial.first(phases.missing_labels(*at))
+        or trial.best(chain(phases.wrong_labels(*at), *(propose(*at) for propose in single)))
+        or trial.first(chain(stuck.voltages(*at), places.strays(*at), hidden.loads(*at)))
+    )
+
+
+def _repairs(state: Corrections) -> list[Finding]:
+    return [finding for kind in (signs, shifts, stuck, phases, places, hidden) for finding in kind.findings(state)]
+
+
+def _doubts(sketch: Sketch, state: Corrections) -> list[Finding]:
+    """What is left after the repairs. Each of these would bring the later ones with it, so only the first is named."""
+    roughly_placed = state.hidden or state.moved
+    return (
+        scale.of_meters(state)
+        or scale.of_feeder(sketch)
+        or quality.coarse_voltages(sketch.fit)
+        or ([] if roughly_placed else misfit.findings(sketch))
+    )

@@ -1,0 +1,101 @@
+"""Residuals that no assignment of types explains, and for which no single cause was found."""
+
+import numpy as np
+
+from ...findings import Finding, listing
+from ..feeder import Bools
+from .corrections import named
+from .sketch import Sketch
+
+SIGMAS = 7.0
+LEAST_COUPLING = 0.03  # of a load's drop at its own bus; interval means and power noise leave less than this
+ASSUMED_TAN_PHI_ERROR = 0.5
+MOST_VOLTAGE_NOISE = 0.01  # pu, beyond any meter class
+MOST_POWER_NOISE = 0.25
+MOST_LOST = 0.15  # of the snapshots
+STATED_NOISE_FACTOR = 2.0
+REMEDY = (
+    "No cable types can explain that, so the result is doubtful there. Check how the lines are connected, the "
+    "switches, and which meter is on which bus; rank_topologies compares alternatives."
+)
+
+
+def findings(sketch: Sketch) -> list[Finding]:
+    """The first sign of a poor fit, from the most to the least specific."""
+    return _cross_talk(sketch) or _negative_chains(sketch) or _noise(sketch)
+
+
+def _cross_talk(sketch: Sketch) -> list[Finding]:
+    """The voltages beyond a chain follow some load more, or less, than the tree allows."""
+    model, fit, power = sketch.model, sketch.fit, (sketch.power * sketch.trusted)[:, ::2]
+    beyond = model.paths.reshape(len(model.sensors), -1)
+    pulls = sketch.weighted @ beyond
+    weight = (sketch.precision @ beyond * beyond).sum(0)
+    information = np.outer((power**2).sum(0), np.where(weight > 1e-6 * weight.max(), weight, np.inf)).clip(1e-300)
+    score = power.T @ pulls
+
+    own = np.abs(sketch.sensitivity).max(1)
+    assumed = ASSUMED_TAN_PHI_ERROR * own[1::2] * model.meters.q_assumed.any()
+    tolerance = (LEAST_COUPLING + min(fit.noise.active, MOST_POWER_NOISE) ** 2) * own[::2] + assumed
+    load, place = np.nonzero((np.abs(score) / information > tolerance[:, None]) & (score**2 > SIGMAS**2 * information))
+    if not len(load):
+        return []
+    worst = np.argsort(-score[load, place] ** 2 / information[load, place])[:200]
+    load, place = load[worst], place[worst]
+    products, squares = sketch.by_period(power[:, load] * pulls[:, place]), sketch.by_period(power[:, load] ** 2)
+    spread = np.linalg.norm(products - squares * products.sum(0) / squares.sum(0), axis=0)
+    sigmas = np.abs(products.sum(0)) / np.maximum(spread, np.sqrt(information[load, place]))
+    strong = np.flatnonzero((sigmas > SIGMAS) & (sigmas > 0.5 * sigmas.max()))[:5]
+    if not len(strong):
+        return []
+    columns = model.load_columns[load[strong]]
+    lines = _lines(sketch, np.isin(np.arange(model.feeder.n_chains), place[strong] % model.feeder.n_chains))
+    message = (
+        f"The voltages beyond {listing('line', lines)} do not follow the power of {named(model.meters, columns)} as "
+        f"the net says they should. {REMEDY}"
+    )
+    return [Finding("poor_fit", "warning", message, tuple(model.meters.bus[columns]), lines)]
+
+
+def _negative_chains(sketch: Sketch) -> list[Finding]:
+    lines = _lines(sketch, sketch.gauges.apparent.negative[:-1] > SIGMAS)
+    message = f"The voltage rises along {listing('line', lines)} as the load grows. {REMEDY}"
+    return [Finding("poor_fit", "warning", message, lines=lines)] if lines else []
+
+
+def _noise(sketch: Sketch) -> list[Finding]:
+    fit, model = sketch.fit, sketch.model
+    rms = np.sqrt((sketch.residual**2 * sketch.sound).sum(0) / sketch.sound.sum(0).clip(1))
+    freedom = np.linalg.matrix_rank(sketch.precision, 1e-9 * sketch.precision.max(), hermitian=True) * len(sketch.rows)
+    ratio = np.sqrt(max(np.vdot(sketch.residual, sketch.weighted), 0) / max(freedom, 1))
+    lost = 1 - fit.kept.sum() / fit.readings.usable.sum()
+    if fit.known.voltage is not None and ratio > STATED_NOISE_FACTOR * (1 + 3 / np.sqrt(max(freedom, 1))):
+        what = f"The residuals are {ratio:.1f} times the stated noise. Raise voltage_std or leave it out"
+    elif rms.max() > MOST_VOLTAGE_NOISE:
+        what = f"The voltages are up to {rms.max():.1%} off the fit, more than any meter's noise. Check the meters"
+    elif fit.known.power is None and fit.noise.active > MOST_POWER_NOISE and _power_noise_shows(sketch):
+        what = f"The powers would have to be {fit.noise.active:.0%} off. Check that voltages and powers are both means"
+    elif lost > MOST_LOST:
+        what = f"{lost:.0%} of the snapshots fit so badly that they were dropped. Check for switching in that time"
+    else:
+        return []
+    worst = np.argsort(-rms)[:3]
+    columns = model.sensors[worst[rms[worst] > 0.7 * rms.max()]]
+    message = (
+        f"The readings of the feeder at bus {model.feeder.root_bus} fit poorly, worst at "
+        f"{named(model.meters, columns)}. {what}, and look for loads without a meter and for wrong connections."
+    )
+    return [Finding("poor_fit", "warning", message, tuple(model.meters.bus[columns]))]
+
+
+def _power_noise_shows(sketch: Sketch) -> bool:
+    """Under much voltage noise, the power noise that was learned is itself mostly chance."""
+    fit = sketch.fit
+    effect = sketch.sensitivity[::2] * fit.readings.rms[::2, None] * fit.noise.active
+    shares = np.linalg.eigvalsh(effect @ sketch.precision @ effect.T)
+    return bool(len(sketch.rows) * (shares**2).sum() / 2 > 2 * SIGMAS**2)
+
+
+def _lines(sketch: Sketch, chains: Bools) -> tuple[int, ...]:
+    feeder = sketch.model.feeder
+    return tuple(feeder.lines.label[chains[feeder.chain]])

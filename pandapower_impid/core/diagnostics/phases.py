@@ -1,0 +1,168 @@
+"""Phase labels that are wrong or missing, and single-phase customers given as balanced ones."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...findings import Finding, listing, refusal
+from ..feeder import NO_PHASE, Bools, Floats, Ints
+from .corrections import Corrections, phase_name
+from .sketch import Probe, Sketch, centred, unexplained
+
+LEAST_GAIN = 12.0  # log-likelihood
+LEAST_RATIO = 1.05  # of the squared residuals on the present phase to those on a better one
+LEAST_LIKENESS = 0.3  # correlation from which two voltages are taken to share a phase
+SIGMAS = 6.0
+
+
+def wrong_labels(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
+    """Columns on one phase whose voltage follows another, or whose power shows on another."""
+    if sketch.model.feeder.n_phases == 1:
+        return
+    better = _by_voltage(sketch, state)
+    for phase in (better, _by_power(sketch, state)):
+        if (wrong := (phase != state.phase) & (state.phase != NO_PHASE) & (phase != NO_PHASE)).any():
+            yield state.changed(wrong, phase=phase[wrong])
+
+
+def missing_labels(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
+    """Columns without a label whose voltage follows one phase, and not the mean of the three, or the reverse."""
+    model, given = sketch.model, state.given
+    unlabelled = np.isin(np.arange(len(state.phase)), given.sensors) & (given.meters.phase == NO_PHASE)
+    if model.feeder.n_phases == 1 or not unlabelled.any():
+        return
+    phase = _by_voltage(sketch, state)
+    untouched = (state.phase[unlabelled] == NO_PHASE).all()
+    if untouched and 4 * unlabelled.sum() > len(model.sensors):
+        # So many unknown imbalances leave the fit no phase voltages to compare with
+        groups = _groups(_likeness(sketch), model.meters.phase[model.sensors])
+        if _unbalance(sketch, groups, unlabelled[model.sensors]):
+            phase[model.sensors] = groups
+    if (changed := unlabelled & (phase != state.phase) & ((state.phase == NO_PHASE) | (phase == NO_PHASE))).any():
+        yield state.changed(changed, phase=phase[changed])
+
+
+def none_given(sketch: Sketch) -> None:
+    """Raise if the meters of a balanced feeder fall into groups that load their own voltage and relieve the others'."""
+    model = sketch.model
+    customers = model.meters.loaded[model.sensors]
+    if model.feeder.n_phases == 3 or customers.sum() < 3:
+        return
+    groups = _groups(_likeness(sketch), np.full(len(model.sensors), NO_PHASE))
+    if _unbalance(sketch, groups, customers):
+        buses = model.meters.bus[model.sensors]
+        members = [buses[customers & (groups == group)] for group in np.unique(groups[customers])]
+        message = (
+            f"The customers of the feeder at bus {model.feeder.root_bus} are single-phase, but the readings have no "
+            "phases, so impedances would come out three to six times too high. Add a phase column; it may be empty "
+            "for most meters, whose phases are then inferred. These seem to share a phase each: "
+            f"{'; '.join(listing('bus', group, 4) for group in members)}."
+        )
+        raise refusal("missing_phases", message, buses=tuple(buses[customers]))
+
+
+def findings(state: Corrections) -> list[Finding]:
+    meters, own = state.given.meters, np.arange(len(state.phase))
+    changed = (state.phase != meters.phase) & (state.place_of == own) & (state.voltage_from == own)
+    wrong, inferred = (np.flatnonzero(changed & (side == (meters.phase == NO_PHASE))) for side in (False, True))
+    moves = [f"{meters.bus[c]} from {phase_name(meters.phase[c])} to {phase_name(state.phase[c])}" for c in wrong]
+    return [
+        *state.finding(
+            "wrong_phase",
+            "warning",
+            f"The readings of {{meters}} fit another phase than the recorded one, and that was used: "
+            f"{listing('bus', moves)}. Correct the records from the column phase of result.meters.",
+            wrong,
+        ),
+        *state.finding(
+            "inferred_phase",
+            "info",
+            "No phase is given for {meters}, but the voltage is that of a single phase, which was used. The column "
+            "phase of result.meters has it.",
+            inferred,
+        ),
+    ]
+
+
+def _by_voltage(sketch: Sketch, state: Corrections) -> Ints:
+    """(C,) the phase that each voltage follows, if clearly better than its present one. Its own power is left free."""
+    columns, sound = sketch.model.sensors, sketch.sound
+    fitted = [sketch.voltage_at(sketch.model.meters.node[columns], phase) for phase in range(3)]
+    read, power = sketch.residual + sketch.predicted, sketch.own_power(columns)
+    unlabelled = state.given.meters.phase[columns] == NO_PHASE
+    squares = np.full((4, len(columns)), np.inf)  # the last row is that of NO_PHASE
+    for phase, voltage in enumerate([*fitted, *[sum(fitted) / 3] * int(unlabelled.any())]):
+        squares[phase] = unexplained(read - voltage, power, sound) + len(read) * sketch.resolution**2
+    squares[NO_PHASE, ~unlabelled] = np.inf
+    ratio = squares[state.phase[columns], np.arange(len(columns))] / squares.min(0)
+    clear = (ratio > LEAST_RATIO) & ((sound.sum(0) - 3) * np.log(ratio) / 2 > LEAST_GAIN)
+    phase = state.phase.copy()
+    phase[columns[clear]] = np.array([0, 1, 2, NO_PHASE])[squares.argmin(0)[clear]]
+    return phase
+
+
+def _by_power(sketch: Sketch, state: Corrections) -> Ints:
+    """(C,) for single-phase meters without a voltage, the phase on which the other meters see their power."""
+    model, phase = sketch.model, state.phase.copy()
+    columns = model.load_columns
+    loads = np.flatnonzero(~np.isin(columns, model.sensors) & (model.meters.phase[columns] != NO_PHASE))
+    loads = loads[columns[loads] < len(phase)]
+    if not len(loads):
+        return phase
+    parts = (2 * loads[:, None] + np.arange(2)).ravel()
+    best = np.full(len(loads), SIGMAS)
+    for turn in (1, 2):
+        turned = model.drops(np.roll(sketch.unit_flows[parts], turn, axis=1), sketch.chain_ohm)
+        probe = Probe(sketch, (sketch.sensitivity[parts] - turned).reshape(len(loads), 2, -1))
+        scores = probe.test((sketch.power * sketch.read)[:, parts])
+        better = (scores.amount > 0.6) & (scores.sigmas > best)
+        phase[columns[loads[better]]] = (state.phase[columns[loads[better]]] + turn) % 3
+        best[better] = scores.sigmas[better]
+    return phase
+
+
+def _likeness(sketch: Sketch) -> Floats:
+    """(M, M) correlation of what sets the phases apart: the voltages less the root's and the total load's share."""
+    model = sketch.model
+    vm_pu = centred(model.vm_pu[sketch.rows], sketch.sound)
+    at_root = model.meters.node[model.sensors] == 0
+    reference = sketch.sound * (at_root if at_root.any() else 1)
+    usable = sketch.sound & reference.any(1, keepdims=True)
+    apart = centred(vm_pu - ((vm_pu * reference).sum(1) / reference.sum(1).clip(1))[:, None], usable)
+    total = (sketch.power * sketch.read)[:, ::2].sum(1, keepdims=True) * usable
+    apart -= total * (total * apart).sum(0) / (total**2).sum(0).clip(1e-300)
+    apart /= np.linalg.norm(apart, axis=0).clip(np.sqrt(len(apart)) * sketch.resolution)
+    return apart.T @ apart
+
+
+def _groups(likeness: Floats, labels: Ints) -> Ints:
+    """(M,) phases, spread from the labelled sensors to whichever other is most like one that has a phase."""
+    groups = labels.copy()
+    pull = np.array([likeness[labels == phase].max(0, initial=-1) for phase in range(3)])
+    while (waiting := groups == NO_PHASE).any():
+        sensor = int(np.where(waiting, pull.max(0), -np.inf).argmax())
+        phase = int(pull[:, sensor].argmax())
+        if pull[phase, sensor] < LEAST_LIKENESS:
+            # The best-connected sensor of those left starts a group, on the phase that no look-alikes of it shun most
+            sensor = int(np.where(waiting, (likeness[waiting].clip(0) ** 2).sum(0), -1).argmax())
+            phase = int(np.argmax([likeness[sensor, groups == p].mean() if p in groups else 1 for p in range(3)]))
+        groups[sensor] = phase
+        pull[phase] = np.maximum(pull[phase], likeness[sensor])
+    return groups
+
+
+def _unbalance(sketch: Sketch, groups: Ints, among: Bools) -> bool:
+    """Whether the residuals are largely what some sensors' loads would leave if each drew from its group's phase."""
+    model = sketch.model
+    columns = model.sensors[among]
+    loaded = model.meters.loaded[columns]
+    load = (np.cumsum(model.meters.loaded) - 1)[columns[loaded]]
+    same = groups[among][loaded, None] == groups[among]
+    coupling = sketch.sensitivity[2 * load][:, among] * np.where(same, 2, -1) * (columns[loaded, None] != columns)
+    pattern, residual = -sketch.power[:, 2 * load] @ coupling, sketch.residual[:, among]
+    if not pattern.any() or residual.std() < 0.05 * sketch.drop.std():
+        return False
+    pulls, weights = (sketch.by_period((pattern * other).sum(1)) for other in (residual, pattern))
+    amount = pulls.sum() / weights.sum()
+    sigmas = pulls.sum() / np.sqrt(((pulls - amount * weights) ** 2).sum() + weights.sum() * residual.var())
+    return bool(sigmas > SIGMAS and amount > 0.3)

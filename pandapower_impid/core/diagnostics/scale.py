@@ -1,0 +1,200 @@
+"""Powers or lengths in another unit. The readings show only their product, so nothing here is repaired."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...findings import Finding, ImpidError, Severity, listing
+from ..feeder import Bools, Feeder, Floats
+from ..model import Model
+from .corrections import Corrections, named
+from .gauges import ohm_range
+from .sketch import Sketch, centred
+
+SIGMAS = 4.0
+SLACK = 1.4  # what wrong lengths and temperatures may add up to
+GROSS = 10.0  # beyond the library by this factor, no missing cable type is an explanation
+THICK_OHM_PER_KM = 0.15  # however thin the library's cables, the true ones may be this thick
+LEAST_SPREAD = 1e-3  # pu; rounding can hide so much difference between the voltages
+SNAPSHOTS = 128
+
+# By how much the voltage drops exceed what the powers and lengths account for
+CAUSES = {
+    1e-6: "powers in W are labelled MW",
+    1e-3: "powers in kW are labelled MW or powers in W are labelled kW",
+    1 / 4: "powers in kW were taken for kWh per quarter-hour",
+    1 / 3: "the total of three phases is given as the power of each",
+    2: "half-hour kWh are labelled kW",
+    3: "the power of one phase is given as the total of three",
+    4: "quarter-hour kWh are labelled kW",
+    6: "ten-minute kWh are labelled kW or single-phase customers lack their phase column",
+    12: "five-minute kWh are labelled kW",
+    60: "one-minute kWh are labelled kW",
+    1e3: "powers in MW are labelled kW or powers in kW are labelled W",
+    1e6: "powers in MW are labelled W",
+}
+
+
+def before_fit(model: Model, *, diverged: bool = False) -> None:
+    """Raise if even the thickest cables would give far larger drops than were read, or the power flow has failed."""
+    feeder, meters = model.feeder, model.meters
+    rows = slice(None, None, -(-len(meters.time) // SNAPSHOTS))
+    power, vm_pu = np.nan_to_num(model.s_mva[rows].view(float)), model.vm_pu[rows]
+    spread = max(float(np.median(np.sqrt((centred(vm_pu.T, ~np.isnan(vm_pu.T)) ** 2).mean(0)))), LEAST_SPREAD)
+    least = np.minimum(ohm_range(feeder)[0], THICK_OHM_PER_KM * feeder.ohm_scale)
+    sensitivity = centred(model.sensitivity(feeder.chain_ohm(least)).T).T
+
+    def excess(loads: Bools) -> float:
+        return float(np.median((power * np.repeat(loads, 2) @ sensitivity).std(1))) / spread
+
+    size = np.quantile(np.abs(power[:, ::2]), 0.75, axis=0)
+    giants = size > 50 * np.quantile(size[size > 0], 0.25) if size.any() else size > 0
+    if excess(giants) > 3 and excess(~giants) < 2:
+        columns = model.load_columns[giants]
+        message = (
+            f"The power of {named(meters, columns)}, some {1e3 * size[giants].max():.3g} kW, would cause far larger "
+            f"voltage drops than were read. Most likely {CAUSES[1e-3]}. Correct the unit."
+        )
+        raise ImpidError(Finding("scale_mismatch", "error", message, tuple(meters.bus[columns])))
+    if (factor := excess(size >= 0)) > (1 if diverged else GROSS):
+        raise ImpidError(_dummy_lengths(feeder, _one_km(feeder)) or _too_large(feeder, factor, size))
+
+
+def far_too_small(sketch: Sketch) -> None:
+    """Raise if the drops follow the powers, but are too large for the fit's prior to let it follow."""
+    feeder = sketch.model.feeder
+    seen = sketch.drop - sketch.residual
+    most = sketch.power @ sketch.model.sensitivity(feeder.chain_ohm(ohm_range(feeder)[1]))
+    weighted = most @ sketch.precision
+    pulls, weights = (sketch.by_period((weighted * other).sum(1)) for other in (seen, most))
+    factor = pulls.sum() / max(weights.sum(), 1e-300)
+    std = np.sqrt(max(((pulls - factor * weights) ** 2).sum(), weights.sum())) / max(weights.sum(), 1e-300)
+    if abs(factor) - SIGMAS * std > 2 * GROSS:
+        raise ImpidError(_mismatch(feeder, abs(factor), 20 * abs(factor), "error"))
+
+
+def on_one_meter(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
+    """The other meters see more or less of a load than it reports."""
+    scores, columns = sketch.loads.test(sketch.power * sketch.trusted), sketch.model.load_columns
+    factor = 1 + scores.amount
+    # An assumed power factor may be wrong by this much where reactance outweighs resistance
+    limit = np.where(sketch.model.meters.q_assumed[columns], 2.5, 1.7)
+    off = ((factor > limit) | ((factor < 1 / limit) & (factor > -0.3))) & (scores.share > 0.5)
+    sigmas = np.abs(scores.sigmas) * off
+    if sigmas[load := sigmas.argmax()] > 2 * SIGMAS:
+        by = max(factor[load], 1e-3)
+        yield state.scaled(columns[[load]], by, by)
+
+
+def of_meters(state: Corrections) -> list[Finding]:
+    found, size = [], np.abs(state.p_factor)
+    for column in np.flatnonzero(np.abs(np.log(size)) > np.log(SLACK)):
+        factor = size[column]
+        message = (
+            f"The feeder's voltages show about {factor:.2g} times the power that is read by {{meters}}. Check its "
+            f"unit and its transformer ratio{_causes(factor / SLACK, factor * SLACK)}. Correct its power, or leave it out."
+        )
+        found += state.finding("scale_mismatch", "error", message, [column])
+    return found
+
+
+def of_feeder(sketch: Sketch) -> list[Finding]:
+    """One factor on all impedances. Reactance tells it from a missing type, since it hardly varies among cables."""
+    feeder, gauges = sketch.model.feeder, sketch.gauges
+    (lows, highs), (x_lows, x_highs) = gauges.apparent.factors(SIGMAS), gauges.reactance.factors(SIGMAS)
+    dummies = _one_km(feeder) & (highs[feeder.chain] < 0.5)
+    if dummies.sum() >= max(_one_km(feeder).sum() / 4, 1):
+        return [f for f in [_dummy_lengths(feeder, _one_km(feeder), share=0)] if f]
+
+    # A tenth of the chains may be of a foreign type
+    known = np.isfinite(lows[:-1])
+    if not known.any():
+        return []
+    low = max(lows[-1], np.quantile(lows[:-1][known], 0.9, method="lower"))
+    high = min(highs[-1], np.quantile(highs[:-1][known], 0.1, method="higher"))
+    if lows[-1] > 2 * GROSS or 0 < highs[-1] < 0.5 / GROSS:
+        return [_mismatch(feeder, lows[-1], highs[-1], "error")]
+    x_low, x_high = x_lows[-1], x_highs[-1]
+    both = max(low, x_low), min(high, x_high)
+    if both[0] > SLACK * both[1] or both[1] <= 0:
+        return []
+    if _off(x_low, x_high, 1.2 * SLACK):
+        return [_mismatch(feeder, *sorted(both), "error" if _off(low, high, 1.15) else "warning")]
+    for factor in CAUSES:
+        if both[0] / SLACK < factor < both[1] * SLACK and _matches_only_at(sketch, factor):
+            return [_mismatch(feeder, factor, factor, "error")]
+    return [_mismatch(feeder, *sorted(both), "warning")] if _off(lows[-1], highs[-1], 2 * SLACK) else []
+
+
+def _off(low: float, high: float, by: float) -> bool:
+    return low > by or high < 1 / by
+
+
+def _matches_only_at(sketch: Sketch, factor: float) -> bool:
+    """Whether the well-determined lines land on three or more types with this factor, and on none without."""
+    feeder, gauge = sketch.model.feeder, sketch.gauges.apparent
+    chain = feeder.chain
+    sharp = (np.diff(feeder.first_line)[chain] == 1) & (gauge.std[chain] < 0.05 * gauge.value[chain])
+    if sharp.sum() < 6:
+        return False
+    value, std = gauge.value[chain[sharp], None], gauge.std[chain[sharp], None]
+    of_types = np.einsum("lkd,ld->lk", feeder.type_ohm[sharp], gauge.weights[chain[sharp]])
+    width = 2.5 * np.hypot(std, value * np.hypot(feeder.lines.length_std[sharp, None], 0.02))
+    without, scaled = (np.abs(k * of_types - value) / width + ~feeder.lines.allowed[sharp] for k in (1, factor))
+    hit = scaled.min(1) < 1
+    families = feeder.library.family[scaled.argmin(1)[hit]]
+    return hit.mean() > 0.9 and (without.min(1) < 1).mean() < 0.5 and len(set(families)) >= 3
+
+
+def _lengths(feeder: Feeder) -> Floats:
+    return np.sqrt(feeder.lines.km * feeder.lines.shunt_km)
+
+
+def _one_km(feeder: Feeder) -> Bools:
+    return np.isclose(_lengths(feeder), 1, rtol=1e-9)
+
+
+def _dummy_lengths(feeder: Feeder, lines: Bools, share: float = 0.5) -> Finding | None:
+    """If these lines make up more than a `share` of the feeder's length."""
+    if lines.sum() <= share * _lengths(feeder).sum():
+        return None
+    message = (
+        f"length_km is exactly 1 for {listing('line', feeder.lines.label[lines])}, but the voltage drops are too small "
+        "for that with any type in the library: it is a placeholder. Give real lengths; rough ones will do, with a "
+        "larger length_std."
+    )
+    return Finding("dummy_lengths", "error", message, lines=tuple(feeder.lines.label[lines]))
+
+
+def _too_large(feeder: Feeder, factor: float, size_mw: Floats) -> Finding:
+    km, kw = np.median(_lengths(feeder)), 1e3 * np.median(size_mw[size_mw > 0])
+    if km > 2.5 * feeder.vn_kv:  # no feeder is built of sections that long for its voltage
+        cause = f"A typical line is {km:.3g} km long, so length_km seems to hold metres. Divide it by 1000."
+    elif kw > 250 * feeder.vn_kv:
+        cause = f"A typical meter reads {kw:,.0f} kW, so it seems that {CAUSES[1e-3]}. Correct the unit."
+    else:
+        cause = f"A typical meter reads {kw:.3g} kW and a typical line is {km:.3g} km long. Check both units, and vn_kv."
+    message = (
+        f"The powers and lengths of the feeder at bus {feeder.root_bus} call for voltage drops at least {factor:.0f} "
+        f"times those that were read. {cause}"
+    )
+    return Finding("scale_mismatch", "error", message, (feeder.root_bus,))
+
+
+def _mismatch(feeder: Feeder, low: float, high: float, severity: Severity) -> Finding:
+    low = max(low, high / 100)
+    size = f"{low:.2g}" if high < 1.1 * low else f"{low:.2g} to {high:.2g}"
+    doubt = " If both are right, the library lacks the lines' types." * (severity == "warning")
+    message = (
+        f"The voltage drops on the feeder at bus {feeder.root_bus} are {size} times what its powers, lengths and "
+        f"library account for. Check the units of the powers and of length_km{_causes(low / 1.1, high * 1.1)}.{doubt}"
+    )
+    return Finding("scale_mismatch", severity, message, (feeder.root_bus,))
+
+
+def _causes(low: float, high: float) -> str:
+    """The usual causes of a factor in this range, or the nearest one if it is extreme."""
+    middle = np.sqrt(low * high)
+    ranked = sorted(CAUSES, key=lambda factor: abs(np.log(factor / middle)))
+    fitting = [f for f in ranked if low <= f <= high][:2] or ranked[: int(_off(middle, middle, 2 * GROSS))]
+    return f": such a factor arises if {', or if '.join(CAUSES[f] for f in fitting)}" if fitting else ""

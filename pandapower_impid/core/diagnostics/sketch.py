@@ -1,0 +1,226 @@
+"""A linear picture of a fit, on an excerpt of its snapshots, in which many suspicions are tested at little cost.
+
+All series are centred, so the meters' gains play no part. Powers are (T, 2 J), as in `Readings`.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
+
+from ..feeder import Bools, Floats, Ints
+from ..linalg import cholesky
+from ..regression import Fit
+from .gauges import Gauges, ohm_range
+from .timeline import Timeline, excerpt
+
+RESOLUTION = 1e-3  # of the voltage drops; below it, residuals are taken for the model's own error
+FILL_ROUNDS = 4
+PERIODS = 32
+WORTH_A_LOOK = 2.5  # standard errors
+
+
+class Sketch:
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.model = fit, fit.model
+        rows = excerpt(len(fit.kept))
+        self.rows = rows[fit.kept[rows]] if fit.kept[rows].any() else np.flatnonzero(fit.kept)
+        self.timeline = Timeline(self.model.meters.time[self.rows])
+        self.power = centred(fit.point.power[self.rows])
+        self.read: Bools = ~fit.readings.absent[self.rows]
+        self.unit_flows = self.model.lossless_flows(np.kron(np.eye(len(self.model.load_columns)), [[1], [1j]]))
+        self._gram = self.power.T @ self.power
+
+    @cached_property
+    def gauges(self) -> Gauges:
+        flows = self.unit_flows
+        weighted = (self._gram @ flows.reshape(len(flows), -1)).reshape(flows.shape)
+        by_chain = (a.reshape(-1, *flows.shape[2:]).transpose(1, 0, 2) for a in (flows, weighted))
+        return Gauges.of(self.fit, next(by_chain).transpose(0, 2, 1) @ next(by_chain))
+
+    @cached_property
+    def chain_ohm(self) -> Floats:
+        """(n, D) the fit's impedances, less what a mistake may have done to them."""
+        least, most = map(self.model.feeder.chain_ohm, ohm_range(self.model.feeder))
+        return self.fit.chain_ohm.clip(0.7 * least, 1.5 * most)
+
+    @cached_property
+    def sensitivity(self) -> Floats:
+        """(2 J, M) at `chain_ohm`."""
+        return self.model.sensitivity(self.chain_ohm)
+
+    @cached_property
+    def drop(self) -> Floats:
+        """(T, M) as fitted."""
+        return self.power @ self.model.sensitivity(self.fit.chain_ohm)
+
+    @cached_property
+    def resolution(self) -> float:
+        """pu"""
+        return max(RESOLUTION * float(self.drop.std()), 1e-9)
+
+    @cached_property
+    def precision(self) -> Floats:
+        """(M, M) the fit's W, with `resolution` as further noise."""
+        w = self.fit.precision
+        return np.linalg.solve(np.eye(len(w)) + self.resolution**2 * w, w)
+
+    @cached_property
+    def sound(self) -> Bools:
+        """(T, M) voltages that were read and are no spikes."""
+        return ~np.isnan(self.fit.residual[self.rows]) & ~self.fit.spikes[self.rows]
+
+    @cached_property
+    def residual(self) -> Floats:
+        """(T, M) with what the other sensors suggest in place of gaps and spikes."""
+        residual = centred(self.fit.residual[self.rows], self.sound)
+        holes, w = np.flatnonzero(~self.sound.all(1)), self.precision
+        part, free = residual[holes], ~self.sound[holes] / np.diag(w).clip(1e-9 * w.max() + 1e-300)
+        for _ in range(FILL_ROUNDS):
+            step = part @ w * free
+            pull = step @ w
+            part -= step * ((pull * part).sum(1) / (pull * step).sum(1).clip(1e-300))[:, None]
+        residual[holes] = part
+        return centred(residual)
+
+    @cached_property
+    def weighted(self) -> Floats:
+        """(T, M) W times the residuals that remain once the impedances are fitted to this excerpt alone."""
+        fit, weighted = self.fit, self.residual @ self.precision
+        moments = (self.power.T @ weighted @ self._paths).reshape(self.unit_flows.shape[:3])
+        pull = (fit.prior.mean - fit.update.ohm) / fit.prior.std**2
+        step = cho_solve((self._factor, True), pull - np.einsum("jpcd,jpc->cd", self.unit_flows, moments).ravel())
+        return weighted + self.power @ (self.model.sensitivity(step.reshape(fit.chain_ohm.shape)) @ self.precision)
+
+    @cached_property
+    def loads(self) -> "Probe":
+        """For errors in each load's active and reactive power."""
+        return Probe(self, -self.sensitivity.reshape(-1, 2, len(self.precision)))
+
+    @cached_property
+    def trusted(self) -> Bools:
+        """(T, 2 J) powers that were read, as was the voltage of the same meter if it has one."""
+        sound = np.ones((len(self.rows), len(self.model.meters.bus)), bool)
+        sound[:, self.model.sensors] = self.sound
+        return self.read & sound[:, np.repeat(self.model.load_columns, 2)]
+
+    def absorbed(self, series: Floats, weighted_directions: Floats) -> Floats:
+        """(K,) the information on each pattern of a `Probe` that goes into the impedances."""
+        count, parts, sensors = weighted_directions.shape
+        moments = series.reshape(len(series), -1).T @ self.power
+        flows = (moments @ self.unit_flows.reshape(moments.shape[1], -1)).reshape(-1, *self.unit_flows.shape[1:])
+        along = (weighted_directions.reshape(-1, sensors) @ self._paths).reshape(flows.shape[:3])
+        coupling = np.einsum("kpcd,kpc->kcd", flows, along).reshape(count, parts, -1).sum(1)
+        return (solve_triangular(self._factor, coupling.T, lower=True, check_finite=False) ** 2).sum(0)
+
+    def by_period(self, values: Floats) -> Floats:
+        """Sums over stretches of time, which are nearly independent even where errors last."""
+        return np.add.reduceat(values, np.unique(np.arange(PERIODS) * len(values) // PERIODS))
+
+    def own_power(self, columns: Ints) -> Floats:
+        """(T, columns, 2), 0 for a column that draws none."""
+        meters = self.model.meters
+        load = (np.cumsum(meters.loaded) - 1)[columns]
+        return self.power.reshape(len(self.rows), -1, 2)[:, load] * meters.loaded[columns, None]
+
+    def voltage_at(self, nodes: Ints, phase: int) -> Floats:
+        """(T, nodes) as fitted."""
+        feeder = self.model.feeder
+        anchor = feeder.anchor[nodes]
+        along = np.einsum("jcd,cd->jc", self.unit_flows[:, phase], self.fit.chain_ohm)
+        level = self.fit.point.level_pu[self.rows, :, phase][:, np.searchsorted(self.model.anchors, anchor)]
+        return centred(level) - self.power @ (along @ (feeder.path[nodes] & ~feeder.path[anchor]).T)
+
+    @cached_property
+    def predicted(self) -> Floats:
+        """(T, M) the sensors' voltages as fitted."""
+        level = self.fit.point.level_pu[self.rows].reshape(len(self.rows), -1)
+        return centred(level) @ self.model.references.reshape(len(self.precision), -1).T - self.drop
+
+    @property
+    def _paths(self) -> Floats:
+        return self.model.paths.reshape(len(self.precision), -1)
+
+    @cached_property
+    def _factor(self) -> Floats:
+        """Cholesky factor of the impedances' normal matrix."""
+        _, phases, chains, parts = self.unit_flows.shape
+        paths, normal = self.model.paths, np.diag(self.fit.prior.std**-2)
+        flows = [self.unit_flows[:, phase].reshape(-1, chains * parts) for phase in range(phases)]
+        for a in range(phases):
+            weighted = flows[a].T @ self._gram
+            for b in range(a, phases):
+                coupling = np.repeat(paths[:, a].T @ self.precision @ paths[:, b], parts, axis=1)
+                term = ((weighted @ flows[b]).reshape(chains, parts, -1) * coupling[:, None]).reshape(normal.shape)
+                normal += term if a == b else term + term.T
+        return cholesky(normal)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """(K,) how much of each pattern the residuals hold."""
+
+    amount: Floats  # 1 if the pattern is there in full
+    sigmas: Floats  # the amount in standard errors
+    share: Floats  # of the excess scatter along the pattern's direction that it explains
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Score tests for K patterns in the residuals, each a sum of R series in time, times directions over the sensors."""
+
+    sketch: Sketch
+    directions: Floats  # (K, R, M)
+
+    def test(self, series: Floats) -> Scores:
+        """Of (T, K R) series; the impedances are free to absorb what they can."""
+        sketch, (count, parts, _) = self.sketch, self.directions.shape
+        series = centred(series).reshape(-1, count, parts)
+        score = np.einsum("tkr,tkr->k", series, self._pulls)
+        response = np.zeros(count)
+        for a, b in np.ndindex(parts, parts):
+            response += np.einsum("tk,tk->k", series[..., a], series[..., b]) * self._gram[:, a, b]
+        scores = Scores(*np.zeros((3, count)))
+        at = np.flatnonzero((score**2 > WORTH_A_LOOK**2 * response) & (response > 0))
+        if not len(at):
+            return scores
+
+        series, pulls, score, response = series[:, at], self._pulls[:, at], score[at], response[at]
+        information = np.maximum(response - sketch.absorbed(series, self._weighted[at]), 1e-6 * response)
+        left = pulls - np.einsum("tkr,krs->tks", series, self._gram[at]) * (score / response)[:, None]
+        inflation = (sketch.by_period((left * series).sum(2)) ** 2).sum(0) / response
+        excess = (pulls[..., 0] ** 2).sum(0) / self._gram[at, 0, 0].clip(1e-300) - len(series)
+        scores.amount[at] = score / information
+        scores.sigmas[at] = score / np.sqrt(information * np.maximum(inflation, 1))
+        scores.share[at] = score**2 / information / excess.clip(1)
+        return scores
+
+    @cached_property
+    def _weighted(self) -> Floats:
+        return self.directions @ self.sketch.precision
+
+    @cached_property
+    def _gram(self) -> Floats:
+        return self._weighted @ self.directions.transpose(0, 2, 1)
+
+    @cached_property
+    def _pulls(self) -> Floats:
+        flat = self.directions.reshape(-1, self.directions.shape[2])
+        return (self.sketch.weighted @ flat.T).reshape(-1, *self.directions.shape[:2])
+
+
+def centred(values: Floats, valid: Bools | None = None) -> Floats:
+    """Less the mean over time, and 0 where not `valid`."""
+    if valid is None or valid.all():
+        return values - values.mean(0)
+    values = np.where(valid, values, 0)
+    return (values - values.sum(0) / np.maximum(valid.sum(0), 1)) * valid
+
+
+def unexplained(series: Floats, regressors: Floats, valid: Bools) -> Floats:
+    """(K,) the sums of squares that (T, K, R) regressors and a constant leave of (T, K) series, where `valid`."""
+    series, regressors = centred(series, valid), centred(regressors, valid[..., None]).transpose(1, 2, 0)
+    moments = regressors @ series.T[..., None]
+    inverse = np.linalg.pinv(regressors @ regressors.transpose(0, 2, 1), 1e-9, hermitian=True)
+    return ((series**2).sum(0) - (moments * (inverse @ moments)).sum((1, 2))).clip(1e-300)

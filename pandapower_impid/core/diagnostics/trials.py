@@ -1,0 +1,77 @@
+"""Repairs on trial: each is fitted on an excerpt of the readings, and has to explain them decisively better."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from ...findings import ImpidError
+from ..linalg import log_det
+from ..model import Model
+from ..regression import Fit
+from .corrections import Corrections
+from .sketch import Sketch
+from .timeline import excerpt
+
+MARGIN = 12.0  # log-likelihood by which a repair must win
+TIE = 6.0  # by which a later repair must beat an earlier one
+MOST_TRIALS = 16
+
+
+@dataclass(frozen=True)
+class Trial:
+    state: Corrections
+    sketch: Sketch
+    regress: Callable[[Model], Fit]
+
+    @classmethod
+    def of(cls, state: Corrections, regress: Callable[[Model], Fit]) -> "Trial":
+        return cls(state, Sketch(regress(state.model(excerpt(len(state.timeline.time))))), regress)
+
+    @property
+    def whole(self) -> bool:
+        """Whether all snapshots were fitted."""
+        return len(self.sketch.fit.kept) == len(self.state.timeline.time)
+
+    def first(self, repairs: Iterable[Corrections]) -> "Trial | None":
+        """The first repair that can be fitted. For those that change which readings count, and so cannot be compared."""
+        return next(self._fitted(repairs), None)
+
+    def best(self, repairs: Iterable[Corrections]) -> "Trial | None":
+        winner, lead = None, MARGIN - TIE
+        for trial in self._fitted(islice(repairs, MOST_TRIALS)):
+            if (gain := trial.gain_over(self._on_excerpt)) > lead + TIE:
+                winner, lead = trial, gain
+        return winner
+
+    def gain_over(self, other: "Trial") -> float:
+        """In log evidence. A shift loses a snapshot, so it is compared per reading. No impedance may be negative."""
+        per_reading = self._log_evidence / self._readings - other._log_evidence / other._readings
+        negative = [float(trial.sketch.gauges.negative.max()) ** 2 / 2 for trial in (self, other)]
+        return per_reading * self._readings / self.sketch.fit.update.inflation - negative[0] + negative[1]
+
+    def _fitted(self, repairs: Iterable[Corrections]) -> Iterator["Trial"]:
+        for repair in repairs:
+            with suppress(ImpidError):
+                yield Trial.of(repair, self.regress)
+
+    @cached_property
+    def _on_excerpt(self) -> "Trial":
+        count = len(self.sketch.fit.kept)
+        return self if len(excerpt(count)) == count else Trial.of(self.state, self.regress)
+
+    @cached_property
+    def _readings(self) -> int:
+        fit = self.sketch.fit
+        return int((~np.isnan(fit.model.vm_pu[fit.readings.usable])).sum())
+
+    @cached_property
+    def _log_evidence(self) -> float:
+        update, prior = self.sketch.fit.update, self.sketch.fit.prior
+        likelihood, step = update.likelihood, update.ohm - update.likelihood.centre
+        at_mode = likelihood.log_value + step @ (likelihood.gradient - likelihood.precision @ step / 2)
+        volume = log_det(likelihood.precision * np.outer(prior.std, prior.std) + np.eye(len(step)))
+        return float(at_mode - (((update.ohm - prior.mean) / prior.std) ** 2).sum() / 2 - volume / 2)
