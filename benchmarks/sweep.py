@@ -60,7 +60,7 @@ def rival(model: Model, circuit: Circuit) -> Callable[[str, int, float], Floats]
         ("c1", "tan1", "c0", "tan0"), 0
     )
     ends = {"from_node": feeder.upstream, "to_node": nodes[1:], "from_status": 1, "to_status": 1}
-    grid = PowerGridModel(
+    grid: Any = PowerGridModel(
         {
             "node": component("node", nodes, u_rated=feeder.vn_kv * 1e3),
             "line": component("line", lines, **ends, **impedance),

@@ -132,6 +132,13 @@ def test_a_killed_run_resumes_and_refuses_other_options(inputs, expected, tmp_pa
     assert_same(impid.load_result("out"), expected)
 
 
+def test_a_failing_validation_costs_only_its_section(inputs, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("pandapower_impid.report.sections.validation", lambda *_: {}["max_i_ka"])
+    assert main(["estimate", *inputs, "-o", "out", "--solutions", "0"]) == 0
+    assert "no validation" in capsys.readouterr().err
+    assert (tmp_path / "out/report.html").is_file()
+
+
 @pytest.mark.parametrize(("fault", "code"), [(KeyboardInterrupt, 130), (ZeroDivisionError, 1)])
 def test_a_fault_while_writing_keeps_the_work_and_shows_no_result(inputs, monkeypatch, capsys, fault, code):
     def report(*_, **__):
@@ -220,6 +227,7 @@ def test_a_remedy_is_told_as_an_option_that_works(inputs, capsys):
     assert with_options(said) == 'Use --dayfirst or --no-dayfirst (or --column "P (x)=", --decimal ",").'
 
 
+@pytest.mark.filterwarnings("ignore:This net is saved in older format")
 @pytest.mark.parametrize(
     ("content", "said"),
     [
@@ -247,3 +255,23 @@ def test_nets_as_editors_and_pandapower_save_them(tmp_path, form):
     else:
         path.write_text(pp.to_json(net), form, newline="\r\n")
     np.testing.assert_allclose(read_net(path).line.length_km, net.line.length_km, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "value"), [("line", "parallel", "two"), ("bus", "vn_kv", "0,4"), ("load", "bus", None)]
+)
+def test_a_cell_that_is_no_number_is_named(tmp_path, name, column, value):
+    net = town(1)
+    net[name][column] = net[name][column].astype(object)
+    net[name].loc[2, column] = value
+    pp.to_json(net, "net.json")
+    with pytest.raises(impid.ImpidError, match=f"net.{name}.{column} must be a number for {name} 2"):
+        read_net(tmp_path / "net.json")
+
+
+def test_numbers_stored_as_text_are_numbers(tmp_path):
+    net = town(1)
+    net.f_hz, net.line["parallel"], net.std_types["line"]["main 95"]["r_ohm_per_km"] = "50", "2", "0.32"
+    pp.to_json(net, "net.json")
+    read = read_net(tmp_path / "net.json")
+    assert (read.f_hz, read.line.parallel.sum(), read.std_types) == (50, 10, town(1).std_types)

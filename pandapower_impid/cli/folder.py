@@ -64,12 +64,13 @@ def findings_table(findings: Sequence[Finding]) -> pd.DataFrame:
 
 
 def _write_report(result: Result, path: Path, meas: Any) -> None:
-    """Readings that pandapower cannot replay cost the report one section, and the run nothing else."""
+    """A net that pandapower cannot solve costs the report one section, and the run nothing else."""
     try:
         result.report(path, meas=meas)
-    except ImpidError as error:
+    except Exception as error:  # a power flow needs more of a net than the fit does, and fails in many ways
         result.report(path)
-        say(f"The report has no validation: {error.findings[0].message}")
+        cause = error.findings[0].message if isinstance(error, ImpidError) else f"it failed with {error!r}."
+        say(f"The report has no validation: {cause} See whether pandapower.runpp solves the net.")
 
 
 def _write_solutions(result: Result, folder: Path, count: int) -> None:

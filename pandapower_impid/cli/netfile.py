@@ -8,6 +8,7 @@ import pandapower as pp
 from ..adapters.net_checks import check_tables
 from ..adapters.tables import Net
 from ..findings import ImpidError, refusal
+from .netvalues import restore_numbers
 
 MAX_BYTES = 2 * 1024**3
 PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
@@ -22,6 +23,7 @@ def read_net(path: Path) -> Net:
         raise refusal("bad_net", message)
     try:
         net = pp.from_excel(str(path)) if content.startswith(b"PK") else _from_json(content, path)
+        restore_numbers(net)
     except (ImpidError, MemoryError):
         raise
     except Exception as error:  # pandapower raises whatever its parsers do, and UserWarning

@@ -82,6 +82,7 @@ def _describe(value: Any) -> tuple[str, dict[str, Any]]:
 
 def _describe_array(array: np.ndarray) -> dict[str, Any]:
     flat = array.ravel()
+    values: list[Any]
     if array.dtype.kind in "mM":
         values = flat.astype(np.int64).tolist()
     elif array.dtype.kind == "f":
