@@ -122,7 +122,8 @@ def _children(forest: nx.Graph, root: int) -> dict[int, list[int]]:
 
 def _draw(children: Mapping[int, list[Any]], node: int | None) -> dict[int, Floats]:
     """The subtree with its main along the x axis from 0. Each branch has a box of its own above or below."""
-    places, x, free_from = {}, 0.0, {-1: 0.0, 1: 0.0}
+    places: dict[int, Floats] = {}
+    x, free_from = 0.0, {-1: 0.0, 1: 0.0}
     while node is not None:
         onward, *branches = children.get(node) or [None]
         for number, child in enumerate(branches):
@@ -140,7 +141,8 @@ def _side_by_side(drawings: list[dict[int, Floats]]) -> dict[int, Floats]:
     """In rows, so that the whole is somewhat wider than high."""
     boxes = [np.array(list(drawing.values())) for drawing in drawings]
     width = np.sqrt(2 * sum((np.ptp(box, axis=0) + 3).prod() for box in boxes))
-    places, corner, bottom = {}, np.zeros(2), 0.0
+    places: dict[int, Floats] = {}
+    corner, bottom = np.zeros(2), 0.0
     for drawing, box in zip(drawings, boxes, strict=True):
         if corner[0] and corner[0] + np.ptp(box[:, 0]) > width:
             corner = np.array([0, bottom - 3])

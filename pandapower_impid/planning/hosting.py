@@ -10,18 +10,17 @@ from pandapower.topology import connected_components, create_nxgraph
 
 from ..adapters.tables import Net, in_service, table
 from ..core.feeder import Floats, Ints
-from ..core.kernels.threads import blocks
 from ..findings import listing, refusal
 from ..result import Result
-from ..studies.flows import MAX_BUSES, PHASES, Copies
-from .solutions import Case, Scenario, solution_nets, weighted_range
+from ..studies.flows import PHASES, Copies, batches
+from .solutions import DEFAULT_NETS, Case, Scenario, solution_nets, weighted_range
 
 BRANCHES = ("line", "trafo", "trafo3w")
 FIRST_PROBE_MW = 0.005
 GROWTH = 8.0  # the most that a probe may grow by in one step, so that it stays where the power flow has a solution
-TOLERANCE = 0.01  # the last step, relative; the error after it is far smaller
+TOLERANCE = 0.01  # the last step, relative; the error after it is smaller
 MAX_STEPS = 30
-MAX_WORK = 2e7  # nets times buses studied times buses of the net: about 20 minutes
+MAX_WORK = 2e7  # nets times buses studied times buses of the net; a tenth of that by phase
 
 
 def hosting_capacity(
@@ -35,7 +34,7 @@ def hosting_capacity(
     power_factor: float = 1.0,
     phase: Literal["a", "b", "c"] | None = None,
     three_phase: bool | None = None,
-    n: int = 10,
+    n: int = DEFAULT_NETS,
 ) -> pd.DataFrame:
     """The most power, in MW, that one new generator ("pv") or load ("ev") may have at each bus, taken alone.
 
@@ -69,8 +68,8 @@ def hosting_capacity(
         search = _Search(case, unit, vm_limits_pu, max_loading_percent)
         search.check_work(places, len(nets))
         mw, limit = search.capacity(places, probe)
-        # Nets differ little, so each starts near the answer of the one before
-        probe = np.where(np.isfinite(mw) & (mw > 0), 0.8 * mw, probe)
+        # Nets differ little, so each starts at the answer of the one before
+        probe = np.where(np.isfinite(mw) & (mw > 0), mw, probe)
         capacities.append(pd.Series(mw, pd.Index(places, name="bus")))
         limits.append(limit)
     commonest = [pd.Series(nets.weights).groupby(row).sum().idxmax() for row in np.transpose(limits)]
@@ -129,8 +128,8 @@ class _Search:
 
     def check_work(self, places: Ints, nets: int) -> None:
         copies = self.island.reindex(places).value_counts().max()
-        if nets * copies * len(self.case.net.bus) > MAX_WORK:
-            message = f"{len(places)} buses on {nets} nets of {len(self.case.net.bus)} buses take too long. Lower n or name fewer."
+        if nets * copies * len(self.case.net.bus) > MAX_WORK / (10 if self.case.by_phase else 1):
+            message = f"{len(places)} buses in {nets} nets of this size take too long. Lower n, or name fewer buses."
             raise refusal("limit_exceeded", message)
 
     def capacity(self, places: Ints, probe: Floats) -> tuple[Floats, np.ndarray]:
@@ -168,7 +167,7 @@ class _Search:
         """(B, Q) the excess with a unit at each bus. Buses on different islands share a copy of the net."""
         copy_of = pd.Series(places).groupby(self.island[places].to_numpy()).cumcount().to_numpy()
         excess = np.empty((len(places), len(self.names)))
-        for batch in blocks(copy_of.max() + 1, max(MAX_BUSES // len(self.case.net.bus), 1)):
+        for batch in batches(copy_of.max() + 1, self.case.net, self.case.by_phase):
             rows = np.flatnonzero((batch.start <= copy_of) & (copy_of < batch.stop))
             copies, number = Copies.of(self.case.net, batch.stop - batch.start), copy_of[rows] - batch.start
             at = copies.at(places[rows])[number, np.arange(len(rows))]
@@ -177,7 +176,7 @@ class _Search:
         return excess
 
     def _excess(self, solved: Copies) -> Floats:
-        """(copies, Q) of the voltage limits that the unit moves away from, of the opposite ones, and of the branches."""
+        """(copies, Q) of the voltage limits that the unit moves away from, the opposite ones, and the branches."""
         vm_pu, (low, high) = solved.voltages(self.case.by_phase), self.vm_limits_pu
         below, above = low - vm_pu.min(2), vm_pu.max(2) - high
         voltages = (below, above) if self.unit.feeds else (above, below)

@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from ..adapters.assemble import IDENTIFIED
 from ..adapters.topology import find_trees
 from ..core.feeder import Floats, Ints
 from ..findings import refusal
@@ -29,7 +30,8 @@ COLUMNS = ["own", "others", "remaining"]
 def worth_inspecting(result: Result, count: int = 5, *, target: Literal["types", "ohm"] = "types") -> pd.DataFrame:
     """Up to `count` lines whose types, once known, would narrow the other lines the most; each given those before.
 
-    Where no line tells anything of another, the one most in doubt itself comes next.
+    Where no line tells anything of another, the one most in doubt itself comes next. A line that is
+    identified is never named.
 
     Args:
         target: The doubt to narrow: about the lines' types, or about their impedances.
@@ -56,10 +58,9 @@ def choose(types: Ints, ohm: Floats | None, feeders: list[Ints], count: int) -> 
     doubts = [_Doubt.of(types, ohm, columns) for columns in feeders if len(columns)]
     total = remaining = sum(doubt.variance for doubt in doubts)
     offers = [doubt.offer() for doubt in doubts]
-    rows = {}
+    rows: dict[int, Floats] = {}
     while len(rows) < count and any(offers):
-        at = max(range(len(offers)), key=lambda number: offers[number] or ())
-        others, own, place = offers[at] or ()
+        (others, own, place), at = max((offer, number) for number, offer in enumerate(offers) if offer)
         remaining = max(remaining - own - others, 0)
         rows[doubts[at].columns[place]] = np.array([own, others, remaining]) / total
         doubts[at].inspect(place)
@@ -104,7 +105,8 @@ class _Doubt:
             own += rows.mean() * self._own_gain(rows)
             if min((rows & in_first).sum(), (rows & ~in_first).sum()) >= FEWEST:
                 others += rows.mean() * self._gain_of_others(rows & in_first, rows & ~in_first)
-        if not len(open_lines := np.flatnonzero(own > 1e-7 * self.variance)):
+        unsure = self.is_type.mean(0).max(1, initial=0) < IDENTIFIED
+        if not len(open_lines := np.flatnonzero(unsure & (own > 1e-7 * self.variance))):
             return None
         credible = np.where(others[0] > MARGIN * max(others[1:].max(), 1e-6 * self.variance), others[0], 0)
         return max((float(credible[place]), float(own[place]), int(place)) for place in open_lines)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..adapters.tables import Net, in_service, numbers, texts
+from ..adapters.tables import Net, in_service, numbers
 from ..adapters.topology import CONSUMERS
 from ..core.feeder import Floats
 from ..findings import refusal
@@ -73,7 +73,9 @@ def overload_probability(
     nets = solution_nets(result, n)
     currents, loadings, shares = [], [], []
     for solution, weight in zip(nets, nets.weights, strict=True):
-        before = solution.line.copy()
+        # Ratings that are off in the last digits show whether the scenario sets them, even to what they were
+        before = pd.Series(numbers(solution.line, "max_i_ka") * (1 + 1e-12), solution.line.index)
+        solution.line["max_i_ka"] = before.copy()
         case = Case.of(result, solution, scenario, three_phase)
         i_ka = _currents(_under_load(case), case.by_phase)
         probability, ampacity_ka = _ampacities(result, case.net, before)
@@ -104,7 +106,7 @@ def _currents(solved: Copies, by_phase: bool) -> Floats:
     return np.nan_to_num(np.max([solved.results("line", column, by_phase)[0] for column in columns], axis=0))
 
 
-def _ampacities(result: Result, net: Net, before: pd.DataFrame) -> tuple[Floats, Floats]:
+def _ampacities(result: Result, net: Net, before: pd.Series) -> tuple[Floats, Floats]:
     """(lines, types + 1) probability and ampacity in kA.
 
     The last place is for a line that keeps its own rating: it has no estimate, or the scenario has replaced it.
@@ -112,9 +114,7 @@ def _ampacities(result: Result, net: Net, before: pd.DataFrame) -> tuple[Floats,
     probability = result.type_probabilities.reindex(net.line.index)
     of_types = numbers(pd.DataFrame([net.std_types["line"][name] for name in probability]), "max_i_ka")
     own = numbers(net.line, "max_i_ka")
-    before = before.reindex(net.line.index)
-    replaced = ~np.isclose(own, numbers(before, "max_i_ka"), equal_nan=True)
-    replaced |= np.not_equal(texts(net.line, "std_type"), texts(before, "std_type"))
+    replaced = ~np.isclose(own, before.reindex(net.line.index), rtol=0, atol=0, equal_nan=True)
     kept = replaced | probability.isna().all(axis=1).to_numpy()
     ampacity = np.column_stack([np.tile(of_types, (len(own), 1)), own])
     ampacity *= (numbers(net.line, "df", 1) * numbers(net.line, "parallel", 1))[:, None]

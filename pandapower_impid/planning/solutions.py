@@ -11,6 +11,7 @@ import pandas as pd
 from ..adapters.library import with_zero_sequence
 from ..adapters.tables import Net, in_service, texts
 from ..core.feeder import Floats
+from ..core.thinning import distinct
 from ..findings import ImpidWarning, listing, refusal
 from ..result import Result, SolutionNets
 from ..studies.flows import Copies
@@ -18,14 +19,25 @@ from ..studies.flows import Copies
 Scenario = Callable[[Net], object] | None
 """Changes a solution net in place, such as by scaling its loads, before it is studied."""
 
-DEFAULT_NETS = 20
+DEFAULT_NETS = 20  # the extremes of 20 samples enclose 19 / 21 of the probability
 TAIL = 0.05  # low and high bound 90 % of the weight, as they do in `Result.lines`
 
 
 def solution_nets(result: Result, n: int) -> SolutionNets:
-    if not isinstance(n, Integral):
-        raise refusal("bad_option", f"n must be a whole number, not {n!r}.")
-    return result.solution_nets(n)
+    """All distinct solutions if there are at most `n`, and otherwise those among `n` evenly spaced samples.
+
+    `Result.solution_nets` picks the centres of clusters, whose spread is smaller than that of the samples.
+    """
+    if not isinstance(n, Integral) or n < 1:
+        raise refusal("bad_option", f"n must be a whole number, 1 or more, not {n!r}.")
+    draws = result._draws
+    points = draws.ohm.reshape(len(draws.ohm), -1)
+    rows, counts = distinct(points)
+    if len(rows) > n:
+        spaced = np.arange(n) * len(points) // n
+        rows, counts = distinct(points[spaced])
+        rows = spaced[rows]
+    return SolutionNets(result._writer, draws, rows, counts / counts.sum())
 
 
 @dataclass(frozen=True)

@@ -82,9 +82,11 @@ def plot_library(result: Result, *, lines: Iterable[int] | None = None, ax: Axes
     )
     ax.plot(*per_km[..., :2].reshape(-1, 2).T, ".", color=SKY, ms=3, alpha=0.4, mew=0, label="samples", rasterized=True)
     ax.plot(r, x, "D", color=INK, markerfacecolor="none", ms=7, label="types")
-    for number, at in enumerate(np.argsort(r)):
-        # Neighbours on alternate sides, so that near twins stay legible
-        side = {"xytext": (0, 9), "va": "bottom"} if number % 2 else {"xytext": (0, -9), "va": "top"}
+    for at in range(len(r)):
+        # Away from the nearest neighbour, so that near twins stay legible
+        nearest = np.argsort(np.abs(r - r[at]) + np.where(np.arange(len(r)) == at, np.inf, 0))[0]
+        upwards = (x[at], at) >= (x[nearest], nearest)
+        side = {"xytext": (0, 14), "va": "bottom"} if upwards else {"xytext": (0, -14), "va": "top"}
         style = {"textcoords": "offset points", "fontsize": 8, "rotation": 90, "ha": "center", **side}
         ax.annotate(literal(writer.type_names[at]), (r[at], x[at]), **style)
     # A few draws from outside the library must not shrink all else

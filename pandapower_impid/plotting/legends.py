@@ -13,7 +13,7 @@ from ..core.feeder import Bools, Ints
 from ..findings import refusal
 from ..result import Result
 
-TYPE_COLOURS = ("#332288", "#117733", "#882255", "#44AA99", "#CC6677", "#999933", "#88CCEE", "#AA4499", "#DDCC77")
+TYPE_COLOURS = ("#332288", "#CC6677", "#117733", "#88CCEE", "#882255", "#999933", "#44AA99", "#AA4499", "#DDCC77")
 BLUE, SKY, ORANGE, RED, INK, SLATE, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#1C2530", "#6B7785", "#C2C8D0"
 STATUS_COLOURS = {"identified": BLUE, "ambiguous": ORANGE, "not_in_library": INK, "unobserved": GREY, "skipped": SLATE}
 

@@ -1,6 +1,6 @@
 """The map of a result."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -28,10 +28,12 @@ def plot_map(result: Result, by: Literal["type", "certainty", "record"] = "type"
     for number, entry in enumerate(key.entries):
         for dashed in (False, True):
             lines = result.lines.index[(key.entry == number) & (key.dashed == dashed)]
-            style = {"linestyles": [DASHES]} if dashed else {"capstyle": "round"}
             routes = [places.routes[line] for line in lines if line in places.routes]
-            look = {"colors": entry.colour, "linewidths": entry.width * thinning, "zorder": 2 - number / 100}
-            ax.add_collection(LineCollection(routes, joinstyle="round", **look, **style))
+            drawn = LineCollection(routes, colors=entry.colour, linewidths=entry.width * thinning, joinstyle="round")
+            drawn.set(
+                linestyle=DASHES if dashed else "-", capstyle="butt" if dashed else "round", zorder=2 - number / 100
+            )
+            ax.add_collection(drawn)
         label = f"{literal(entry.label)} ({(key.entry == number).sum()})"
         handles.append(Line2D([], [], color=entry.colour, linewidth=entry.width, label=label))
     if key.dashed.any():
@@ -51,7 +53,7 @@ def plot_map(result: Result, by: Literal["type", "certainty", "record"] = "type"
     return ax
 
 
-def _mark_buses(ax: Axes, places: Layout, result: Result, thinning: float) -> list[object]:
+def _mark_buses(ax: Axes, places: Layout, result: Result, thinning: float) -> list[Any]:
     meters = set(result.meters.bus) - set(places.roots)
     marks = [
         (

@@ -11,8 +11,12 @@ from scipy.sparse.linalg import MatrixRankWarning
 
 from ..adapters.tables import Net, table
 from ..core.feeder import Complexes, Floats, Ints
+from ..core.kernels.threads import blocks
+from ..findings import refusal
 
-MAX_BUSES = 20_000  # in one call
+BUSES_PER_CALL = 20_000
+BUSES_PER_CALL_3PH = 2_000  # runpp_3ph forms the dense admittance matrix
+MAX_BUSES_3PH = 15_000  # that matrix then takes 3.6 GB
 PHASES = "abc"
 REFERENCES = {
     **dict.fromkeys(("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"), "bus"),
@@ -55,6 +59,9 @@ class Copies:
 
     def solve(self, three_phase: bool, init: str = "auto") -> bool:
         """Whether all copies have a solution."""
+        if three_phase and len(self.net.bus) > MAX_BUSES_3PH:
+            message = f"runpp_3ph needs too much memory for more than {MAX_BUSES_3PH:,} buses. Study a part of the net."
+            raise refusal("limit_exceeded", message)
         run = pp.runpp_3ph if three_phase else pp.runpp
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -68,13 +75,18 @@ class Copies:
     def voltages(self, three_phase: bool) -> Floats:
         """(C, buses, 3 or 1) in pu; NaN where a bus is not supplied."""
         found = self.net.res_bus_3ph[[f"vm_{p}_pu" for p in PHASES]] if three_phase else self.net.res_bus[["vm_pu"]]
-        return found.to_numpy(float).reshape(self.count, len(self.buses), -1)
+        return found.where(found > 0).to_numpy(float).reshape(self.count, len(self.buses), -1)
 
     def results(self, element: str, column: str, three_phase: bool) -> Floats:
         """(C, rows) a column of an element's results."""
         if not len(table(self.net, element)):
             return np.zeros((self.count, 0))
         return self.net[f"res_{element}{'_3ph' * three_phase}"][column].to_numpy(float).reshape(self.count, -1)
+
+
+def batches(count: int, net: Net, three_phase: bool) -> list[slice]:
+    """`count` copies of a net, in as many at a time as are quickest."""
+    return blocks(count, max((BUSES_PER_CALL_3PH if three_phase else BUSES_PER_CALL) // len(net.bus), 1))
 
 
 def _repeated(net: Net, name: str, count: int) -> pd.DataFrame:

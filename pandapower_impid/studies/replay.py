@@ -3,7 +3,7 @@
 import bisect
 import copy
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandapower as pp
@@ -12,8 +12,7 @@ import pandas as pd
 from ..adapters.tables import Net, in_service, table
 from ..adapters.topology import Tree
 from ..core.feeder import NO_PHASE, Bools, Complexes, Floats, Ints, Meters
-from ..core.kernels.threads import blocks
-from .flows import MAX_BUSES, Copies
+from .flows import Copies, batches
 
 FEWEST_SNAPSHOTS = 12  # snapshots with gaps in the powers are used only to reach this number
 TURN = np.exp(-2j * np.pi / 3 * np.arange(3))
@@ -79,16 +78,15 @@ class Replay:
         """(T, M) voltages. One snapshot without a solution fails all in its call, so the heaviest are given up."""
         vm_pu = np.full(self.vm_pu.shape, np.nan)
 
-        def fails(rows: slice) -> bool:
-            found = self._solve(feeder, level[rows], self.s_mva[rows])
+        def fails(start: int, stop: int) -> bool:
+            found = self._solve(feeder, level[start:stop], self.s_mva[start:stop])
             if found is not None:
-                vm_pu[rows] = found
+                vm_pu[start:stop] = found
             return found is None
 
-        for rows in blocks(len(level), max(MAX_BUSES // len(feeder.bus), 1)):
-            if fails(rows):
-                stops = range(rows.start + 1, rows.stop)
-                bisect.bisect_left(stops, True, key=lambda stop, start=rows.start: fails(slice(start, stop)))
+        for rows in batches(len(level), feeder, level.shape[1] == 3):
+            if fails(rows.start, rows.stop):
+                bisect.bisect_left(range(rows.start + 1, rows.stop), True, key=partial(fails, rows.start))
                 break
         return vm_pu
 

@@ -1,0 +1,91 @@
+import copy
+import json
+
+import geopandas as gpd
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pytest
+import shapely
+from nets import codes, estimate
+from test_gis_layers import ORIGIN, UTM, convert, street
+
+import pandapower_impid as impid
+from pandapower_impid.gis.geodata import layout
+
+
+@pytest.fixture(scope="module")
+def result():
+    """From layers to a result; the record of the second service is wrong."""
+    layers = street()
+    layers["cables"]["type"] = ["NAYY 4x150 SE", "NAYY 4x50 SE", "NAYY 4x150 SE"]
+    net = convert(**layers)
+    truth = copy.deepcopy(net)
+    pp.change_std_type(truth, 4, "NAYY 4x50 SE")
+    return estimate(net, impid.simulate_measurements(truth, snapshots=20))
+
+
+def with_net(result, change):
+    result = copy.deepcopy(result)
+    change(result._writer.net)
+    return result
+
+
+def test_a_net_from_layers_is_estimated_and_returns_to_its_place(result):
+    table = result.to_geodataframe()
+    assert table.crs == UTM
+    assert list(table.std_type) == ["NAYY 4x150 SE"] * 3 + ["NAYY 4x50 SE"] * 2
+    assert list(table.name[table.doubted]) == ["S2"]
+    np.testing.assert_allclose(table.geometry[3].coords - ORIGIN, [[30, 0], [30, 20]], atol=1e-3)
+
+
+@pytest.mark.parametrize(("name", "crs"), [("lines.gpkg", UTM), ("Lines.GeoJSON", "EPSG:4326")])
+def test_a_written_layer_reads_back(result, tmp_path, name, crs):
+    layer = gpd.read_file(result.write_layer(tmp_path / name))
+    assert layer.crs == crs
+    assert list(layer.line) == list(result.lines.index)
+    np.testing.assert_allclose(layer.r_ohm, result.lines.r_ohm)
+    assert layer.to_crs(UTM).geom_equals_exact(result.to_geodataframe().geometry, 0.002).all()
+    with pytest.raises(impid.ImpidError, match="output_exists"):
+        result.write_layer(tmp_path / name)
+    result.write_layer(tmp_path / name, overwrite=True)
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def test_the_crs_is_asked_for_and_checked(result, tmp_path):
+    bare = with_net(result, lambda net: net.pop("crs"))
+    for call, code in [
+        (bare.to_geodataframe, "missing_crs"),
+        (lambda: bare.to_geodataframe("EPSG:4326"), "wrong_crs"),
+        (lambda: result.write_layer(tmp_path / "lines.shp"), "bad_option"),
+    ]:
+        with pytest.raises(impid.ImpidError) as error:
+            call()
+        assert codes(error.value) == {code}
+    assert bare.to_geodataframe(25832).crs == UTM
+
+
+def test_lines_without_a_route_run_from_bus_to_bus(result):
+    def erase(net):
+        net.line["geo"] = [None, "not JSON", json.dumps({"type": "LineString", "coordinates": []}), np.nan, None]
+        net.bus.loc[net.load.bus[0], "geo"] = None
+
+    with pytest.warns(impid.ImpidWarning, match="line 3 nor"):
+        table = with_net(result, erase).to_geodataframe()
+    np.testing.assert_allclose(table.length, [30, 40, 30, np.nan, 15], atol=1e-3)
+
+
+def test_degrees_are_drawn_in_metres():
+    layers = street()
+    places = layout(convert(**layers | {"cables": layers["cables"].to_crs(4326)}))
+    assert places.in_metres
+    lengths = [shapely.LineString(route).length for route in places.routes.values()]
+    np.testing.assert_allclose(lengths, [30, 40, 30, 20, 15], rtol=0.01)
+
+
+def test_a_tree_is_laid_out_without_crossings():
+    net = pn.create_kerber_dorfnetz()
+    places = layout(net)
+    assert places.schematic and set(places.routes) == set(net.line.index)
+    assert shapely.MultiLineString(list(places.routes.values())).is_simple
+    assert len({tuple(point) for point in places.points.values()}) == len(net.line) + 1

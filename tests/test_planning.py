@@ -1,0 +1,216 @@
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+from nets import TYPES, codes, estimate, hidden, make_net, ohms, pandapower_readings, street
+from scipy.optimize import brentq
+
+import pandapower_impid as impid
+from pandapower_impid import planning
+from pandapower_impid.planning.inspection import choose
+from pandapower_impid.planning.solutions import solution_nets, weighted_range
+
+
+@pytest.fixture(scope="module")
+def result():
+    """Readings so noisy that the services stay open."""
+    truth = street(4)
+    return estimate(hidden(truth), impid.simulate_measurements(truth, snapshots=40, voltage_std=6e-4))
+
+
+@pytest.fixture(scope="module")
+def town():
+    """Three transformers behind bus-bus switches, and a line that is open at one end."""
+    net = pn.create_cigre_network_lv()
+    pp.create_switch(net, 11, pp.create_line(net, 11, 12, 0.05, "UG3"), "l", closed=False)
+    return estimate(net, pandapower_readings(net, steps=8), library=dict(net.line.std_type))
+
+
+def heavy(net):
+    net.load["p_mw"] = 0.065
+
+
+def solved(net, scenario=None):
+    if scenario:
+        scenario(net)
+    pp.runpp(net, numba=False)
+    return net
+
+
+def test_weighted_ranges_equal_those_of_repeated_values():
+    rng = np.random.default_rng(0)
+    values, counts = rng.normal(size=(5, 12)), rng.multinomial(89, rng.dirichlet(np.ones(12))) + 1
+    found = weighted_range([pd.Series(column) for column in values.T], counts / counts.sum())
+    repeated = values.repeat(counts, axis=1)
+    bounds = np.quantile(repeated, [0.05, 0.95, 0, 1], axis=1, method="inverted_cdf")
+    np.testing.assert_allclose(found.T, [repeated.mean(1), *bounds])
+
+
+def test_a_range_holds_nine_tenths_of_the_samples():
+    truth = street(20)
+    result = estimate(hidden(truth), impid.simulate_measurements(truth, snapshots=40, voltage_std=1e-3), length_std=0.1)
+    found = planning.run_study(result, ohms)
+    samples = result.samples.r_ohm
+    assert 0.86 < ((samples >= found.low) & (samples <= found.high)).mean(axis=None) < 0.95
+
+
+def test_a_study_may_return_numbers_in_any_form(result):
+    nets, line = solution_nets(result, 8), (result.type_probabilities["service 16"] - 0.5).abs().idxmin()
+    thin = nets.weights @ [net.line.std_type[line] == "service 16" for net in nets]
+    found = planning.run_study(result, lambda net: net.line.std_type[line] == "service 16", n=8)
+    assert 0 < thin < 1
+    assert found["mean"].item() == pytest.approx(thin)
+    table = planning.run_study(result, lambda net: net.line[["length_km", "max_i_ka"]], n=2)
+    assert table.loc[(2, "length_km"), "mean"] == pytest.approx(nets[0].line.length_km[2])
+    partial = planning.run_study(result, lambda net: {"always": 1, ohms(net).sum(): 1}, n=8)
+    assert list(partial["max"].dropna().index) == ["always"]
+    for study in (lambda net: None, lambda net: net.line.std_type, lambda net: net):
+        with pytest.raises(impid.ImpidError, match="must return numbers"):
+            planning.run_study(result, study, n=1)
+
+
+def test_voltage_range_is_that_of_plain_power_flows(result):
+    nets = solution_nets(result, 4)
+    voltages = pd.DataFrame([solved(net, heavy).res_bus.vm_pu for net in nets])
+    found = planning.voltage_range(result, scenario=heavy, n=4)
+    np.testing.assert_allclose(
+        found[["mean", "min", "max"]].T, [nets.weights @ voltages, voltages.min(), voltages.max()]
+    )
+    assert (found.high - found.low).max() > 1e-3
+
+
+def test_asymmetric_loads_are_solved_by_phase(result):
+    def charger(net):
+        net.load["type"] = "HH"  # runpp_3ph would leave such loads out
+        pp.create_asymmetric_load(net, 11, p_b_mw=0.007)
+
+    net = solution_nets(result, 1)[0]
+    pp.create_asymmetric_load(net, 11, p_b_mw=0.007)
+    pp.runpp_3ph(net, numba=False)
+    found = planning.voltage_range(result, scenario=charger, n=1)["mean"].unstack()
+    np.testing.assert_allclose(found, net.res_bus_3ph.loc[found.index, ["vm_a_pu", "vm_b_pu", "vm_c_pu"]], atol=1e-8)
+
+
+def test_overload_follows_the_candidate_types(result):
+    found = planning.overload_probability(result, scenario=heavy, n=3)
+    amperes = solved(result.best_net(), heavy).res_line.i_ka
+    too_thin = amperes.to_numpy()[:, None] > [TYPES[name][4] for name in result.type_probabilities]
+    np.testing.assert_allclose(found.probability, (result.type_probabilities * too_thin).sum(axis=1), atol=1e-9)
+    np.testing.assert_allclose(found.unrated, 1 - result.type_probabilities.sum(axis=1), atol=1e-6)
+    assert found.probability.between(0.1, 0.9).any()
+
+    def reinforced(net):
+        heavy(net)
+        pp.change_std_type(net, 1, "main 240")
+
+    line = planning.overload_probability(result, scenario=reinforced, n=3).loc[1]
+    assert found.probability[1] > 0 == line.probability
+    assert line.loading_high == pytest.approx(100 * line.i_ka / 0.36, rel=0.02)
+
+
+def capacity_by_root_finding(net, bus, sign, low=0.9, high=1.1, most=0.2):
+    net = copy.deepcopy(net)
+    unit = pp.create_load(net, bus, 0.0)
+
+    def excess(mw):
+        net.load.loc[unit, "p_mw"] = sign * mw
+        vm = solved(net).res_bus.vm_pu
+        loading = pd.concat([net.res_line.loading_percent, net.res_trafo.loading_percent])
+        return max(low - vm.min(), vm.max() - high, loading.max() / 100 - 1)
+
+    return brentq(excess, 0, most, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("kind", "limits", "limit"), [("pv", (0.9, 1.02), "bus 11"), ("ev", (0.8, 1.1), "line 6")])
+def test_hosting_capacity_is_where_the_first_limit_is_reached(result, kind, limits, limit):
+    found = planning.hosting_capacity(result, kind, vm_limits_pu=limits, n=1)
+    assert list(found.index) == [2, 5, 8, 11]
+    expected = capacity_by_root_finding(solution_nets(result, 1)[0], 11, {"pv": -1, "ev": 1}[kind], *limits)
+    assert (found["mean"][11], found.limit[11]) == (pytest.approx(expected, rel=2e-3), limit)
+
+
+def test_each_net_gets_its_own_capacity(result):
+    found = planning.hosting_capacity(result, buses=[8], vm_limits_pu=(0.9, 1.02), n=3).loc[8]
+    expected = [capacity_by_root_finding(net, 8, -1, high=1.02) for net in solution_nets(result, 3)]
+    assert [found["min"], found["max"]] == pytest.approx([min(expected), max(expected)], rel=2e-3)
+
+
+def test_hosting_capacity_sees_transformers_and_switches(town):
+    def light(net):
+        net.load["scaling"] = 0.5
+        net.line["max_i_ka"] = 1.0
+
+    found = planning.hosting_capacity(town, "ev", buses=[16, 42, 0], scenario=light, n=1)
+    net = solved(solution_nets(town, 1)[0], light)
+    assert found["mean"][42] == pytest.approx(capacity_by_root_finding(net, 42, 1, most=0.09), rel=2e-3)
+    assert found["mean"][0] == np.inf
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")  # from runpp_3ph, at the bus without supply
+def test_a_violation_leaves_no_capacity_on_its_own_island_only():
+    truth = make_net([(0, 1, 100, "main 95"), (2, 3, 100, "main 95"), (4, 5, 10, "main 95")], [1, 3])
+    pp.create_ext_grid(truth, 2, s_sc_max_mva=1e6, rx_max=0.1, x0x_max=1.0, r0x0_max=0.1)
+    result = estimate(truth, impid.simulate_measurements(truth, snapshots=20))
+
+    def overloaded(net):
+        net.load["p_mw"] = [0.2, 0.0]
+
+    found = planning.hosting_capacity(result, "ev", buses=[1, 3, 5], scenario=overloaded, n=1)
+    assert (found["mean"][1], found.limit[1]) == (0, "line 0")
+    assert found["mean"][3] == pytest.approx(3**0.5 * 0.4 * 0.21 * (1 - 0.21 * 0.032 * 3**0.5 / 0.4), rel=2e-3)
+    assert np.isnan(found["mean"][5])
+
+    one_phase = planning.hosting_capacity(result, "ev", buses=[3, 5], phase="b", n=1)["mean"]
+    assert np.isnan(one_phase[5])
+    net = solution_nets(result, 1)[0]
+    pp.create_asymmetric_load(net, 3, p_b_mw=one_phase[3])
+    pp.runpp_3ph(net, numba=False)
+    assert net.res_line_3ph.loading_percent[1] == pytest.approx(100, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("study", "options", "code"),
+    [
+        (planning.hosting_capacity, {"kind": "wind"}, "bad_option"),
+        (planning.hosting_capacity, {"vm_limits_pu": (207, 253)}, "bad_option"),
+        (planning.hosting_capacity, {"buses": [99]}, "unknown_bus"),
+        (planning.voltage_range, {"scenario": lambda net: net.load.drop(net.load.index, inplace=True)}, "no_load"),
+        (planning.voltage_range, {"scenario": lambda net: pp.create_load(net, 11, 30.0)}, "no_convergence"),
+        (planning.worth_inspecting, {"count": 0}, "bad_option"),
+    ],
+)
+def test_unusable_requests_are_refused(result, study, options, code):
+    with pytest.raises(impid.ImpidError) as error:
+        study(result, **options)
+    assert codes(error.value) == {code}
+
+
+def test_inspection_finds_the_lines_that_others_follow():
+    """Lines 0 to 4 share one type, and so do 5 and 6. Each is a coin toss, with a doubt of 1/2, as are 13 others."""
+    types = np.random.default_rng(0).integers(0, 2, (2000, 20))
+    types[:, 1:5], types[:, 6] = types[:, :1], 1 - types[:, 5]
+    picks = choose(types, None, [np.arange(20)], 3)
+    assert picks.index[0] < 5 <= picks.index[1] <= 6 < picks.index[2]
+    expected = np.array([[1, 4, 15], [1, 1, 13], [1, 0, 12]]) / 20
+    np.testing.assert_allclose(picks, expected, atol=0.005)
+
+    ohm = (types * np.where(np.arange(20) == 6, 10.0, 1.0))[:, :, None]
+    assert choose(types, ohm, [np.arange(20)], 1).index[0] == 5
+
+
+@pytest.mark.parametrize(("seed", "stickiness"), [(0, 1), (1, 1), (2, 10), (3, 25)])
+def test_inspection_is_not_fooled_by_sampling_noise(seed, stickiness):
+    types = np.random.default_rng(seed).choice(4, (600 // stickiness, 150), p=[0.6, 0.3, 0.08, 0.02])
+    picks = choose(types.repeat(stickiness, axis=0), None, [np.arange(150)], 4)
+    assert (picks.others == 0).all()
+    assert picks.remaining.iloc[-1] > 0.95
+
+
+def test_inspection_names_lines_in_doubt_and_stops_when_none_is(result, town):
+    picks = planning.worth_inspecting(result, 3)
+    assert len(picks) == 3 and (result.lines.status[picks.index] == "ambiguous").all()
+    assert picks.remaining.is_monotonic_decreasing
+    assert planning.worth_inspecting(town).empty
