@@ -42,6 +42,7 @@ def test_flows_give_the_ac_drops_exactly(unbalanced):
 
 def test_three_phase_sweep_equals_runpp_3ph_behind_a_transformer():
     net = pn.ieee_european_lv_asymmetric()
+    net.sn_mva = 0.1  # runpp_3ph stops at a mismatch that is fixed in per unit
     pp.runpp_3ph(net, tolerance_mva=1e-10, numba=False)
     loads = net.asymmetric_load.set_index("bus")
     rows = []

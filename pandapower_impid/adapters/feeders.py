@@ -9,6 +9,7 @@ import pandas as pd
 from ..core.feeder import NO_TYPE, Complexes, Feeder, Floats, Ints, Lines
 from .assumptions import Assumptions, heating
 from .library import IMPEDANCE_COLUMNS, Catalogue, shunts, with_zero_sequence
+from .source import source_ohm
 from .tables import Net, numbers, texts
 from .topology import Branch, Tree
 
@@ -89,7 +90,7 @@ def build_feeder(
         fixed_ohm=fixed_ohm,
         meshed=np.array([tree.branches[run[0]].meshed for run in chains], bool),
         node_siemens=charging[list(node_of)],
-        source_ohm=_source_ohm(net, tree) if phased else np.zeros(2, complex),
+        source_ohm=source_ohm(net, tree) if phased else np.zeros(2, complex),
         lines=lines,
         library=library,
     )
@@ -185,26 +186,6 @@ def _known_ohm(branch: Branch, data: LineData) -> Floats:
     if branch.fixed_ohm is not None:
         return np.resize([branch.fixed_ohm.real, branch.fixed_ohm.imag], data.ohm.shape[1])
     return np.nan_to_num(data.ohm[data.row[branch.lines[0]]]) / len(branch.lines)
-
-
-def _source_ohm(net: Net, tree: Tree) -> Complexes:
-    """Negative- and zero-sequence impedance of the one transformer or grid that feeds the root; 0 if unknown."""
-    source = tree.sources[0]
-    if len(tree.sources) > 1 or source.element not in ("trafo", "ext_grid"):
-        return np.zeros(2, complex)
-    row = net[source.element].loc[[source.label]]
-
-    def value(column: str, default: float = np.nan) -> float:
-        return float(numbers(row, column, default)[0])
-
-    if source.element == "trafo":
-        base = value("vn_lv_kv") ** 2 / value("sn_mva") / value("parallel", 1) / 100
-        sizes = [(value("vk_percent"), value("vkr_percent"))]
-        sizes.append((value("vk0_percent", sizes[0][0]), value("vkr0_percent", sizes[0][1])))
-        return np.nan_to_num([base * complex(r, np.sqrt(max(z**2 - r**2, 0))) for z, r in sizes])
-    power, ratio = value("s_sc_max_mva"), value("rx_max", 0.1)
-    x = 1.1 * net.bus.vn_kv[source.bus] ** 2 / power / np.hypot(1, ratio) if power > 0 else 0.0
-    return np.array([x * complex(ratio, 1), x * value("x0x_max", 1) * complex(value("r0x0_max", ratio), 1)])
 
 
 def mark_unlike_parallels(tree: Tree, data: LineData, catalogue: Catalogue) -> None:

@@ -130,7 +130,7 @@ class Feeder:
         return total
 
     def line_siemens(self, probability: Floats) -> Complexes:
-        """(L, S) expected shunt of each line under (L, K) type probabilities; what they leave open stays as recorded."""
+        """(L, S) expected shunts under (L, K) type probabilities; what they leave open stays as recorded."""
         of_types = self.lines.shunt_km[:, None] * (probability @ self.library.siemens_per_km)
         return of_types + (1 - probability.sum(1, keepdims=True)) * self.lines.recorded_siemens
 

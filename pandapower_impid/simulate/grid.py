@@ -49,7 +49,7 @@ def exact_readings(net: Net, scenario: Scenario) -> Iterator[tuple[Ints, Ints, C
         node = np.array([placement.node[bus] for bus in own.index])
         phase = own.phase.to_numpy() if scenario.unbalanced else np.full(len(own), NO_PHASE)
         if tree.meshed_lines:
-            message = f"Readings are simulated for radial nets only. Open the loop through {listing('line', tree.meshed_lines)}."
+            message = f"Only radial nets are simulated. Open the loop of {listing('line', tree.meshed_lines)}."
             raise refusal("meshed", message, lines=tuple(tree.meshed_lines))
         s_mva = _consumption(own, scenario)
         vm_pu = _voltages(feeder, node, phase, s_mva, scenario)

@@ -5,7 +5,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from ...findings import Finding, refusal
+from ...findings import refusal
 from ..estimate import Estimate
 from ..feeder import Floats, Ints
 from ..kernels.device import choose_device

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..feeder import Floats, Ints
-from ..kernels.layout import LINKS, ROLES, Scratch, State, Target
+from ..kernels.device import Kernel
+from ..kernels.layout import LINKS, ROLES, Blocks, Scratch, State, Target
 from ..kernels.random import streams
 from ..kernels.regrow import grow, sample
 from ..linalg import log_det, solve
@@ -26,10 +27,10 @@ class Sampler:
         self._scratch = _scratch(self.state, menu, parts)
         self._stand_in = stand_in(menu, menu.weight)
         self._planner = Planner(likelihood, menu, self._stand_in)
-        self._blocks = None
+        self._blocks: Blocks | None = None
 
     def grow(self, particles: int) -> Floats:
-        """Start each replica by sequential Monte Carlo. Returns its log evidence under the prior's present parameters."""
+        """Start each replica by sequential Monte Carlo. Returns its log evidence under the plain prior."""
         (replicas, chains), size = self.state.choice.shape, self.state.ohm.shape[1]
         steps, trials = np.zeros((replicas, particles, size)), np.full((replicas, particles, chains), -1)
         log_weight = np.zeros(replicas)
@@ -67,7 +68,7 @@ class Sampler:
         self._run(sample, self._blocks, powers, learn, choices, ohms)
         return choices, ohms
 
-    def _run(self, kernel, blocks, *args) -> None:
+    def _run(self, kernel: Kernel, blocks: Blocks, *args: object) -> None:
         problem = (self.menu.options, self._prior.structure, blocks, self._target)
         kernel.run(len(self.state.ohm), *problem, self.state, self._scratch, *args, device=self._device)
 

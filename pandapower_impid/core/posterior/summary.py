@@ -8,7 +8,7 @@ from ..feeder import NO_TYPE, Feeder, Floats, Ints
 from ..kernels.layout import Options
 from .prior import Prior
 
-INTERVAL = (0.05, 0.95)
+QUANTILES = (0.05, 0.5, 0.95)
 LEAST_OHM = 0.05  # of the least that the library offers; a cable outside it is normal, and could turn out negative
 DISAGREEMENT = 0.8  # between two replicas' probabilities of one family
 
@@ -44,9 +44,10 @@ def summarise(feeder: Feeder, prior: Prior, types: Ints, ohm: Floats, best: Ints
     """From (samples, L) types and (samples, L, D) impedances, of which the rows `keep` are stored."""
     probability = _even_out_twins(feeder, prior, shares(types, prior.n_types))
     least = LEAST_OHM * feeder.type_ohm.min(1)
-    mean = np.maximum(ohm.mean(0), least)
-    ohm = np.maximum(ohm, least)
-    low, high = np.quantile(ohm, INTERVAL, axis=0)
+    total, ohm = feeder.chain_ohm(ohm.mean(0)), np.maximum(ohm, least)
+    low, middle, high = np.quantile(ohm, QUANTILES, axis=0)
+    # A chain's mean predicts voltages best. Its lines share it as they most likely do, not as they do on average.
+    mean = np.maximum(middle * total[feeder.chain] / feeder.chain_ohm(middle)[feeder.chain], least)
     low, high = np.minimum(low, mean), np.maximum(high, mean)  # a rare but distant type can pull the mean outside
 
     def public(types: Ints) -> Ints:

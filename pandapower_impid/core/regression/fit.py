@@ -20,7 +20,6 @@ from .statistics import Statistics, block_statistics
 MAX_ROUNDS = 10
 PERIODS = 64
 FIRST_NOISE = 2e-3  # pu, about the misfit before the first step
-LEAST_NOISE = 2e-9  # pu
 MAX_SIGNAL_TO_NOISE = 1e7  # beyond this, the normal matrix's rounding errors outweigh the prior
 SPIKE_SIGMAS = 7.0
 FIRST_SPIKE_SIGMAS = 25.0  # before the first step, a large residual may just be a wrong impedance
@@ -180,7 +179,7 @@ def _round(readings: Readings, known: Known, prior: Gaussian, point: Point, befo
         residual=sums.residual,
         spikes=sums.spikes[:, :sensors],
         kept=sums.kept,
-        floor=max(LEAST_NOISE, signal.max() / MAX_SIGNAL_TO_NOISE),
+        floor=max(known.least_voltage, signal.max() / MAX_SIGNAL_TO_NOISE),
     )
 
 

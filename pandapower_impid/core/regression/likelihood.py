@@ -24,7 +24,7 @@ class Likelihood:
     log_value: float
 
     def blurred(self, errors: Floats) -> "Likelihood":
-        """As if the readings saw the impedances plus an unknown, standard normal multiple of each column of `errors`."""
+        """As if the readings saw the impedances plus a standard normal multiple of each column of `errors`."""
         if not errors.size:
             return self
         coupling, pull = self.precision @ errors, self.gradient @ errors

@@ -28,6 +28,7 @@ class Known:
     voltage: float | None = None  # pu
     gain: float | None = None  # relative
     power: float | None = None  # relative
+    least_voltage: float = 2e-9  # pu
 
 
 @dataclass(frozen=True)

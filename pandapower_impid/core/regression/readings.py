@@ -25,7 +25,7 @@ class Readings:
         return cls(model, model.s_mva.view(float))
 
     def revised(self, spikes: Bools, estimate: Floats) -> "Readings":
-        """Without the powers that are (T, 2 J) `spikes`, and with earlier ones back where the estimate confirms them."""
+        """Without the powers that are (T, 2 J) `spikes`, and with earlier ones back if the estimate agrees."""
         read = self.model.s_mva.view(float)
         if not spikes.any() and not self.absent[:, ~self.unread].any():
             return self
