@@ -29,7 +29,7 @@ REMEDIES = {
     EXTREME_POWER_FACTOR: "With hardly any reactive or active power they show only r or x; the library gives the other.",
     SINGLE_PHASE: "One phase shows only (2 z1 + z0) / 3; the library splits it, or voltages of the other phases.",
     LITTLE_EXCITATION: "Add snapshots in which the loads vary independently of each other.",
-    UNMETERED_LOAD: "Add the readings of the load beyond.",
+    UNMETERED_LOAD: "An unknown power flows through or past them; add the readings of that load.",
     NO_FLOW: "Add snapshots with load beyond.",
     NO_ROOT_VOLTAGE: "Add the voltage at the root, or at any bus on that side.",
     NO_VOLTAGE_BEYOND: "Add the voltage of a meter beyond.",
@@ -101,9 +101,10 @@ def _data_reasons(drops: Drops, normal: Floats) -> NDArray[np.str_]:
     p, q = drops.s_mva.real, drops.s_mva.imag
     pp, pq, qq = (beyond @ (a * b).sum(0) for a, b in ((p, p), (p, q), (q, q)))
     metered = slice(model.meters.loaded.sum())
+    unmetered = np.isnan(model.s_mva[:, metered]).all(0)
     causes = {
         "": ~undetermined,
-        UNMETERED_LOAD: beyond[:, metered] @ np.isnan(model.s_mva[:, metered]).all(0) > 0,
+        UNMETERED_LOAD: (beyond[:, metered] @ unmetered > 0) | (~drops.crossed & unmetered.any()),
         LITTLE_EXCITATION: unexcited | (len(drops.s_mva) < 2),
         EXTREME_POWER_FACTOR: np.minimum(pp, qq) <= STEADY**2 * np.maximum(pp, qq),
         CONSTANT_POWER_FACTOR: pp * qq - pq**2 <= (STEADY * (pp + qq)) ** 2,

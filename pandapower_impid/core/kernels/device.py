@@ -111,7 +111,7 @@ def array_module(device: str) -> Any:
 
 
 def to_host(array: Any) -> np.ndarray:
-    return array if isinstance(array, np.ndarray) else array.get()
+    return array.get() if hasattr(array, "get") else array
 
 
 def batch_size(device: str, bytes_per_item: int) -> int:

@@ -41,5 +41,5 @@ def _to_device(arg: Any, copies: dict[int, tuple[np.ndarray, Any]]) -> Any:
         if id(arg) not in copies:
             copies[id(arg)] = arg, cuda.to_device(np.array(arg, order="C"))
         return copies[id(arg)][1]
-    # numba types a CuPy array only at the top level of the arguments, so it gets a view of its own kind
+    # A view, not a copy. CuPy and numba both work on the default stream, so there is nothing to wait for.
     return cuda.as_cuda_array(arg, sync=False) if hasattr(arg, "__cuda_array_interface__") else arg

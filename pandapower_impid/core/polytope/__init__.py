@@ -1,6 +1,6 @@
 """The method of Rosato, Nespoli and Medici: all impedances that fit the readings, sampled and drawn to the library."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -86,7 +86,7 @@ class Polytope:
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         from .pipeline import identify
 
-        return identify(fit.model, self, rng, device)
+        return identify(_without_spikes(fit), self, rng, device)
 
     def _thin(self, points: Floats, count: int | None) -> tuple[Ints, Floats]:
         count = count or self.n_solutions
@@ -95,6 +95,16 @@ class Polytope:
         from .neighbours import thin_on_graph
 
         return thin_on_graph(points, count, self.n_neighbors, self.toolchain)
+
+
+def _without_spikes(fit: Fit) -> Model:
+    """A single stray reading would set the width of the whole polytope."""
+    model = fit.model
+    if not fit.spikes.any():
+        return model
+    vm_pu = model.meters.vm_pu.copy()
+    vm_pu[:, model.sensors] = np.where(fit.spikes, np.nan, model.vm_pu)
+    return replace(model, meters=replace(model.meters, vm_pu=vm_pu))
 
 
 def _whole(value: Any) -> int:

@@ -32,7 +32,7 @@ def nothing_to_compare(feeder: Feeder) -> ImpidError:
     return refusal("no_readings", message, buses=(feeder.root_bus,))
 
 
-def empty_polytope(region: Region, least: float, width: float) -> ImpidError:
+def empty_polytope(region: Region, least: float, width: float, by_minimax: bool) -> ImpidError:
     """`least` is the minimax residual within the envelope, and `width` what was allowed."""
     feeder, envelope, linear = region.feeder, region.envelope, region.linear
     covariance = region.pilot.spread(linear.noise).of_lines
@@ -45,6 +45,7 @@ def empty_polytope(region: Region, least: float, width: float) -> ImpidError:
         f"miss a voltage drop by {least / 2:.1e} pu, and {width / 2:.1e} pu is allowed.{culprits} Add missing types to "
         "the library, check length_km, raise length_std, r_bounds, x_bounds or kappa, or use Posterior."
     )
+    message += ' Under noise, error_bound="noise" also helps.' if by_minimax else ""
     return refusal("empty_polytope", message, buses=(feeder.root_bus,), lines=tuple(lines))
 
 
@@ -82,7 +83,7 @@ def off_library(feeder: Feeder, askew: Bools) -> list[Finding]:
 def unknown_flows(feeder: Feeder, cut: Bools) -> list[Finding]:
     lines = feeder.lines.label[cut]
     message = (
-        f"Polytope cannot use the voltage drop along {listing('line', lines)}, since the power beyond is never known "
-        "in full; the range given is the library's. Add the missing meters, or use Posterior."
+        f"Polytope has no two readings to compare across {listing('line', lines)}, since an unknown power flows "
+        "through or past them; the range given is the library's. Add the missing meters, or use Posterior."
     )
     return [Finding("unknown_flow", "warning", message, lines=tuple(lines))] if len(lines) else []

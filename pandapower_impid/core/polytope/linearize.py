@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..drops import Drops
-from ..feeder import Floats
+from ..feeder import Feeder, Floats
 from ..powerflow import Circuit
-from .pilot import NOISE_LEVELS, Pilot
+from .pilot import LEAST_ERROR, Pilot
 from .refinement import snap
 
 MAX_ROUNDS = 6
@@ -23,13 +23,12 @@ class Linearization:
 
 def linearize(pilot: Pilot, relinearize: bool) -> Linearization:
     drops, envelope, feeder = pilot.drops, pilot.envelope, pilot.drops.model.feeder
-    alone = (np.diff(feeder.first_line) == 1)[feeder.chain]
     target, noise = drops.measured, pilot.noise(drops.measured)
     ohm = pilot.solve(target, noise, envelope.middle)
     for _ in range(MAX_ROUNDS if relinearize else 0):
         # The gap depends on what the rows leave open, such as x at a constant power factor. The library knows more.
-        types, snapped = snap(feeder, ohm)
-        guess = pilot.solve(target, noise, np.where(alone[:, None], snapped, envelope.middle))
+        types, snapped = snap(feeder, _evened_out(feeder, ohm))
+        guess = pilot.solve(target, noise, snapped)
         shunts = feeder.line_siemens(np.eye(len(feeder.library.names))[types])
         circuit = Circuit.of(feeder, guess.clip(envelope.low, envelope.high), shunts)
         previous, target = target, drops.measured - _gap(drops, circuit)
@@ -39,7 +38,13 @@ def linearize(pilot: Pilot, relinearize: bool) -> Linearization:
             break
     # A fit absorbs its share of the errors; and no errors of this standard deviation are bounded by less than it
     largest = np.abs(pilot.residual(target, ohm)).max() / np.sqrt(max(1 - pilot.fitted_share(noise), 0.01))
-    return Linearization(target, ohm, noise, max(float(largest), 3**0.5 * noise, 4 * NOISE_LEVELS[0]))
+    return Linearization(target, ohm, noise, max(float(largest), 3**0.5 * noise, LEAST_ERROR))
+
+
+def _evened_out(feeder: Feeder, ohm: Floats) -> Floats:
+    """(L, D) impedances with the same sums, and the same values per km along each chain."""
+    total, scale = (feeder.chain_ohm(values)[feeder.chain] for values in (ohm, feeder.ohm_scale))
+    return feeder.ohm_scale * total / scale
 
 
 def _gap(drops: Drops, circuit: Circuit) -> Floats:

@@ -42,7 +42,9 @@ def neighbours_by_numpy(points: Floats, count: int) -> tuple[Floats, Ints]:
         index = np.argpartition(distance, count - 1, axis=1)[:, :count].copy()
         return np.take_along_axis(distance, index, 1), index
 
-    distances, indexes = zip(*thread_map(search, blocks(len(points), max(DISTANCES_AT_ONCE // len(points), 1))), strict=True)
+    distances, indexes = zip(
+        *thread_map(search, blocks(len(points), max(DISTANCES_AT_ONCE // len(points), 1))), strict=True
+    )
     return np.vstack(distances), np.vstack(indexes)
 
 

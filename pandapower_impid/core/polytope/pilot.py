@@ -16,6 +16,7 @@ from .envelope import Envelope
 
 ROWS_PER_SENSOR = 128
 NOISE_LEVELS = np.geomspace(3e-10, 1, 500)  # pu^2; the least is about the precision of a power flow
+LEAST_ERROR = 4 * NOISE_LEVELS[0]  # pu^2; a polytope any thinner would be lost in rounding
 
 
 @dataclass(frozen=True)

@@ -8,25 +8,25 @@ import numpy as np
 
 from ..drops import Drops
 from ..estimate import Estimate
-from ..feeder import Bools, Floats, Ints
-from ..identifiability import identifiability
+from ..feeder import Floats, Ints
 from ..model import Model
 from . import doubts
-from .directions import beyond_types, exchanges, free_lines, rivals, type_distance
+from .body import Body, bound
+from .directions import beyond_types, exchanges, type_distance
 from .envelope import envelope
 from .interior import solve_program
 from .linearize import linearize
-from .pilot import NOISE_LEVELS, Pilot, Spread
+from .pilot import Pilot
 from .refinement import Penalty, chain_uptake, make_shelf, refine, snap
 from .region import Region, Solver
 from .sampling import sample_polytope
 from .summary import Refined, kin, left_open, summarise
+from .survey import Survey, survey
 
 if TYPE_CHECKING:
     from . import Polytope
 
-MISFIT = 3.0  # times the error bound: a minimax residual beyond it is the library's fault, and not chance
-FOREIGN, ASKEW = 0.03, 0.005  # a cable some four times this far from every type is none of them, or suspect
+ASKEW = 0.005  # a cable some four times this far from every type casts doubt on its length
 CAUTION = 2.0  # on the noise, for errors that are not independent
 SCOUTING_ROUNDS, SCOUTS = 3, 16  # to find the rows of a long series that bound the samples
 
@@ -44,17 +44,6 @@ def toolchain(name: str) -> Toolchain:
 
     published.require()
     return Toolchain(published.solve_program, published.sample_polytope)
-
-
-@dataclass(frozen=True)
-class Body:
-    """The polytope at its final width."""
-
-    region: Region
-    minimax: float  # pu^2
-    width: float  # pu^2
-    centre: Floats  # (L, D)
-    radius: float  # ohm
 
 
 def identify(model: Model, options: "Polytope", rng: np.random.Generator, device: str) -> Estimate:
@@ -76,53 +65,6 @@ def make_region(model: Model, options: "Polytope", tools: Toolchain, rng: np.ran
     return Region(pilot, linearize(pilot, options.relinearize), tools.solve)
 
 
-def bound(region: Region, options: "Polytope") -> Body:
-    """The minimax fit, the width that follows from it, and the Chebyshev centre."""
-    least = region.minimax()
-    if options._by_minimax:
-        width = allowed = options.kappa * max(region.minimax(walls=False), 4 * NOISE_LEVELS[0])
-    else:
-        width = options.kappa * max(region.linear.error_bound, least)
-        allowed = options.kappa * MISFIT * region.linear.error_bound
-    if least >= allowed:
-        raise doubts.empty_polytope(region, least, allowed)
-    centre, radius = region.centre(width)
-    if not radius > 0:
-        raise doubts.empty_polytope(region, least, width)
-    return Body(region, least, width, centre, radius)
-
-
-@dataclass(frozen=True)
-class Survey:
-    """What the polytope's width means for each line."""
-
-    spread: Spread
-    unsettled: Bools  # (L,) more than one type is within reach
-    noisy: Bools  # (L,) the same, though exact readings would leave only one
-    foreign: Bools  # (L,) no type is within reach
-    cut: Bools  # (L,) sensors lie on both sides, but no row crosses it
-    free: Ints  # the lines to sample
-
-
-def survey(body: Body, options: "Polytope") -> Survey:
-    pilot, linear, model = body.region.pilot, body.region.linear, body.region.pilot.drops.model
-    feeder = model.feeder
-    # Least squares narrows with every row, and a polytope does not: it is as wide as a few rows per unknown leave it
-    blur = max(body.width, linear.error_bound) / 4 / np.sqrt(pilot.fitted_share(linear.noise) + 1e-9)
-    spread, exact = pilot.spread(max(blur, linear.noise)), pilot.spread(NOISE_LEVELS[0])
-    unsettled, at_best = (rivals(feeder, body.centre, s).sum(1) > 1 for s in (spread, exact))
-    foreign = beyond_types(feeder, linear.ohm, spread, FOREIGN) & ~feeder.lines.pinned
-    cut = model.seen[feeder.chain] & ~pilot.drops.crossed[feeder.chain]
-    if options.free is not None:
-        free = np.isin(feeder.lines.label, options.free)
-    elif options._by_minimax:
-        # The minimax residual understates noise, so samples of that sliver could not show what noise leaves open
-        free = free_lines(feeder, identifiability(model), body.centre, at_best | cut, exact)
-    else:
-        free = free_lines(feeder, identifiability(model), body.centre, unsettled | cut, spread)
-    return Survey(spread, unsettled, unsettled & ~at_best, foreign, cut, np.flatnonzero(free))
-
-
 def sample(body: Body, free: Ints, count: int, tools: Toolchain, rng: np.random.Generator, device: str) -> Floats:
     """(count, free, D) uniform samples of the polytope's section through its centre along the free lines."""
     region, shape = body.region, body.centre[free].shape
@@ -131,9 +73,9 @@ def sample(body: Body, free: Ints, count: int, tools: Toolchain, rng: np.random.
     directions = exchanges(region.feeder, free)
 
     def draw(sampler: Callable[..., Floats], count: int) -> Floats:
-        matrix, bound = region.halfspaces(body.centre, body.width, free)
+        matrix, slack = region.halfspaces(body.centre, body.width, free)
         touched = matrix.any(1)
-        shift = sampler(matrix[touched] @ directions, bound[touched], count, rng, device) @ directions.T
+        shift = sampler(matrix[touched] @ directions, slack[touched], count, rng, device) @ directions.T
         return shift.reshape(count, *shape) + body.centre[free]
 
     for _ in range(0 if region.complete else SCOUTING_ROUNDS):
