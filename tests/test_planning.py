@@ -86,11 +86,12 @@ def test_asymmetric_loads_are_solved_by_phase(result):
     def charger(net):
         net.load["type"] = "HH"  # runpp_3ph would leave such loads out
         pp.create_asymmetric_load(net, 11, p_b_mw=0.007)
+        pp.create_line(net, 1, pp.create_bus(net, 0.4, in_service=False), 0.01, "main 95")
 
     net = solution_nets(result, 1)[0]
     pp.create_asymmetric_load(net, 11, p_b_mw=0.007)
     pp.runpp_3ph(net, numba=False)
-    found = planning.voltage_range(result, scenario=charger, n=1)["mean"].unstack()
+    found = planning.voltage_range(result, scenario=charger, n=1)["mean"].unstack().dropna()
     np.testing.assert_allclose(found, net.res_bus_3ph.loc[found.index, ["vm_a_pu", "vm_b_pu", "vm_c_pu"]], atol=1e-8)
 
 

@@ -49,6 +49,8 @@ def test_without_a_root_meter_its_voltage_is_fitted(result, meas):
     table = result.validate(meas[meas.bus != 0], n=0)
     assert not table.root_measured.any()
     assert worst(table) < 1e-6 < 1e-4 < worst(table, "input")
+    one_left = meas.assign(vm_pu=meas.vm_pu.mask((meas.bus == 0) | ((meas.time == meas.time[0]) & (meas.bus != 2))))
+    assert (result.validate(one_left, n=0).readings == 39).all()
 
 
 def test_gaps_and_spikes_cost_only_their_readings(result, meas):
@@ -105,10 +107,15 @@ def test_readings_by_phase_are_met_with_unequal_root_voltages(truth):
 
     mislabelled = meas.assign(phase=meas.phase.mask(meas.bus == 5, "c"))
     assert worst(result.validate(mislabelled, n=0, max_snapshots=6), "input") > 1e-3
-    result.meters["recorded_phase"] = result.meters.phase.mask(result.meters.bus == 5, "c")
-    corrected = result.validate(mislabelled, n=0, max_snapshots=6)
+    corrected = estimate(net, mislabelled).validate(mislabelled, n=0, max_snapshots=6)
     assert worst(corrected, "input") < 1e-6
     assert set(corrected.phase[corrected.bus == 5]) == {"b"}
+
+
+def test_a_mistake_that_the_fit_repaired_is_pointed_out(truth, meas):
+    flipped = meas.assign(p_mw=-meas.p_mw, q_mvar=-meas.q_mvar)
+    with pytest.warns(impid.ImpidWarning, match="unrepaired_readings.*power_sign"):
+        estimate(truth, flipped).validate(flipped, n=0, max_snapshots=2)
 
 
 def test_unusable_requests_are_refused(result, meas):

@@ -26,15 +26,18 @@ def main() -> None:
     right, doubted = (result.lines.std_type == truth.line.std_type).sum(), result.audit().index
     titles = {
         "type": f"{right} of {len(net.line)} types right",
-        "record": f"{doubted.isin(wrong).sum()} of {WRONG_RECORDS} wrong records found, "
-        f"{(~doubted.isin(wrong)).sum()} doubted in vain",
+        "record": f"{doubted.isin(wrong).sum()} of {WRONG_RECORDS} wrong records found; "
+        f"false alarms: {(~doubted.isin(wrong)).sum()}",
     }
     figure = Figure(figsize=(13, 5.2), layout="constrained")
     for ax, (by, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
         plotting.plot_map(result, by, ax=ax).set_title(title, loc="left", fontweight="bold")
-    caption = "IEEE European LV feeder, from a simulated week of quarter-hour readings with voltages rounded to 0.1 V"
+    caption = (
+        f"IEEE European LV feeder with {WRONG_RECORDS} of its records made wrong. "
+        "A simulated week of quarter-hour readings, voltages rounded to 0.1 V."
+    )
     figure.supxlabel(caption, color="0.35", fontsize=10)
-    figure.savefig(Path(__file__).with_suffix(".png"), dpi=120, bbox_inches="tight")
+    figure.savefig(Path(__file__).with_suffix(".png"), dpi=110, bbox_inches="tight")
     print(*titles.values(), sep="\n")
 
 

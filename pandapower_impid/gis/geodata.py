@@ -29,13 +29,13 @@ class Layout:
 
 def line_routes(net: Net) -> dict[int, Floats]:
     """(vertices, 2) by line, in the net's coordinates: its own route, or else straight from bus to bus."""
-    points = _coordinates(net.bus)
+    points = coordinates(net.bus)
     straight = {
         line: np.vstack([points[start], points[end]])
         for line, start, end in zip(net.line.index, net.line.from_bus, net.line.to_bus, strict=True)
         if start in points and end in points
     }
-    return straight | {line: route for line, route in _coordinates(net.line).items() if len(route) > 1}
+    return straight | {line: route for line, route in coordinates(net.line).items() if len(route) > 1}
 
 
 def layout(net: Net) -> Layout:
@@ -43,7 +43,7 @@ def layout(net: Net) -> Layout:
     routes = line_routes(net)
     if 2 * sum(np.ptp(route, axis=0).any() for route in routes.values()) < len(net.line):
         return _tree_layout(net)
-    points = {bus: xy[0] for bus, xy in _coordinates(net.bus).items()}
+    points = {bus: xy[0] for bus, xy in coordinates(net.bus).items()}
     vertices = np.vstack(list(routes.values()))
     scale = np.ones(2)
     if looks_like_degrees(vertices):
@@ -61,7 +61,7 @@ def looks_like_degrees(vertices: Floats) -> bool:
     return bool((np.abs(vertices) <= (180, 90)).all() and span < min(5, np.abs(vertices).max() / 5))
 
 
-def _coordinates(table: Any) -> dict[int, Floats]:
+def coordinates(table: Any) -> dict[int, Floats]:
     """(vertices, 2) for each row whose `geo` is a usable GeoJSON geometry."""
     found = {}
     for label, geo in table["geo"].items() if "geo" in table else ():

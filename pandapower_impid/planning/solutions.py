@@ -62,7 +62,8 @@ class Case:
         """The net itself, or copies of it with added power. Raises `ImpidError` if there is no solution."""
         solved = copies or Copies.of(self.net, 1)
         try:
-            if solved.solve(self.by_phase):
+            # The default start fails on a line without reactance, and by phase on one to a bus out of service
+            if solved.solve(self.by_phase) or solved.solve(self.by_phase, init="flat"):
                 return solved
         except (KeyError, TypeError, ValueError, NotImplementedError) as error:
             if not self.by_phase:

@@ -29,6 +29,9 @@ class LineMap {
   fadeAllBut(lines) {
     const kept = new Set(lines);
     for (const [line, path] of this.paths) path.classList.toggle("faded", !kept.has(line));
+    // A few lines among many would be lost, above all grey ones
+    const few = kept.size < this.lines.length / 4 ? lines.filter((line) => line.route) : [];
+    byId("glow").setAttribute("d", few.map((line) => `M${line.route}`).join(""));
   }
 
   mark(line) {

@@ -44,6 +44,9 @@ class Replay:
 
         # Where a meter's own power is guessed, its voltage says little of the net
         vm_pu = np.where(meters.loaded & np.isnan(meters.p_mw), np.nan, meters.vm_pu)[:, sensors]
+        # A voltage level that is fitted to a single reading would meet it exactly
+        alone = np.isnan(root_pu) & (~np.isnan(vm_pu) @ (share[sensors] > 0).astype(int) == 1)
+        vm_pu[alone @ (share[sensors] > 0).T] = np.nan
         usable = ~np.isnan(vm_pu).all(1) & (np.isnan(root_pu) == np.isnan(root_pu).all(0)).all(1)
         if not usable.any():
             return None

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 SPIKE_PU = 0.01  # a spike stands out from its meter's other errors by at least this, and by SPIKE_SIGMAS
 SPIKE_SIGMAS = 6.0
 PHASE_NAMES = np.array(["a", "b", "c", ""], object)
+REPAIRED = {"power_sign", "reactive_sign", "time_shift", "bad_meter", "scale_mismatch"}
 RELEVANT = {"unmetered_load", "no_readings"}  # of the findings on a feeder; the others concern only the fit
 
 
@@ -64,7 +65,7 @@ def validation_of(result: Result, meas: Any, n: int, max_snapshots: int) -> Vali
             by_net[name] = replay.errors(net)
     table = pd.concat(map(_summary, replays, errors), ignore_index=True)
     table["net"] = pd.Categorical(table["net"], names)
-    return Validation(table, [*findings, *_unsolved(table)])
+    return Validation(table, [*findings, *_unrepaired(result), *_unsolved(table)])
 
 
 def _replays(result: Result, study: Study, max_snapshots: int, findings: list[Finding]) -> Iterator[Replay]:
@@ -146,6 +147,16 @@ def _summary(replay: Replay, by_net: dict[str, Floats]) -> pd.DataFrame:
         }
     )
     return table.assign(root_bus=replay.root_bus, root_measured=replay.root_measured)
+
+
+def _unrepaired(result: Result) -> list[Finding]:
+    if not (codes := [f.code for f in result.findings if f.code in REPAIRED and f.severity == "warning"]):
+        return []
+    message = (
+        f"The fit worked around mistakes in its readings ({listing('finding', codes)}), but the validation takes "
+        "readings as they are. If these have the same mistakes, the errors are too large; correct them first."
+    )
+    return [Finding("unrepaired_readings", "warning", message)]
 
 
 def _unsolved(table: pd.DataFrame) -> list[Finding]:
