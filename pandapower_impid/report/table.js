@@ -5,11 +5,11 @@ class LineTable {
   constructor(data, onChoose) {
     const dot = (line) => element("i", { className: "dot", style: `background: ${data.statusColours[line.status]}` });
     this.columns = [
-      { key: "id", title: "Line", width: 21, show: (line) => [line.id, " ", quiet(line.name)] },
+      { key: "id", title: "Line", width: 18, show: (line) => [line.id, " ", quiet(line.name)] },
       { key: "type", title: "Likeliest type", width: 21, show: (line) => [line.type || "–"] },
-      { key: "probability", title: "Probability", width: 15, number: true, show: (line) => [percent(line.probability)] },
+      { key: "probability", title: "Probability", width: 16, number: true, show: (line) => [percent(line.probability)] },
       { key: "status", title: "Status", width: 19, show: (line) => [dot(line), words(line.status)] },
-      { key: "metres", title: "Length m", width: 13, number: true, show: (line) => [line.metres?.toFixed(1) ?? "–"] },
+      { key: "metres", title: "Length m", width: 15, number: true, show: (line) => [line.metres?.toFixed(1) ?? "–"] },
       { key: "r", title: "R mΩ", width: 11, number: true, show: (line) => [digits(line.r)] },
     ];
     this.scroller = byId("scroller");

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 SPIKE_PU = 0.01  # a spike stands out from its meter's other errors by at least this, and by SPIKE_SIGMAS
 SPIKE_SIGMAS = 6.0
 PHASE_NAMES = np.array(["a", "b", "c", ""], object)
-REPAIRED = {"power_sign", "reactive_sign", "time_shift", "bad_meter", "scale_mismatch"}
+REPAIRED = {"power_sign", "reactive_sign", "time_shift", "bad_meter", "swapped_meters", "wrong_bus"}
 RELEVANT = {"unmetered_load", "no_readings"}  # of the findings on a feeder; the others concern only the fit
 
 
