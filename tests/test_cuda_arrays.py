@@ -1,4 +1,4 @@
-"""The CuPy and cuML code, with NumPy in their place: arrays that refuse to mix with the host's, and counted transfers."""
+"""The CuPy and cuML code, with NumPy in their place: arrays that do not mix with the host's, and counted transfers."""
 
 import sys
 from types import SimpleNamespace

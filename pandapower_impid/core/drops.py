@@ -62,7 +62,7 @@ class Drops:
         times, at = np.unique(self.time[rows], return_inverse=True)
         flows = self.model.lossless_flows(self.s_mva[times])
         between = self._paths[self.sensor[rows]] - self._paths[self.partner[rows]]
-        return 2 * sum(between[:, phase, :, None] * flows[at, phase] for phase in range(flows.shape[1]))
+        return np.einsum("rpc,rpcd->rcd", 2 * between, flows[at])
 
     def linear(self, chain_ohm: Floats) -> Floats:
         """(R,) the matrix times (n, D) impedances."""

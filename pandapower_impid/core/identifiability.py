@@ -26,7 +26,7 @@ NO_VOLTAGE_BEYOND = "no voltage beyond"
 REMEDIES = {
     CHAIN: "They show only the sum of lines with the same flow; lengths and the library split it, or a pinned line.",
     CONSTANT_POWER_FACTOR: "They show only r + x tan(phi); the library splits it, or measured reactive power.",
-    EXTREME_POWER_FACTOR: "With hardly any reactive or active power they show only r or x; the library gives the other.",
+    EXTREME_POWER_FACTOR: "With hardly any Q, or P, they show only r or x; the library gives the other.",
     SINGLE_PHASE: "One phase shows only (2 z1 + z0) / 3; the library splits it, or voltages of the other phases.",
     LITTLE_EXCITATION: "Add snapshots in which the loads vary independently of each other.",
     UNMETERED_LOAD: "An unknown power flows through or past them; add the readings of that load.",

@@ -61,4 +61,4 @@ def exchanges(feeder: Feeder, lines: Ints) -> Floats:
     others = longest != np.arange(len(lines))
     basis = np.eye(len(lines))
     basis[longest[others], others] = -1
-    return np.kron(basis[:, np.argsort(~others, kind="stable")], np.eye(feeder.n_parts))
+    return np.kron(basis[:, np.argsort(~others, kind="stable")], np.eye(feeder.n_parts)).astype(float)

@@ -55,9 +55,9 @@ def noisy_readings(feeder: Feeder, lost: Bools, error_bound: float, relinearized
         return []
     remedy = "Use Posterior, which narrows with more readings" if relinearized else "Use relinearize=True, or Posterior"
     message = (
-        f"The voltage drops of the feeder at bus {feeder.root_bus} may be off by {error_bound / 2:.1e} pu, which leaves "
-        f"the types of {lost.sum()} of its {len(lost)} lines open. A bound on the worst error does not shrink with "
-        f"more snapshots. {remedy}."
+        f"The voltage drops of the feeder at bus {feeder.root_bus} may be off by {error_bound / 2:.1e} pu, which "
+        f"leaves the types of {lost.sum()} of its {len(lost)} lines open. A bound on the worst error does not shrink "
+        f"with more snapshots. {remedy}."
     )
     return [Finding("noisy_readings", "warning", message, (feeder.root_bus,), tuple(feeder.lines.label[lost]))]
 

@@ -65,7 +65,7 @@ class Region:
             of_data = np.arange(len(bound)) < 2 * len(self.rows)
             if not walls:
                 bound[~of_data] += NO_WALLS * np.abs(self.envelope.offsets).max()
-            ohm = self._solve(of_data * self.linear.error_bound, bound)
+            ohm = self._solve(np.where(of_data, self.linear.error_bound, 0.0), bound)
             missed = np.abs(self.residual(ohm))
             if not self._add_worst(missed - 1.002 * missed[self.rows].max(), self._batch // 2):
                 break

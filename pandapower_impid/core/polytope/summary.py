@@ -90,10 +90,9 @@ def _best_types(feeder: Feeder, types: Ints, share: Floats, fitted: Floats, spre
         lines = np.arange(*feeder.first_line[chain : chain + 2])
         if (best[lines] == NO_TYPE).any():
             continue
+        tried = types[:MAX_ASSIGNMENTS, lines]
         if np.log(offered[lines].sum(1)).sum() <= np.log(MAX_ASSIGNMENTS):
             tried = np.stack(np.meshgrid(*map(np.flatnonzero, offered[lines])), -1).reshape(-1, len(lines))
-        else:
-            tried = types[:MAX_ASSIGNMENTS, lines]
         root, typical = spread.root[lines].sum(0), np.einsum("lk,lkd->ld", share[lines], feeder.type_ohm[lines])
         of_length = typical * feeder.lines.length_std[lines, None]
         assumed = (typical * (share[lines] @ feeder.library.spread)).sum(0)
