@@ -64,7 +64,7 @@ def estimate_impedances(
         ImpidError: If no feeder can be estimated. Otherwise, findings that cast doubt come as `ImpidWarning`s.
     """
     method = Posterior() if method is None else method
-    _check_options(method, seed, device)
+    check_options(method, seed, device)
     assumptions = Assumptions(library, length_std, temperature_c, power_factor, zero_sequence_ratio, zero_sequence_std)
     study = Study(net, meas, assumptions)
 
@@ -92,7 +92,7 @@ def warn(findings: Iterable[Finding]) -> None:
         warnings.warn(f"[{first.code}] {first.message}{more}", ImpidWarning, stacklevel=3)
 
 
-def _check_options(method: object, seed: object, device: str) -> None:
+def check_options(method: object, seed: object, device: str) -> None:
     if not isinstance(method, Posterior | Polytope):
         raise refusal("bad_option", f"method must be Posterior(...) or Polytope(...), not {method!r}.")
     if not isinstance(seed, Integral) or int(seed) < 0:

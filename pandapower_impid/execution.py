@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from .adapters.study import Part, Study
 from .core.model import Model
 from .core.solve import Job, Method, Outcome, solve
 from .workers import Workers
 
+Item = TypeVar("Item")
 Solved = tuple[Part, Outcome | None]
 
 
@@ -37,7 +38,7 @@ def solve_parts(
 
     known = ((part, kept.load(part.root_bus) if kept and part.model else None) for part in study.parts())
     solved = _here(known, job) if workers is None else _spread(known, job, workers)
-    for part, outcome in _with_bar(solved, len(study.trees), progress):
+    for part, outcome in with_bar(solved, len(study.trees), progress, "Identifying", "feeder"):
         if kept and outcome:
             kept.save(part.root_bus, outcome)
         yield part, outcome
@@ -64,11 +65,11 @@ def _spread(known: Iterable[Solved], job: Callable[[Model], Job], workers: Worke
             yield from ((waiting.pop(root), outcome) for root, outcome in workers.finished())
 
 
-def _with_bar(solved: Iterable[Solved], total: int, progress: bool | None) -> Iterable[Solved]:
+def with_bar(items: Iterable[Item], total: int, progress: bool | None, title: str, unit: str) -> Iterable[Item]:
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
-        return solved
+        return items
     # The text bar also serves notebooks, where the graphical one would need ipywidgets
     from tqdm import tqdm
 
-    return tqdm(solved, "Identifying", total, leave=bool(progress), unit="feeder")
+    return tqdm(items, title, total, leave=bool(progress), unit=unit)

@@ -8,6 +8,8 @@ import pandapower as pp
 import pandas as pd
 
 import pandapower_impid as impid
+from pandapower_impid.adapters.assumptions import Assumptions
+from pandapower_impid.adapters.study import Study
 
 # r, x, r0, x0 in ohm/km, and kA
 TYPES = {
@@ -97,3 +99,9 @@ def estimate(net, meas, **options):
 
 def codes(result_or_error):
     return {finding.code for finding in result_or_error.findings}
+
+
+def model_of(net, meas, **assumptions):
+    """The core's model of a net with one feeder."""
+    (part,) = Study(net, meas, Assumptions(**assumptions)).parts()
+    return part.model

@@ -58,13 +58,13 @@ class Tree:
 
 def find_trees(net: Net) -> list[Tree]:
     """One tree for each part of the net that has a source and a line."""
-    node_of = _fuse_buses(net)
+    node_of = fuse_buses(net)
     members = defaultdict(list)
     for bus, node in node_of.items():
         members[node].append(bus)
-    graph, open_ended = _branch_graph(net, node_of)
+    graph, open_ended = branch_graph(net, node_of)
     sources = defaultdict(list)
-    for source in _sources(net):
+    for source in find_sources(net):
         if source.bus in node_of:
             sources[node_of[source.bus]].append(source)
 
@@ -96,7 +96,7 @@ def _switches(net: Net, kind: str, closed: bool) -> pd.DataFrame:
     return switch[switch.et.isin([kind]).to_numpy() & (flags(switch, "closed", True) == closed)]
 
 
-def _fuse_buses(net: Net) -> dict[int, int]:
+def fuse_buses(net: Net) -> dict[int, int]:
     """The node of each bus in service, named after its lowest bus."""
     node_of = {int(bus): int(bus) for bus in sorted(in_service(net, "bus").index)}
     ties = _switches(net, "b", closed=True)
@@ -122,7 +122,7 @@ def _connected(net: Net, name: str) -> pd.DataFrame:
     return trafo[(trafo.hv_bus >= 0) & (trafo[sides[1:]] >= 0).any(axis=1)]
 
 
-def _sources(net: Net) -> Iterator[Source]:
+def find_sources(net: Net) -> Iterator[Source]:
     gen = in_service(net, "gen")
     feeding = [
         ("ext_grid", in_service(net, "ext_grid"), "bus"),
@@ -135,7 +135,7 @@ def _sources(net: Net) -> Iterator[Source]:
             yield from (Source(int(bus), element, int(label)) for label, bus in frame[column].items())
 
 
-def _branch_graph(net: Net, node_of: dict[int, int]) -> tuple[nx.Graph, dict[int, list[int]]]:
+def branch_graph(net: Net, node_of: dict[int, int]) -> tuple[nx.Graph, dict[int, list[int]]]:
     """Nodes joined by `Branch`es, and by node the lines that are open at their other end."""
     graph, open_ended = nx.Graph(), defaultdict(list)
 

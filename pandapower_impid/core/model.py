@@ -46,7 +46,7 @@ class Model:
 
     @cached_property
     def loads(self) -> Loads:
-        share = self._share[self.meters.loaded]
+        share = self.share[self.meters.loaded]
         if len(self.totals):
             share = np.vstack([share, np.tile(IMBALANCES, (len(self.totals), 1))])
         return Loads(self.meters.node[self.load_columns], share)
@@ -69,13 +69,13 @@ class Model:
     def references(self) -> Floats:
         """(M, anchors, P) the voltage level that each sensor counts from."""
         anchor = self.feeder.anchor[self.meters.node[self.sensors]]
-        return (anchor[:, None] == self.anchors)[:, :, None] * self._share[self.sensors, None]
+        return (anchor[:, None] == self.anchors)[:, :, None] * self.share[self.sensors, None]
 
     @cached_property
     def paths(self) -> Floats:
         """(M, P, n) the chains and phases between each sensor and its anchor."""
         path, node = self.feeder.path, self.meters.node[self.sensors]
-        return self._share[self.sensors, :, None] * (path[node] & ~path[self.feeder.anchor[node]])[:, None]
+        return self.share[self.sensors, :, None] * (path[node] & ~path[self.feeder.anchor[node]])[:, None]
 
     @cached_property
     def seen(self) -> Bools:
@@ -92,7 +92,7 @@ class Model:
         """(T, M) AC voltages at the sensors and (T, P, n, D) flows, for (T, J) powers and (T, anchors, P) levels."""
         solution = solve(circuit, self.loads, s_mva, level_pu, self.anchors, flows=flows, tolerance=tolerance)
         at_sensors = solution.vm_pu[:, :, self.meters.node[self.sensors]]
-        return np.einsum("tpm,mp->tm", at_sensors, self._share[self.sensors]), solution.flows
+        return np.einsum("tpm,mp->tm", at_sensors, self.share[self.sensors]), solution.flows
 
     def lossless_flows(self, s_mva: Complexes) -> Floats:
         """(T, P, n, D) flows at 1 pu and without losses. LinDistFlow's drop in |V|^2 is twice the drop these give."""
@@ -106,14 +106,15 @@ class Model:
 
     def sensitivity(self, chain_ohm: Floats) -> Floats:
         """(2 J, M) drop per MW and per Mvar of each load, in turn."""
-        return self.drops(self._unit_flows, chain_ohm)
+        return self.drops(self.unit_flows, chain_ohm)
 
     @cached_property
-    def _unit_flows(self) -> Floats:
+    def unit_flows(self) -> Floats:
+        """(2 J, P, n, D) lossless flows of one MW and of one Mvar at each load, in turn."""
         return self.lossless_flows(np.kron(np.eye(len(self.load_columns)), [[1], [1j]]))
 
     @cached_property
-    def _share(self) -> Floats:
+    def share(self) -> Floats:
         """(C, P) each column's weight on each phase."""
         if self.feeder.n_phases == 1:
             return np.ones((len(self.meters.phase), 1))

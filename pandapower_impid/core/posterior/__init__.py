@@ -58,10 +58,13 @@ class Posterior:
             if not (isinstance(value, Integral) and least <= int(value) <= most):
                 raise refusal("bad_option", f"{name} must be a whole number from {least} to {most}, not {value!r}.")
 
-    def _regress(self, model: Model) -> Fit:
+    def _known(self) -> Known:
         by_class = None if self.meter_class is None else self.meter_class / 100 / CLASS_SIGMAS
         gain, power = (by_class if given is None else given for given in (self.gain_std, self.power_std))
-        return regress(model, Known(self.voltage_std, gain, power))
+        return Known(self.voltage_std, gain, power)
+
+    def _regress(self, model: Model) -> Fit:
+        return regress(model, self._known())
 
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         feeder, prior = fit.model.feeder, make_prior(fit.model, self.use_records)

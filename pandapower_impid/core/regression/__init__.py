@@ -4,8 +4,9 @@ It learns the meters' errors and leaves a Gaussian likelihood that is exact in A
 are screened for mistakes on it, and `Posterior` weighs the assignments of types by it.
 """
 
-from .fit import Fit, refit, regress
+from .fit import Fit
 from .likelihood import Likelihood
 from .noise import Known
+from .rounds import refit, regress
 
 __all__ = ["Fit", "Known", "Likelihood", "refit", "regress"]

@@ -1,28 +1,18 @@
-"""Gauss-Newton rounds: solve the power flow, learn the noise, sum the statistics, step."""
+"""The continuous fit of a feeder, and what follows from it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...findings import refusal
-from ..feeder import Bools, Complexes, Floats
-from ..kernels.threads import blocks, thread_count, thread_map
+from ..feeder import Bools, Floats
 from ..model import Model
-from .likelihood import Gaussian, Likelihood, Update, broad_prior, gauss_newton
-from .noise import Known, Noise, Structure, learn_noise, shared_rounding
-from .point import Linearisation, Point, first_point, level_estimator, spread_over_lines, with_fitted_source
-from .readings import UNMETERED_WIDTH, Readings
-from .residuals import Weights
-from .statistics import Statistics, block_statistics
+from .likelihood import Gaussian, Likelihood, Update
+from .noise import Known, Noise
+from .point import Point
+from .readings import Readings
 
-MAX_ROUNDS = 10
-PERIODS = 64
-FIRST_NOISE = 2e-3  # pu, about the misfit before the first step
-MAX_SIGNAL_TO_NOISE = 1e7  # beyond this, the normal matrix's rounding errors outweigh the prior
-SPIKE_SIGMAS = 7.0
-FIRST_SPIKE_SIGMAS = 25.0  # before the first step, a large residual may just be a wrong impedance
 ASSUMED_TAN_PHI_STD = 0.2
 MAX_METER_POWER_NOISE = 0.05  # more comes from voltages and powers that cover different times, which biases nothing
 
@@ -111,157 +101,3 @@ class Fit:
         reactance = np.maximum(size, self.prior.mean.reshape(size.shape))[:, 1::2]
         variance[:, ::2] += (ASSUMED_TAN_PHI_STD * assumed[:, None] * reactance) ** 2
         return variance.ravel()
-
-
-def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) -> Fit:
-    """Iterate until a step no longer changes the residuals. Raises `ImpidError` if the power flow has no solution."""
-    readings, prior = Readings.of(model), broad_prior(model.feeder)
-    fit = _round(readings, known or Known(), prior, first_point(readings, prior.mean), None)
-    for _ in range(rounds - 1):
-        point = _moved(fit, spread_over_lines(model, fit.update.ohm), fit.point.line_siemens)
-        before, fit = fit, _round(fit.readings, fit.known, prior, point, fit)
-        readings_used = fit.kept.sum() * len(model.sensors)
-        settled = fit.update.step < min(0.05 * readings_used, 300)
-        stalled = fit.voltage_std > 0.9 * before.voltage_std and fit.update.step > 0.8 * before.update.step
-        if (settled and fit.voltage_std > 0.7 * before.voltage_std) or (stalled and fit.update.step < readings_used):
-            break
-    return fit
-
-
-def refit(fit: Fit, line_ohm: Floats, line_siemens: Complexes) -> Fit:
-    """One more round, linearised at the given (L, D) impedances and (L, S) shunts."""
-    sound = ~np.isnan(fit.residual) & ~fit.spikes & ~fit.readings.missing.any(1, keepdims=True)
-    point = with_fitted_source(fit.model, _moved(fit, line_ohm, line_siemens), fit.precision, sound)
-    new = _round(fit.readings, fit.known, fit.prior, point, fit)
-    if new.update.likelihood.log_value > fit.update.likelihood.log_value + fit.update.fitted:
-        return new
-    # Away from the optimum, misfit would pass for scatter and hide itself, so the scatter found before stands
-    return replace(new, update=replace(new.update, inflation=fit.update.inflation, excess=fit.update.excess))
-
-
-def _moved(fit: Fit, line_ohm: Floats, line_siemens: Complexes) -> Point:
-    model, point = fit.model, fit.point
-    ohm = model.feeder.chain_ohm(line_ohm)
-    gain = fit.update.gain_at(ohm.ravel())
-    # Other impedances and gains call for other levels, which the sensitivities give without a power flow
-    to_level = level_estimator(model, fit.noise.voltage)
-    moved = model.sensitivity(ohm - fit.update.likelihood.centre.reshape(ohm.shape)) @ to_level
-    level = point.level_pu + (point.power @ moved - (gain - point.gain) @ to_level).reshape(point.level_pu.shape)
-    return replace(point, line_ohm=line_ohm, line_siemens=line_siemens, gain=gain, level_pu=level)
-
-
-def _round(readings: Readings, known: Known, prior: Gaussian, point: Point, before: Fit | None) -> Fit:
-    model = readings.model
-    noise = Noise(np.full(len(model.sensors), FIRST_NOISE)) if before is None else before.noise
-    at = Linearisation(readings, point, tolerance=float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-6)))
-    kept = _usable(at)
-    unread = UNMETERED_WIDTH * readings.size * readings.unread
-    structure = Structure.of(model.references, at.sensitivity, readings.telling, unread)
-    weights = Weights(readings, at.sensitivity, structure, noise)
-    if before is not None:
-        noise = _learn(at, kept, structure, weights, before)
-        weights = Weights(readings, at.sensitivity, structure, noise)
-    limits = weights.spike_limits(at.residual, kept, FIRST_SPIKE_SIGMAS if before is None else SPIKE_SIGMAS)
-
-    sums = _Sums(at, weights, kept, limits)
-    gain_std = known.gain if before is not None or known.gain is not None else FIRST_NOISE
-    update = gauss_newton(sums.statistics, sums.log_value, at.circuit.chain_ohm, point.gain, prior, gain_std)
-    signal = np.sqrt(np.abs(np.diag(sums.statistics.normal)[: len(prior.std)])) * prior.std * np.median(noise.voltage)
-    sensors = len(model.sensors)
-    return Fit(
-        readings=readings.revised(sums.spikes[:, sensors:], sums.power),
-        known=known,
-        prior=prior,
-        noise=replace(noise, gain=update.gain_std),
-        update=update,
-        point=replace(point, level_pu=sums.level_pu, power=sums.power),
-        precision=weights.precision,
-        residual=sums.residual,
-        spikes=sums.spikes[:, :sensors],
-        kept=sums.kept,
-        floor=max(known.least_voltage, signal.max() / MAX_SIGNAL_TO_NOISE),
-    )
-
-
-def _usable(at: Linearisation) -> Bools:
-    usable, root = at.readings.usable, at.readings.model.feeder.root_bus
-    if not usable.any():
-        message = (
-            f"The feeder at bus {root} has no time at which there are both powers and two voltages. "
-            "Bring all readings to the same timestamps."
-        )
-        raise refusal("no_readings", message, buses=(root,))
-    if (usable & at.converged).sum() < usable.sum() / 2:
-        message = (
-            f"The feeder at bus {root} could not carry the powers that were read: its power flow has no solution. "
-            "Check that powers in kW are not labelled MW, and that length_km does not hold metres."
-        )
-        raise refusal("scale_mismatch", message, buses=(root,))
-    return usable & at.converged
-
-
-def _learn(at: Linearisation, kept: Bools, structure: Structure, weights: Weights, before: Fit) -> Noise:
-    """The noise that the residuals at this point show. In the gaps, their expected scatter stands in."""
-    limits = weights.spike_limits(at.residual, kept, SPIKE_SIGMAS)
-
-    def sums(rows: slice) -> tuple[Floats, Floats, int]:
-        cleaned = weights.clean(rows, at.residual, kept, limits)
-        return cleaned.weighted.T @ cleaned.weighted, cleaned.lowered, cleaned.kept.sum()
-
-    seen, unseen, count = (sum(terms) for terms in zip(*thread_map(sums, at.blocks), strict=True))
-    covariance = structure.covariance(weights.noise)
-    readings = float(np.vdot(count * weights.precision - unseen, covariance))
-    if readings < 1:
-        return weights.noise
-    scatter = covariance @ (seen + unseen * np.vdot(seen, covariance) / readings) @ covariance / count
-    scatter *= readings / max(readings - before.update.fitted, 0.05 * readings)
-    floor = np.maximum(at.readings.step_pu / 12**0.5, before.floor)
-    structure = structure.with_powers(at.sensitivity, at.readings.rms)
-    noise = learn_noise(structure, scatter, count, weights.noise, floor, before.known)
-    if noise.active + noise.reactive > 0 and at.readings.step_pu.any():
-        scatter -= shared_rounding(at.predicted[kept] * (1 + at.point.gain), at.readings.step_pu, noise.voltage)
-        noise = learn_noise(structure, scatter, count, noise, floor, before.known)
-    return noise
-
-
-class _Sums:
-    """One pass over the snapshots: their statistics, and what they say of their own levels and unknown powers."""
-
-    def __init__(self, at: Linearisation, weights: Weights, kept: Bools, limits: Floats) -> None:
-        self._at, self._weights, self._limits = at, weights, limits
-        self._to_level = level_estimator(at.readings.model, weights.noise.voltage)
-        self._periods = min(PERIODS, int(kept.sum()))
-        self._period = (np.cumsum(kept) - 1) * self._periods // kept.sum()
-        self.kept, self.spikes = kept.copy(), np.zeros_like(at.readings.missing)
-        self.residual, self.level_pu = np.empty_like(at.residual), at.point.level_pu.copy()
-        self.power = at.readings.filled.copy()
-        self.log_value, total = 0.0, None
-        for batch in blocks(len(at.blocks), thread_count()):
-            for statistics, log_value in thread_map(self._block, at.blocks[batch]):
-                total = statistics if total is None else total.__iadd__(statistics)
-                self.log_value += log_value
-        assert total is not None
-        self.statistics: Statistics = total
-
-    def _block(self, rows: slice) -> tuple[Statistics, float]:
-        at, model = self._at, self._at.readings.model
-        cleaned = self._weights.clean(rows, at.residual, self.kept, self._limits)
-        self.kept[rows], self.spikes[rows] = cleaned.kept, cleaned.spikes
-
-        level = cleaned.residual @ self._to_level * cleaned.kept[:, None]
-        self.level_pu[rows] += level.reshape(-1, *self.level_pu.shape[1:])
-        # An estimate that is mostly noise would pass for excitation, so only a sharp one replaces the stand-in
-        sharp = cleaned.power_variance < (0.5 * at.readings.size) ** 2
-        self.power[rows] += np.where(sharp, cleaned.power_change, 0)
-
-        residual = (
-            at.residual[rows] + cleaned.power_change @ at.sensitivity
-            if cleaned.power_change.any()
-            else at.residual[rows]
-        )
-        residual = residual - level @ model.references.reshape(len(model.sensors), -1).T
-        self.residual[rows] = np.where(np.isnan(model.vm_pu[rows]) | ~cleaned.kept[:, None], np.nan, residual)
-        statistics = block_statistics(
-            at.flows(rows), model.paths, self._weights.precision, cleaned, self._period[rows], self._periods
-        )
-        return statistics, cleaned.log_likelihood

@@ -38,7 +38,7 @@ def block_statistics(
     by_sensor = paths.reshape(sensors, -1)
     weighted_paths = (precision @ by_sensor).reshape(paths.shape)
 
-    impedances = _product(flows, paths, weighted_paths)
+    impedances = normal_matrix(flows, paths, weighted_paths)
     cross = np.einsum("pcd,mpc->cdm", flows.sum(0), weighted_paths).reshape(size, sensors)
     if len(cleaned.lowerings):
         along = (cleaned.lowerings @ by_sensor).reshape(-1, *paths.shape[1:])
@@ -63,7 +63,7 @@ def _through(flows: Floats, weights: Floats) -> Floats:
     return total.reshape(len(flows), -1)
 
 
-def _product(flows: Floats, left: Floats, right: Floats) -> Floats:
+def normal_matrix(flows: Floats, left: Floats, right: Floats) -> Floats:
     """(n D, n D) the sum over pairs of phases of (F'F) * (left' right), which must be symmetric."""
     count, phases, chains, parts = flows.shape
     total = np.zeros((chains * parts, chains * parts))
@@ -83,7 +83,7 @@ def _gap_products(flows: Floats, along: Floats, spans: Ints) -> Floats:
     group, length = group.ravel(), distinct[:, 1] - distinct[:, 0]
     large = (members > 1) & (members * length > ROWS_WORTH_A_PRODUCT * flows.shape[1] ** 2)
     for g in np.flatnonzero(large):
-        total += _product(flows[slice(*distinct[g])], along[group == g], along[group == g])
+        total += normal_matrix(flows[slice(*distinct[g])], along[group == g], along[group == g])
 
     small = np.flatnonzero(~large[group])
     repeats = length[group[small]]

@@ -1,0 +1,46 @@
+"""The evidence for a feeder's topology: the probability of its readings, with all impedances integrated out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..feeder import Feeder, Meters
+from ..kernels.device import choose_device
+from ..kernels.threads import threads
+from ..model import Model
+from ..regression import Fit, Known, regress
+from . import Posterior
+from .options import make_menu
+from .prior import make_prior
+from .sampler import Sampler
+
+PARTICLES = 256
+LEAST_VOLTAGE_STD = 1e-6  # pu; below it, fits of equal merit would differ by how far each happened to converge
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The log evidence is `fit` / inflation + `library`, with one inflation for all the topologies that are compared."""
+
+    fit: float  # log likelihood of the best impedances, whatever they are
+    library: float  # what it costs that they must come from the library: every free impedance lowers it
+    error: float  # standard error of the sampling
+    inflation: float  # by how much the residuals overstate what they know
+
+
+def white_fit(model: Model, method: Posterior) -> Fit:
+    """A fit with independent voltage errors only. A richer noise model would let a wrong topology hide its misfit."""
+    known = method._known()
+    return regress(model, Known(known.voltage, known.gain, 0.0, LEAST_VOLTAGE_STD))
+
+
+def evidence(feeder: Feeder, meters: Meters, method: Posterior, seed: int, device: str, cores: int | None) -> Evidence:
+    with threads(cores):
+        fit, rng = white_fit(Model(feeder, meters), method), np.random.default_rng(seed)
+        prior = make_prior(fit.model, method.use_records)
+        menu = make_menu(feeder, prior, fit.likelihood, fit.prior, rng)
+        sampler = Sampler(prior, fit.likelihood, menu, method.replicas, rng, choose_device(device, 0))
+        estimates = sampler.grow(PARTICLES)
+    total, of_fit = float(logsumexp(estimates) - np.log(len(estimates))), fit.update.likelihood.log_value
+    return Evidence(of_fit, total - of_fit, float(estimates.std(ddof=1) / len(estimates) ** 0.5), fit.update.inflation)
