@@ -11,6 +11,7 @@ from ..model import Model
 from ..regression import Fit
 from . import hidden, misfit, phases, places, quality, scale, shifts, signs, stuck
 from .corrections import Corrections
+from .probe import Probe
 from .sketch import Sketch
 from .trials import Trial
 
@@ -50,16 +51,25 @@ def _first_trial(state: Corrections, regress: Callable[[Model], Fit]) -> Trial:
 def _repaired(trial: Trial) -> Trial | None:
     """One repair. Mistakes of the whole feeder come first, since they make every single meter look wrong."""
     at = trial.sketch, trial.state
-    scale.far_too_small(trial.sketch)
-    if better := trial.best(chain(signs.on_all_meters(*at), shifts.on_all_meters(*at))):
+    scale.after_fit(trial.sketch)
+    if better := trial.best(chain(signs.on_all_meters(*at), shifts.on_all_meters(*at), phases.reversed_rotation(*at))):
         return better
     phases.none_given(trial.sketch)
-    single = (signs.on_some_meters, shifts.on_some_meters, scale.on_one_meter, places.swaps)
+    loads = Probe.of_loads(trial.sketch), trial.state
+    single = signs.on_some_meters(*loads), shifts.on_some_meters(*loads), scale.on_one_meter(*loads), places.swaps(*at)
     return (
         trial.first(phases.missing_labels(*at))
-        or trial.best(chain(phases.wrong_labels(*at), *(propose(*at) for propose in single)))
-        or trial.first(chain(stuck.voltages(*at), places.strays(*at), hidden.loads(*at)))
+        or trial.best(phases.wrong_labels(*at))
+        or trial.best(chain(*single), places.settled)
+        or trial.first(stuck.voltages(*at))
+        or trial.first(places.strays(*at), _fits)
+        or trial.first(hidden.loads(*at))
     )
+
+
+def _fits(sketch: Sketch, state: Corrections) -> bool:
+    """Moving one meter is no repair if it is a whole branch that is misplaced."""
+    return not misfit.findings(sketch)
 
 
 def _repairs(state: Corrections) -> list[Finding]:
@@ -68,10 +78,10 @@ def _repairs(state: Corrections) -> list[Finding]:
 
 def _doubts(sketch: Sketch, state: Corrections) -> list[Finding]:
     """What is left after the repairs. Each of these would bring the later ones with it, so only the first is named."""
-    roughly_placed = state.hidden or state.moved
     return (
         scale.of_meters(state)
         or scale.of_feeder(sketch)
+        or signs.doubts(sketch)
         or quality.coarse_voltages(sketch.fit)
-        or ([] if roughly_placed else misfit.findings(sketch))
+        or ([] if state.hidden else misfit.findings(sketch))
     )

@@ -60,7 +60,9 @@ class Corrections:
         node = given.node[self.place_of]
         for column, near in self.moved:
             node[column], vm_pu[:, column] = near, np.nan
-        meters = replace(given, time=given.time[rows], node=node, phase=self.phase, p_mw=p_mw, q_mvar=q_mvar, vm_pu=vm_pu)
+        meters = replace(
+            given, time=given.time[rows], node=node, phase=self.phase, p_mw=p_mw, q_mvar=q_mvar, vm_pu=vm_pu
+        )
         for at, phase, _ in self.hidden:
             meters = _with_unread_load(meters, at, phase)
         return Model(self.given.feeder, meters)
@@ -69,7 +71,9 @@ class Corrections:
         """A finding whose message names these columns in place of `{meters}`; none if there are none."""
         meters = self.given.meters
         buses = tuple(meters.bus[columns])
-        return [Finding(code, severity, message.replace("{meters}", named(meters, columns)), buses, **where)] * bool(buses)
+        return [Finding(code, severity, message.replace("{meters}", named(meters, columns)), buses, **where)] * bool(
+            buses
+        )
 
     def _series(self, values: Floats, rows: Ints, lag: Ints, stuck: tuple[Stretch, ...]) -> Floats:
         time, out = self.given.meters.time, values[rows]

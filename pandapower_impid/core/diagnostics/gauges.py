@@ -35,8 +35,13 @@ class Gauge:
 
     @property
     def negative(self) -> Floats:
-        """(n + 1,) by how many standard errors a value lies below zero, where no cable's does."""
-        return np.where(self.least > 0, -self.value / np.hypot(self.std, MODEL_ERROR * self.least), 0).clip(0)
+        """(n + 1,) by how many standard errors a value lies below zero, where no cable's does.
+
+        A total is also held against the library: the root of twice the log-likelihood that the other sign would gain.
+        """
+        below = (-self.value).clip(0)
+        below[-1] = max(below[-1], 2 * np.sqrt(below[-1] * max(self.least[-1], 0)))
+        return np.where(self.least > 0, below / np.hypot(self.std, MODEL_ERROR * self.least), 0)
 
     def factors(self, sigmas: float) -> tuple[Floats, Floats]:
         """(n + 1,) the least and the greatest factor on the library's values that would give the fitted one."""

@@ -1,43 +1,63 @@
 """Power that flows but is not read: a load that the net lacks, or a meter whose power is stuck."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import null_space
 
 from ...findings import Finding, listing
-from ..feeder import NO_PHASE, Floats
+from ..feeder import NO_PHASE, Floats, Ints
+from ..linalg import inverse, log_det
 from .corrections import Corrections, named, phase_name
 from .sketch import Sketch
 from .stuck import LEAST_RUN, runs
 
-SIGMAS = 6.0
-LEAST_EXCESS = 0.3  # scatter beyond the expected, which the noise model's own errors may reach
+LEAST_GAIN = 20.0  # log-likelihood
+LEAST_EXCESS = 0.2  # scatter beyond the expected, which the noise model's own errors may reach
 LEAST_LOAD = 0.15  # of a typical meter's spread
 LEAST_SKEW = 1.0
+MOST_METERED = 0.8  # share of a hidden load's variation that the metered ones may explain
 MOST_HIDDEN = 3
+POWER_NOISES = (0.0, 0.005, 0.02)  # that of real meters; the fit's own may be the hidden load in disguise
+
+
+@dataclass(frozen=True)
+class _Explanation:
+    """The residuals as noise of some size, plus a few loads."""
+
+    noise_only: float  # log-likelihood per snapshot
+    with_loads: float
+    precision: Floats  # (M, M) of the noise
+    place: int  # of the most evident load
 
 
 def loads(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
-    """The residuals scatter along the voltage pattern of a load at one node."""
-    directions = _directions(sketch)
-    weighted = directions @ sketch.precision
-    information = (weighted * directions).sum(1)
-    visible = information > 1e-6 * (directions**2 @ np.diag(sketch.precision))
-    unit = np.sqrt(np.where(visible & (information > 0), information, np.inf))
-    pulls = sketch.weighted @ (directions.T / unit)
-    scatter = (pulls**2).mean(0)
-    excess = scatter - 1 - _shared_rounding(sketch, weighted / unit[:, None])
-    best = int(excess.argmax())
-    size_mw = np.sqrt(max(excess[best], 0)) / unit[best]
-    spreads = sketch.power[:, ::2].std(0)[sketch.read[:, ::2].any(0)]
-    if excess[best] < LEAST_EXCESS + SIGMAS * np.sqrt(2 / len(pulls)) or size_mw < LEAST_LOAD * np.median(spreads):
+    """The residuals scatter along the voltage pattern of a load at one node, rather than as noise in all powers."""
+    directions, count = _directions(sketch), len(sketch.rows)
+    explanations = list(_explanations(sketch, directions))
+    if not explanations:
+        return
+    best = max(explanations, key=lambda explanation: explanation.with_loads)
+    if count * (best.with_loads - max(e.noise_only for e in explanations)) < LEAST_GAIN:
         return
 
-    phase, node = divmod(best, sketch.model.feeder.n_chains + 1)
-    if (stuck := _stuck_power(sketch, state, pulls, scatter[best])) is not None:
+    weighted = directions @ best.precision
+    unit = np.sqrt(_information(weighted, directions, best.precision))
+    weights = weighted / unit[:, None]
+    pulls = sketch.residual @ weights.T
+    pull = pulls[:, best.place]
+    excess = pull.var() - 1 - _shared_rounding(sketch, weights[best.place])
+    size_mw = np.sqrt(max(excess, 0)) / unit[best.place]
+    if excess < LEAST_EXCESS or size_mw < LEAST_LOAD * np.median(
+        sketch.power[:, ::2].std(0)[sketch.read[:, ::2].any(0)]
+    ):
+        return
+
+    phase, node = divmod(best.place, sketch.model.feeder.n_chains + 1)
+    if (stuck := _stuck_power(sketch, state, pulls, pull.var())) is not None:
         yield stuck
-    elif len(state.hidden) < MOST_HIDDEN and not _one_noisy_sensor(sketch, pulls[:, best]):
+    elif len(state.hidden) < MOST_HIDDEN and _is_a_load(sketch, pull, best.precision):
         phase = phase if sketch.model.feeder.n_phases == 3 and phase < 3 else NO_PHASE
         yield replace(state, hidden=(*state.hidden, (node, phase, size_mw)))
 
@@ -65,7 +85,7 @@ def findings(state: Corrections) -> list[Finding]:
     return found
 
 
-def nearest_columns(state: Corrections, node: int, count: int = 3) -> np.ndarray:
+def nearest_columns(state: Corrections, node: int, count: int = 3) -> Ints:
     """The meters at a node, or else the few with the least line length to it."""
     feeder, nodes = state.given.feeder, state.given.meters.node
     km = (feeder.path[nodes] != feeder.path[node]) @ np.bincount(feeder.chain, feeder.lines.km, feeder.n_chains)
@@ -87,16 +107,56 @@ def _directions(sketch: Sketch) -> Floats:
     return -(feeder.path @ by_chain).reshape(-1, len(model.sensors))
 
 
-def _shared_rounding(sketch: Sketch, weights: Floats) -> Floats:
-    """The most that rounding adds to the scatter of weighted sums, if neighbours with equal voltages round alike."""
+def _explanations(sketch: Sketch, directions: Floats) -> Iterator[_Explanation]:
+    """One for the power noise that the fit has learned, and for each lesser one."""
+    fit, count = sketch.fit, len(sketch.rows)
+    free = np.hstack([sketch.model.references.reshape(directions.shape[1], -1), sketch.fitted[fit.readings.unread].T])
+    basis = null_space((free / np.linalg.norm(free, axis=0).clip(1e-300)).T, 1e-9)
+    if not basis.size:
+        return
+    scatter = sketch.residual.T @ sketch.residual / count
+    of_p, of_q = (sketch.fitted[part::2] * fit.readings.rms[part::2, None] for part in range(2))
+    learned = (fit.noise.active, fit.noise.reactive)
+    for active, reactive in [learned, *((size, 2 * size) for size in POWER_NOISES if 4 * size < sum(learned))]:
+        covariance = np.diag(fit.noise.voltage**2 + sketch.resolution**2)
+        covariance += active**2 * of_p.T @ of_p + reactive**2 * of_q.T @ of_q
+        reduced = basis.T @ covariance @ basis
+        precision = basis @ inverse(reduced) @ basis.T
+        noise_only = -(log_det(reduced) + np.vdot(precision, scatter)) / 2
+        gain, place = _greedy_loads(precision, scatter, directions, LEAST_GAIN / count)
+        yield _Explanation(noise_only, noise_only + gain, precision, place)
+
+
+def _greedy_loads(precision: Floats, scatter: Floats, directions: Floats, price: float) -> tuple[float, int]:
+    """What loads at the best places add to the log-likelihood, each further one at a price; and the first place."""
+    total, places = price, []
+    for _ in range(MOST_HIDDEN):
+        weighted = directions @ precision
+        information = _information(weighted, directions, precision)
+        ratios = (weighted @ scatter * weighted).sum(1) / information
+        places.append(at := int(ratios.argmax()))
+        ratio = max(ratios[at], 1)
+        if (gain := (ratio - 1 - np.log(ratio)) / 2) < price:
+            break
+        total += gain - price
+        precision = precision - np.outer(weighted[at], weighted[at]) * (1 - 1 / ratio) / information[at]
+    return total * (len(places) > 1), places[0]
+
+
+def _information(weighted: Floats, directions: Floats, precision: Floats) -> Floats:
+    """On the power at each place; infinite where it does not show, so that any score divides to 0."""
+    information = (weighted * directions).sum(1)
+    return np.where(information > 1e-8 * np.abs(directions**2 @ np.diag(precision)), information, np.inf)
+
+
+def _shared_rounding(sketch: Sketch, weights: Floats) -> float:
+    """The most that rounding adds to the scatter of a weighted sum, if neighbours with equal voltages round alike."""
     step, noise = sketch.fit.readings.step_pu, sketch.fit.noise.voltage
-    if not step.any():
-        return np.zeros(len(weights))
-    vm_pu = sketch.fit.model.vm_pu[sketch.rows] - sketch.fit.residual[sketch.rows]
+    vm_pu = sketch.model.vm_pu[sketch.rows] - sketch.fit.residual[sketch.rows]
     unit = np.where(step > 0, step, 1.0)
     survives = np.exp(-2 * np.pi**2 * ((noise / unit) ** 2 - 1 / 8).clip(0))
     errors = np.nan_to_num(np.round(vm_pu / unit) - vm_pu / unit) * step * survives
-    return 2 * (errors @ weights.T).var(0)
+    return 2 * float((errors @ weights).var())
 
 
 def _stuck_power(sketch: Sketch, state: Corrections, pulls: Floats, most: float) -> Corrections | None:
@@ -116,8 +176,12 @@ def _stuck_power(sketch: Sketch, state: Corrections, pulls: Floats, most: float)
     return None
 
 
-def _one_noisy_sensor(sketch: Sketch, pull: Floats) -> bool:
-    """Whether one sensor explains the scatter as well, and it is even-sided as noise is and consumption is not."""
-    of_sensors = (sketch.weighted**2).mean(0) / np.diag(sketch.precision).clip(1e-300)
-    skew = (pull**3).mean() / (pull**2).mean() ** 1.5
-    return bool(of_sensors.max() > 0.8 * (pull**2).mean() and abs(skew) < LEAST_SKEW)
+def _is_a_load(sketch: Sketch, pull: Floats, precision: Floats) -> bool:
+    """Not a metered load that is misplaced, nor one sensor's noise, which is even-sided as consumption is not."""
+    powers = sketch.power[:, ::2]
+    if (freedom := len(pull) - powers.shape[1] - 1) > LEAST_RUN:
+        left = pull - powers @ np.linalg.lstsq(powers, pull, rcond=1e-9)[0]
+        if left @ left / freedom - 1 < (1 - MOST_METERED) * (pull.var() - 1):
+            return False
+    of_sensors = (sketch.residual @ precision).var(0) / np.diag(precision).clip(1e-9 * precision.max())
+    return bool(of_sensors.max() < 0.8 * pull.var() or abs((pull**3).mean()) > LEAST_SKEW * pull.var() ** 1.5)

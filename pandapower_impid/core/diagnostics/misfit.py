@@ -27,12 +27,11 @@ def findings(sketch: Sketch) -> list[Finding]:
 
 def _cross_talk(sketch: Sketch) -> list[Finding]:
     """The voltages beyond a chain follow some load more, or less, than the tree allows."""
-    model, fit, power = sketch.model, sketch.fit, (sketch.power * sketch.trusted)[:, ::2]
+    model, fit, power = sketch.model, sketch.fit, sketch.trusted_power[:, ::2]
     beyond = model.paths.reshape(len(model.sensors), -1)
-    pulls = sketch.weighted @ beyond
     weight = (sketch.precision @ beyond * beyond).sum(0)
-    information = np.outer((power**2).sum(0), np.where(weight > 1e-6 * weight.max(), weight, np.inf)).clip(1e-300)
-    score = power.T @ pulls
+    information = np.outer(sketch.cross[1], np.where(weight > 1e-6 * weight.max(), weight, np.inf)).clip(1e-300)
+    score = sketch.cross[0] @ beyond
 
     own = np.abs(sketch.sensitivity).max(1)
     assumed = ASSUMED_TAN_PHI_ERROR * own[1::2] * model.meters.q_assumed.any()
@@ -40,9 +39,10 @@ def _cross_talk(sketch: Sketch) -> list[Finding]:
     load, place = np.nonzero((np.abs(score) / information > tolerance[:, None]) & (score**2 > SIGMAS**2 * information))
     if not len(load):
         return []
-    worst = np.argsort(-score[load, place] ** 2 / information[load, place])[:200]
+    worst = np.argsort(-(score[load, place] ** 2) / information[load, place])[:200]
     load, place = load[worst], place[worst]
-    products, squares = sketch.by_period(power[:, load] * pulls[:, place]), sketch.by_period(power[:, load] ** 2)
+    products = sketch.by_period(power[:, load] * (sketch.weighted @ beyond[:, place]))
+    squares = sketch.by_period(power[:, load] ** 2)
     spread = np.linalg.norm(products - squares * products.sum(0) / squares.sum(0), axis=0)
     sigmas = np.abs(products.sum(0)) / np.maximum(spread, np.sqrt(information[load, place]))
     strong = np.flatnonzero((sigmas > SIGMAS) & (sigmas > 0.5 * sigmas.max()))[:5]
@@ -65,7 +65,7 @@ def _negative_chains(sketch: Sketch) -> list[Finding]:
 
 def _noise(sketch: Sketch) -> list[Finding]:
     fit, model = sketch.fit, sketch.model
-    rms = np.sqrt((sketch.residual**2 * sketch.sound).sum(0) / sketch.sound.sum(0).clip(1))
+    rms = np.sqrt(sketch.mean_squares)
     freedom = np.linalg.matrix_rank(sketch.precision, 1e-9 * sketch.precision.max(), hermitian=True) * len(sketch.rows)
     ratio = np.sqrt(max(np.vdot(sketch.residual, sketch.weighted), 0) / max(freedom, 1))
     lost = 1 - fit.kept.sum() / fit.readings.usable.sum()

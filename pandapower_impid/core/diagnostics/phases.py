@@ -7,11 +7,13 @@ import numpy as np
 from ...findings import Finding, listing, refusal
 from ..feeder import NO_PHASE, Bools, Floats, Ints
 from .corrections import Corrections, phase_name
-from .sketch import Probe, Sketch, centred, unexplained
+from .probe import Probe
+from .sketch import Sketch, centred, unexplained
 
 LEAST_GAIN = 12.0  # log-likelihood
 LEAST_RATIO = 1.05  # of the squared residuals on the present phase to those on a better one
 LEAST_LIKENESS = 0.3  # correlation from which two voltages are taken to share a phase
+LEAST_POWER_NOISE = 0.05
 SIGMAS = 6.0
 
 
@@ -19,10 +21,35 @@ def wrong_labels(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     """Columns on one phase whose voltage follows another, or whose power shows on another."""
     if sketch.model.feeder.n_phases == 1:
         return
-    better = _by_voltage(sketch, state)
-    for phase in (better, _by_power(sketch, state)):
-        if (wrong := (phase != state.phase) & (state.phase != NO_PHASE) & (phase != NO_PHASE)).any():
+    meters = state.given.meters
+    views = [_by_voltage(sketch, state), _by_pattern(sketch, state), _by_power(sketch, state)]
+    for phase in np.unique(views, axis=0):
+        wrong = (phase != state.phase) & (state.phase != NO_PHASE) & (phase != NO_PHASE)
+        for column in np.flatnonzero(wrong):
+            # The wires of one meter can be exchanged, but cannot share a phase
+            wires = (meters.bus == meters.bus[column]) & (meters.name == meters.name[column]) & (phase != NO_PHASE)
+            wrong[column] = len(set(phase[wires])) == wires.sum()
+        if wrong.any():
             yield state.changed(wrong, phase=phase[wrong])
+
+
+def reversed_rotation(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
+    """Two phases exchanged on all meters: a load then lifts the wrong one of the other two phases more."""
+    model, given = sketch.model, state.given.meters
+    if model.feeder.n_phases == 1:
+        return
+    labels = model.meters.phase[np.repeat(model.load_columns, 2)]
+    mirror = (2 * labels[:, None] - np.arange(3)) % 3
+    flows = np.take_along_axis(sketch.unit_flows, mirror[:, :, None, None], axis=1)
+    change = (sketch.sensitivity - model.drops(flows, sketch.chain_ohm)) * (labels != NO_PHASE)[:, None]
+    pattern = sketch.power @ change
+    score, response = np.vdot(pattern, sketch.weighted), np.vdot(pattern, pattern @ sketch.precision)
+    if score > max(SIGMAS * np.sqrt(response), 0.1 * response) or sketch.gauges.reactance.negative[-1] > SIGMAS / 2:
+        customers = set(given.phase[given.loaded]) - {NO_PHASE}
+        # Where the labels tie one phase at most, it is the inferred ones that turn
+        columns = (state.phase != NO_PHASE) & (given.phase == NO_PHASE if len(customers) < 2 else True)
+        for kept in customers if len(customers) == 1 else [0]:
+            yield state.changed(columns, phase=(2 * kept - state.phase[columns]) % 3)
 
 
 def missing_labels(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
@@ -46,7 +73,10 @@ def none_given(sketch: Sketch) -> None:
     """Raise if the meters of a balanced feeder fall into groups that load their own voltage and relieve the others'."""
     model = sketch.model
     customers = model.meters.loaded[model.sensors]
-    if model.feeder.n_phases == 3 or customers.sum() < 3:
+    noise, known = sketch.fit.noise, sketch.fit.known
+    # The fit takes unbalance for noise in the powers, if it is let
+    calm = known.power is None and noise.active + noise.reactive < LEAST_POWER_NOISE
+    if model.feeder.n_phases == 3 or customers.sum() < 3 or calm:
         return
     groups = _groups(_likeness(sketch), np.full(len(model.sensors), NO_PHASE))
     if _unbalance(sketch, groups, customers):
@@ -87,16 +117,37 @@ def findings(state: Corrections) -> list[Finding]:
 def _by_voltage(sketch: Sketch, state: Corrections) -> Ints:
     """(C,) the phase that each voltage follows, if clearly better than its present one. Its own power is left free."""
     columns, sound = sketch.model.sensors, sketch.sound
-    fitted = [sketch.voltage_at(sketch.model.meters.node[columns], phase) for phase in range(3)]
+    fitted = sketch.node_voltages[:, :, sketch.model.meters.node[columns]]
     read, power = sketch.residual + sketch.predicted, sketch.own_power(columns)
     unlabelled = state.given.meters.phase[columns] == NO_PHASE
     squares = np.full((4, len(columns)), np.inf)  # the last row is that of NO_PHASE
     for phase, voltage in enumerate([*fitted, *[sum(fitted) / 3] * int(unlabelled.any())]):
         squares[phase] = unexplained(read - voltage, power, sound) + len(read) * sketch.resolution**2
     squares[NO_PHASE, ~unlabelled] = np.inf
-    ratio = squares[state.phase[columns], np.arange(len(columns))] / squares.min(0)
-    clear = (ratio > LEAST_RATIO) & ((sound.sum(0) - 3) * np.log(ratio) / 2 > LEAST_GAIN)
-    phase = state.phase.copy()
+    return _clearly_best(sketch, state, squares)
+
+
+def _by_pattern(sketch: Sketch, state: Corrections) -> Ints:
+    """(C,) the same, but against the drops of typical cables, to any scale.
+
+    Near the root, a few wrong labels can bend the fitted impedances until they fit.
+    """
+    columns, fit = sketch.model.sensors, sketch.fit
+    nodes, typical = sketch.model.meters.node[columns], fit.prior.mean.reshape(fit.chain_ohm.shape)
+    read, power = sketch.residual + sketch.predicted, sketch.own_power(columns)
+    squares = np.full((4, len(columns)), np.inf)
+    for phase, (level, drop) in enumerate(zip(sketch.levels(nodes), sketch.drops(nodes, typical), strict=True)):
+        regressors = np.concatenate([power, drop[..., None]], axis=2)
+        squares[phase] = unexplained(read - level, regressors, sketch.sound) + len(read) * sketch.resolution**2
+    squares[NO_PHASE] = np.where(state.phase[columns] == NO_PHASE, squares.min(0) / 2, np.inf)
+    return _clearly_best(sketch, state, squares)
+
+
+def _clearly_best(sketch: Sketch, state: Corrections, squares: Floats) -> Ints:
+    """(C,) from the (4, M) squared residuals on each phase, and last on NO_PHASE."""
+    columns, phase = sketch.model.sensors, state.phase.copy()
+    ratio = squares[phase[columns], np.arange(len(columns))] / squares.min(0)
+    clear = (ratio > LEAST_RATIO) & ((sketch.sound.sum(0) - 4) * np.log(ratio) / 2 > LEAST_GAIN)
     phase[columns[clear]] = np.array([0, 1, 2, NO_PHASE])[squares.argmin(0)[clear]]
     return phase
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -12,43 +13,38 @@ from .hidden import nearest_columns
 from .sketch import Sketch, centred, unexplained
 
 MOST_SUSPECTS = 6
-LEAST_GAIN = 20.0  # log-likelihood
-LEAST_RATIO = 1.25  # of a suspect's squared residuals to those that it would leave elsewhere
+MOST_PAIRS = 4
+LEAST_GAIN = 15.0  # log-likelihood
+SIGMAS = 5.0
+
+Pair = tuple[tuple[int, int], ...]  # two sensors, each with the phase that its voltage fits at the other's place
 
 
 def swaps(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
-    """Each of two voltages fits the other's place. Their powers may or may not have gone with them."""
-    model, pairs = sketch.model, []
-    nodes, everyone = model.meters.node[model.sensors], np.arange(len(model.sensors))
-    for sensor in _suspects(sketch):
-        same = np.full(len(nodes), sensor)
-        powers = np.concatenate([sketch.own_power(model.sensors[at]) for at in (same, everyone)], axis=2)
-        there, phase_there = _gains(sketch, same, nodes, powers)
-        here, phase_here = _gains(sketch, everyone, nodes[same], powers)
-        gain = np.where((nodes != nodes[sensor]) & (here > 0) & (there > 0), here + there, 0)
-        if gain[other := int(gain.argmax())] > LEAST_GAIN:
-            pairs.append((gain[other], sorted([(sensor, phase_there[other]), (other, phase_here[other])])))
-    for pair in list(dict.fromkeys(tuple(pair) for _, pair in sorted(pairs, reverse=True)))[:2]:
+    """Two meters' readings, or only their voltages, or only their powers."""
+    pairs = list(dict.fromkeys([*_crossed_powers(sketch), *_crossed_places(sketch)]))[:MOST_PAIRS]
+    for what, pair in product(("readings", "voltages", "powers"), pairs):
         sensors, phases = map(np.array, zip(*pair, strict=True))
-        columns = model.sensors[sensors]
-        phases = np.where(state.phase[columns] == NO_PHASE, NO_PHASE, phases)
-        places, voltages = state.place_of[columns[::-1]], state.voltage_from[columns[::-1]]
-        yield state.changed(columns, place_of=places, phase=phases)
-        yield state.changed(columns, voltage_from=voltages, phase=phases[::-1])
-        yield state.changed(columns, place_of=places, voltage_from=voltages, phase=phases)
+        columns = sketch.model.sensors[sensors]
+        changes = {"place_of": state.place_of[columns[::-1]]} if what != "voltages" else {}
+        changes |= {"voltage_from": state.voltage_from[columns[::-1]]} if what != "readings" else {}
+        phases = phases if what == "readings" else phases[::-1] if what == "voltages" else state.phase[columns[::-1]]
+        yield state.changed(columns, phase=np.where(state.phase[columns] == NO_PHASE, NO_PHASE, phases), **changes)
 
 
 def strays(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
-    """One voltage fits another place far better, and is the only one: more would be a branch that is misplaced."""
-    model, found = sketch.model, []
-    nodes = np.flatnonzero(np.isin(model.feeder.anchor, model.anchors))
-    for sensor in _suspects(sketch):
-        same = np.full(len(nodes), sensor)
-        gain, _ = _gains(sketch, same, nodes, sketch.own_power(model.sensors[same]))
-        if gain.max() > max(2 * LEAST_GAIN, sketch.sound[:, sensor].sum() * np.log(2) / 2):
-            found.append((model.sensors[sensor], int(nodes[gain.argmax()])))
-    if len(found) == 1 and len(model.sensors) > 3 and model.meters.node[found[0][0]]:
-        yield replace(state, moved=(*state.moved, *found))
+    """The voltage that gains most from another place."""
+    model = sketch.model
+    for sensor, node in _displaced(sketch)[:1]:
+        if len(model.sensors) > 3 and model.meters.loaded[column := model.sensors[sensor]]:
+            yield replace(state, moved=(*state.moved, (column, node)))
+
+
+def settled(sketch: Sketch, state: Corrections) -> bool:
+    """Whether all swapped meters now fit. A swap with the neighbour of the right place is a gain too, but no repair."""
+    own = np.arange(len(state.phase))
+    swapped = np.flatnonzero((state.place_of != own) | (state.voltage_from != own))
+    return not len(swapped) or not any(sketch.model.sensors[sensor] in swapped for sensor, _ in _displaced(sketch))
 
 
 def findings(state: Corrections) -> list[Finding]:
@@ -72,14 +68,61 @@ def findings(state: Corrections) -> list[Finding]:
     return found
 
 
-def _suspects(sketch: Sketch) -> Ints:
-    """The sensors whose residuals follow the fitted voltages of others, or are much larger than theirs."""
-    count = sketch.sound.sum(0).clip(1)
-    squares = np.maximum((sketch.residual**2 * sketch.sound).sum(0) / count, sketch.resolution**2)
-    rounding = sketch.fit.readings.step_pu**2 / 12
-    ratio = squares / np.maximum(np.quantile(squares, 0.25), rounding)
+def _displaced(sketch: Sketch) -> list[tuple[int, int]]:
+    """The sensors that fit another node clearly better than their own, the clearest first, each with that node."""
+    model, count = sketch.model, sketch.sound.sum(0).clip(1)
+    squares = np.maximum(sketch.mean_squares, sketch.resolution**2)
+    ratio = squares / np.quantile(squares, 0.4)
     worst = np.argsort(-ratio)[:MOST_SUSPECTS]
-    return worst[ratio[worst] > LEAST_RATIO * (1 + 6 * np.sqrt(2 / count[worst]))]
+    found = []
+    for sensor in worst[ratio[worst] > 1 + 4 * np.sqrt(2 / count[worst])]:
+        sound, residual = sketch.sound[:, sensor, None], sketch.residual[:, sensor]
+        own = np.column_stack([sketch.own_power(model.sensors[[sensor]])[:, 0], np.ones(len(sound))]) * sound
+        basis, sizes, _ = np.linalg.svd(own, full_matrices=False)
+        basis = basis[:, sizes > 1e-9 * sizes[0]]
+        apart = (residual + sketch.predicted[:, sensor])[:, None] - sketch.node_voltages
+        apart *= sound
+        floor = count[sensor] * sketch.resolution**2
+        elsewhere = (np.einsum("ptn,ptn->pn", apart, apart) - ((basis.T @ apart) ** 2).sum(1)).min(0).clip(0) + floor
+        here = residual**2 @ sound[:, 0] - ((residual @ basis) ** 2).sum() + floor
+        node = int(elsewhere.argmin())
+        gain = (count[sensor] - 3) * np.log(here / elsewhere[node]) / 2
+        if gain > max(LEAST_GAIN, 0.02 * count[sensor]) and node != model.meters.node[model.sensors[sensor]]:
+            found.append((gain, int(sensor), node))
+    return [(sensor, node) for _, sensor, node in sorted(found, reverse=True)]
+
+
+def _crossed_places(sketch: Sketch) -> list[Pair]:
+    """Pairs of which each voltage fits the other's place, whichever power goes with it; the clearest first."""
+    model, pairs = sketch.model, []
+    nodes, everyone = model.meters.node[model.sensors], np.arange(len(model.sensors))
+    displaced = [sensor for sensor, _ in _displaced(sketch)]
+    for sensor in displaced[:3]:
+        same = np.full(len(nodes), sensor)
+        powers = np.concatenate([sketch.own_power(model.sensors[at]) for at in (same, everyone)], axis=2)
+        there, phase_there = _gains(sketch, same, nodes, powers)
+        here, phase_here = _gains(sketch, everyone, nodes[same], powers)
+        # Only a meter that fits its own place badly has much to gain, so the lesser gain tells the partner
+        gain = np.minimum(here, there) * (nodes != nodes[sensor])
+        partners = {int(gain.argmax())} if gain.max() > LEAST_GAIN / 3 else set()
+        for other in partners | {other for other in displaced[:3] if nodes[other] != nodes[sensor]}:
+            rank = (other in displaced, gain[other])
+            pairs.append((rank, tuple(sorted([(sensor, phase_there[other]), (other, phase_here[other])]))))
+    return [pair for _, pair in sorted(pairs, reverse=True)]
+
+
+def _crossed_powers(sketch: Sketch) -> list[Pair]:
+    """The pair of which each voltage falls most clearly with the other's power."""
+    model = sketch.model
+    (products, squares), loaded = sketch.cross, model.meters.loaded
+    load = (np.cumsum(loaded) - 1)[model.sensors]
+    unit = np.sqrt(np.outer(squares[load], np.diag(sketch.precision)).clip(1e-300))
+    sigmas = -products[load] / unit * loaded[model.sensors, None]
+    nodes = model.meters.node[model.sensors]
+    mutual = np.minimum(sigmas, sigmas.T) * (nodes[:, None] != nodes)
+    pair = sorted(divmod(int(mutual.argmax()), len(nodes)))
+    phases = model.meters.phase[model.sensors[pair[::-1]]].clip(0)
+    return [tuple(zip(pair, phases, strict=True))] if mutual.max() > SIGMAS else []
 
 
 def _gains(sketch: Sketch, sensors: Ints, nodes: Ints, powers: Floats) -> tuple[Floats, Ints]:
@@ -90,8 +133,6 @@ def _gains(sketch: Sketch, sensors: Ints, nodes: Ints, powers: Floats) -> tuple[
     sound, residual = sketch.sound[:, sensors], sketch.residual[:, sensors]
     read = centred(residual + sketch.predicted[:, sensors])
     floor = sound.sum(0) * sketch.resolution**2 + 1e-300
-    elsewhere = np.array(
-        [unexplained(read - sketch.voltage_at(nodes, p), powers, sound) for p in range(sketch.model.feeder.n_phases)]
-    )
+    elsewhere = np.array([unexplained(read - fitted[:, nodes], powers, sound) for fitted in sketch.node_voltages])
     ratio = (unexplained(residual, powers, sound) + floor) / (elsewhere.min(0) + floor)
     return (sound.sum(0) - powers.shape[2]).clip(0) * np.log(ratio) / 2, elsewhere.argmin(0)

@@ -25,8 +25,8 @@ def coarse_voltages(fit: Fit) -> list[Finding]:
     else:
         return []
     message = (
-        f"The voltages of the feeder at bus {model.feeder.root_bus} are rounded to {volts:.2g} V, and {why}. The result "
-        f"rests largely on the library and the records. Export voltages with a decimal, or give {remedy}."
+        f"The voltages of the feeder at bus {model.feeder.root_bus} are rounded to {volts:.2g} V, and {why}. The "
+        f"result rests largely on the library and the records. Export voltages with a decimal, or give {remedy}."
     )
     return [Finding("coarse_voltage", "warning", message, (model.feeder.root_bus,))]
 

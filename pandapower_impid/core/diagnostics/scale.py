@@ -8,7 +8,8 @@ from ...findings import Finding, ImpidError, Severity, listing
 from ..feeder import Bools, Feeder, Floats
 from ..model import Model
 from .corrections import Corrections, named
-from .gauges import ohm_range
+from .gauges import Gauge, ohm_range
+from .probe import Probe
 from .sketch import Sketch, centred
 
 SIGMAS = 4.0
@@ -47,24 +48,24 @@ def before_fit(model: Model, *, diverged: bool = False) -> None:
     def excess(loads: Bools) -> float:
         return float(np.median((power * np.repeat(loads, 2) @ sensitivity).std(1))) / spread
 
-    size = np.quantile(np.abs(power[:, ::2]), 0.75, axis=0)
-    giants = size > 50 * np.quantile(size[size > 0], 0.25) if size.any() else size > 0
-    if excess(giants) > 3 and excess(~giants) < 2:
-        columns = model.load_columns[giants]
-        message = (
-            f"The power of {named(meters, columns)}, some {1e3 * size[giants].max():.3g} kW, would cause far larger "
-            f"voltage drops than were read. Most likely {CAUSES[1e-3]}. Correct the unit."
-        )
-        raise ImpidError(Finding("scale_mismatch", "error", message, tuple(meters.bus[columns])))
-    if (factor := excess(size >= 0)) > (1 if diverged else GROSS):
-        raise ImpidError(_dummy_lengths(feeder, _one_km(feeder)) or _too_large(feeder, factor, size))
+    giants = _giants(power)
+    if giants.any() and excess(giants) > 3 and excess(~giants) < 2:
+        raise ImpidError(_of_giants(model, giants))
+    if (factor := excess(giants | ~giants)) > (1 if diverged else GROSS):
+        kw = 1e3 * float(np.median(np.abs(power[:, ::2]).mean(0)))
+        raise ImpidError(_dummy_lengths(feeder, _one_km(feeder)) or _too_large(feeder, factor, kw))
 
 
-def far_too_small(sketch: Sketch) -> None:
-    """Raise if the drops follow the powers, but are too large for the fit's prior to let it follow."""
+def after_fit(sketch: Sketch) -> None:
+    """Raise if a huge load leaves no trace, or the drops are too large for the fit's prior to let it follow them."""
     feeder = sketch.model.feeder
-    seen = sketch.drop - sketch.residual
-    most = sketch.power @ sketch.model.sensitivity(feeder.chain_ohm(ohm_range(feeder)[1]))
+    if (giants := _giants(sketch.fit.point.power[sketch.rows[sketch.some]])).any():
+        unfelt = sketch.gauges.apparent.factors(SIGMAS)[1][:-1] < 1 / GROSS
+        path = feeder.path[sketch.model.loads.node]
+        if (giants := giants & (path & unfelt).any(1)).any() and not _one_km(feeder).any():
+            raise ImpidError(_of_giants(sketch.model, giants))
+    seen = sketch.drop[sketch.some] - sketch.residual[sketch.some]
+    most = sketch.power[sketch.some] @ sketch.model.sensitivity(feeder.chain_ohm(ohm_range(feeder)[1]))
     weighted = most @ sketch.precision
     pulls, weights = (sketch.by_period((weighted * other).sum(1)) for other in (seen, most))
     factor = pulls.sum() / max(weights.sum(), 1e-300)
@@ -73,15 +74,15 @@ def far_too_small(sketch: Sketch) -> None:
         raise ImpidError(_mismatch(feeder, abs(factor), 20 * abs(factor), "error"))
 
 
-def on_one_meter(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
+def on_one_meter(loads: Probe, state: Corrections) -> Iterator[Corrections]:
     """The other meters see more or less of a load than it reports."""
-    scores, columns = sketch.loads.test(sketch.power * sketch.trusted), sketch.model.load_columns
+    sketch, scores, columns = loads.sketch, loads.own_power, loads.sketch.model.load_columns
     factor = 1 + scores.amount
     # An assumed power factor may be wrong by this much where reactance outweighs resistance
     limit = np.where(sketch.model.meters.q_assumed[columns], 2.5, 1.7)
     off = ((factor > limit) | ((factor < 1 / limit) & (factor > -0.3))) & (scores.share > 0.5)
     sigmas = np.abs(scores.sigmas) * off
-    if sigmas[load := sigmas.argmax()] > 2 * SIGMAS:
+    if sigmas[load := sigmas.argmax()] > 1.5 * SIGMAS:
         by = max(factor[load], 1e-3)
         yield state.scaled(columns[[load]], by, by)
 
@@ -92,7 +93,8 @@ def of_meters(state: Corrections) -> list[Finding]:
         factor = size[column]
         message = (
             f"The feeder's voltages show about {factor:.2g} times the power that is read by {{meters}}. Check its "
-            f"unit and its transformer ratio{_causes(factor / SLACK, factor * SLACK)}. Correct its power, or leave it out."
+            f"unit and its transformer ratio{_causes(factor / SLACK, factor * SLACK)}. Correct its power, or leave "
+            "it out."
         )
         found += state.finding("scale_mismatch", "error", message, [column])
     return found
@@ -106,24 +108,49 @@ def of_feeder(sketch: Sketch) -> list[Finding]:
     if dummies.sum() >= max(_one_km(feeder).sum() / 4, 1):
         return [f for f in [_dummy_lengths(feeder, _one_km(feeder), share=0)] if f]
 
-    # A tenth of the chains may be of a foreign type
-    known = np.isfinite(lows[:-1])
-    if not known.any():
-        return []
-    low = max(lows[-1], np.quantile(lows[:-1][known], 0.9, method="lower"))
-    high = min(highs[-1], np.quantile(highs[:-1][known], 0.1, method="higher"))
     if lows[-1] > 2 * GROSS or 0 < highs[-1] < 0.5 / GROSS:
         return [_mismatch(feeder, lows[-1], highs[-1], "error")]
-    x_low, x_high = x_lows[-1], x_highs[-1]
-    both = max(low, x_low), min(high, x_high)
+    if not (known := np.isfinite(lows[:-1])).any():
+        return []
+
+    # A tenth of the chains may be of a foreign type
+    low = max(lows[-1], np.quantile(lows[:-1][known], 0.9, method="lower"))
+    high = min(highs[-1], np.quantile(highs[:-1][known], 0.1, method="higher"))
+    both = max(low, x_lows[-1]), min(high, x_highs[-1])
     if both[0] > SLACK * both[1] or both[1] <= 0:
         return []
-    if _off(x_low, x_high, 1.2 * SLACK):
-        return [_mismatch(feeder, *sorted(both), "error" if _off(low, high, 1.15) else "warning")]
     for factor in CAUSES:
         if both[0] / SLACK < factor < both[1] * SLACK and _matches_only_at(sketch, factor):
             return [_mismatch(feeder, factor, factor, "error")]
-    return [_mismatch(feeder, *sorted(both), "warning")] if _off(lows[-1], highs[-1], 2 * SLACK) else []
+    by_resistance, by_reactance = _off(low, high, 1.15), _sigmas_off(gauges.reactance)
+    if by_resistance and by_reactance > SIGMAS:
+        return [_mismatch(feeder, *sorted(both), "error")]
+    doubtful = by_reactance > (SIGMAS / 2 if by_resistance else SIGMAS) or _off(lows[-1], highs[-1], 2 * SLACK)
+    return [_mismatch(feeder, *sorted(both), "warning")] if doubtful else []
+
+
+def _sigmas_off(gauge: Gauge) -> float:
+    """How many standard errors the total is from the library's range, if it seems off by a factor of nearly 2."""
+    value, least, most = gauge.value[-1], gauge.least[-1], gauge.most[-1]
+    if least <= 0 or not _off(value / most, value / least, 1.8):
+        return 0.0
+    return max(value - 1.15 * most, least / 1.15 - value) / gauge.std[-1]
+
+
+def _giants(power: Floats) -> Bools:
+    """(J,) the loads that dwarf the others, from (T, 2 J) powers."""
+    size = np.quantile(np.abs(power[:, ::2]), 0.75, axis=0)
+    return size > (50 * np.quantile(size[size > 0], 0.25) if size.any() else 0)
+
+
+def _of_giants(model: Model, loads: Bools) -> Finding:
+    columns = model.load_columns[loads]
+    kw = 1e3 * np.nanmean(np.abs(model.s_mva.real[:, loads]))
+    message = (
+        f"The power of {named(model.meters, columns)}, {kw:,.0f} kW on average, would cause far larger voltage drops "
+        f"than were read. Most likely {CAUSES[1e-3]}. Correct the unit."
+    )
+    return Finding("scale_mismatch", "error", message, tuple(model.meters.bus[columns]))
 
 
 def _off(low: float, high: float, by: float) -> bool:
@@ -166,14 +193,16 @@ def _dummy_lengths(feeder: Feeder, lines: Bools, share: float = 0.5) -> Finding 
     return Finding("dummy_lengths", "error", message, lines=tuple(feeder.lines.label[lines]))
 
 
-def _too_large(feeder: Feeder, factor: float, size_mw: Floats) -> Finding:
-    km, kw = np.median(_lengths(feeder)), 1e3 * np.median(size_mw[size_mw > 0])
+def _too_large(feeder: Feeder, factor: float, kw: float) -> Finding:
+    km = np.median(_lengths(feeder))
     if km > 2.5 * feeder.vn_kv:  # no feeder is built of sections that long for its voltage
         cause = f"A typical line is {km:.3g} km long, so length_km seems to hold metres. Divide it by 1000."
     elif kw > 250 * feeder.vn_kv:
         cause = f"A typical meter reads {kw:,.0f} kW, so it seems that {CAUSES[1e-3]}. Correct the unit."
     else:
-        cause = f"A typical meter reads {kw:.3g} kW and a typical line is {km:.3g} km long. Check both units, and vn_kv."
+        cause = (
+            f"A typical meter reads {kw:.3g} kW and a typical line is {km:.3g} km long. Check both units, and vn_kv."
+        )
     message = (
         f"The powers and lengths of the feeder at bus {feeder.root_bus} call for voltage drops at least {factor:.0f} "
         f"times those that were read. {cause}"

@@ -5,52 +5,60 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...findings import Finding
-from ..feeder import Floats, Ints
+from ..feeder import Bools, Ints
 from .corrections import Corrections
+from .probe import Probe
 from .signs import strongest_and_all
-from .sketch import Probe, Sketch
+from .sketch import Sketch
 
-SIGMAS = 6.0
+SIGMAS = 5.0
+LEAST_GAIN = 16.0  # in squared standard errors
 LEAST_PAIRS = 8
 LEAST_AMOUNT = 0.35  # the fit has taken up a part of the pattern
 
 
 def on_all_meters(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     """The voltage drops follow the powers of another time more closely than those of their own."""
-    seen, expected = sketch.drop - sketch.residual, sketch.power @ sketch.sensitivity
-    weighted = seen @ sketch.precision
-    of_seen, of_expected = (weighted * seen).sum(1), (expected @ sketch.precision * expected).sum(1)
+    seen = sketch.drop[sketch.some] - sketch.residual[sketch.some]
+    weighted, of_seen = seen @ sketch.precision, (seen @ sketch.precision * seen).sum(1)
+    expected = sketch.power @ sketch.sensitivity
+    of_expected = np.einsum("tm,tm->t", expected @ sketch.precision, expected)
 
-    def closeness(rows: Ints, sources: Ints) -> float:
-        product = np.vdot(weighted[rows], expected[sources])
-        return abs(product) / np.sqrt(max(of_seen[rows].sum() * of_expected[sources].sum(), 1e-300))
+    def closeness(paired: Bools, sources: Ints) -> float:
+        product = np.vdot(weighted[paired], expected[sources[paired]])
+        return product**2 / max(of_seen[paired].sum() * of_expected[sources[paired]].sum(), 1e-300)
 
     gains = {}
     for lag, later in _lags(sketch, (1, 2, 3, 4, sketch.timeline.hour, 2 * sketch.timeline.hour)):
-        rows = np.flatnonzero(later >= 0)
-        gains[lag] = len(rows) * len(sketch.precision) * (closeness(rows, later[rows]) ** 2 - closeness(rows, rows) ** 2)
-    if gains and gains[lag := max(gains, key=gains.__getitem__)] > SIGMAS**2:
+        paired = later[sketch.some] >= 0
+        gain = closeness(paired, later[sketch.some]) - closeness(paired, sketch.some)
+        gains[lag] = gain * paired.sum() * seen.shape[1]
+    if gains and gains[lag := max(gains, key=gains.__getitem__)] > LEAST_GAIN:
         loaded = state.given.meters.loaded
         yield state.changed(loaded, power_lag=state.power_lag[loaded] + lag)
 
 
-def on_some_meters(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
+def on_some_meters(loads: Probe, state: Corrections) -> Iterator[Corrections]:
     """A meter's power, its voltage, or its clock and so both."""
-    model, lags = sketch.model, list(_lags(sketch, (1, sketch.timeline.hour)))
-    voltages = Probe(sketch, np.eye(len(model.sensors))[:, None])
-    for lag, later in lags:
+    sketch, model = loads.sketch, loads.sketch.model
+    voltages, stirred = Probe(sketch, np.eye(len(model.sensors))[:, None]), False
+    for lag, later in _lags(sketch, (1, 2, sketch.timeline.hour)):
+        # Any shift leaves a trace in the test for one interval
+        if abs(lag) > 1 and not stirred:
+            return
         paired = (later >= 0)[:, None]
-        of_power, of_voltage = np.zeros((2, len(model.meters.bus)))
-        change = (sketch.power[later] - sketch.power) * (paired & sketch.trusted & sketch.read[later])
-        np.maximum.at(of_power, model.load_columns, _sigmas(sketch.loads, change))
-        change = (sketch.predicted[later] - sketch.predicted) * (paired & sketch.sound)
-        of_voltage[model.sensors] = _sigmas(voltages, change)
-        for sigmas, name, step in ((of_power, "power_lag", lag), (of_voltage, "voltage_lag", -lag)):
-            for columns in map(np.flatnonzero, strongest_and_all(sigmas, SIGMAS)):
-                yield state.changed(columns, **{name: getattr(state, name)[columns] + step})
-                if (model.meters.loaded[columns] & np.isin(columns, model.sensors)).all():
-                    both = {name: getattr(state, name)[columns] + step for name in ("power_lag", "voltage_lag")}
-                    yield state.changed(columns, **both)
+        by_power = loads.test((sketch.power[later] - sketch.power) * (paired & sketch.trusted & sketch.read[later]))
+        by_voltage = voltages.test((sketch.predicted[later] - sketch.predicted) * (paired & sketch.sound))
+        stirred |= max(by_power.sigmas.max(), by_voltage.sigmas.max(), -loads.own_power.sigmas.min()) > SIGMAS - 1
+        for scores, columns, name, step in (
+            (by_power, model.load_columns, "power_lag", lag),
+            (by_voltage, model.sensors, "voltage_lag", -lag),
+        ):
+            sigmas = np.where((scores.amount > LEAST_AMOUNT) & (scores.share > 0.3), scores.sigmas, 0)
+            for suspects in (columns[mask] for mask in strongest_and_all(sigmas, SIGMAS)):
+                yield _moved(state, suspects, step, name)
+                if (model.meters.loaded[suspects] & np.isin(suspects, model.sensors)).all():
+                    yield _moved(state, suspects, step, "power_lag", "voltage_lag")
 
 
 def findings(state: Corrections) -> list[Finding]:
@@ -75,12 +83,11 @@ def findings(state: Corrections) -> list[Finding]:
 
 def _lags(sketch: Sketch, sizes: tuple[int, ...]) -> Iterator[tuple[int, Ints]]:
     """Each lag that enough snapshots have a partner at, with the partners' rows."""
-    for lag in sorted({sign * size for size in sizes for sign in (1, -1)} - {0}):
+    for lag in sorted({sign * size for size in sizes for sign in (1, -1)} - {0}, key=abs):
         later = sketch.timeline.later(lag)
         if (later >= 0).sum() >= max(LEAST_PAIRS, len(later) / 3):
             yield lag, later
 
 
-def _sigmas(probe: Probe, change: Floats) -> Floats:
-    scores = probe.test(change)
-    return np.where((scores.amount > LEAST_AMOUNT) & (scores.share > 0.3), scores.sigmas, 0)
+def _moved(state: Corrections, columns: Ints, step: int, *lags: str) -> Corrections:
+    return state.changed(columns, **{name: getattr(state, name)[columns] + step for name in lags})

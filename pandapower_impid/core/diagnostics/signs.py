@@ -7,9 +7,11 @@ import numpy as np
 from ...findings import Finding
 from ..feeder import Bools, Floats
 from .corrections import Corrections
+from .probe import Probe
 from .sketch import Sketch
 
 SIGMAS = 5.0
+DOUBT_SIGMAS = 3.7
 FLIPS = ((-1, -1), (-1, 1), (1, -1))  # of P and Q; where the readings cannot choose, the earlier is the likelier
 
 
@@ -22,17 +24,32 @@ def on_all_meters(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
         yield state.scaled(everyone, *FLIPS[2])
 
 
-def on_some_meters(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
+def on_some_meters(loads: Probe, state: Corrections) -> Iterator[Corrections]:
     """The other meters see the load with the opposite sign, or the line that only it uses has a negative impedance."""
-    gauges = sketch.gauges
-    own_lines = (gauges.apparent, gauges.apparent, gauges.reactance)
-    for flip, gauge in zip(FLIPS, own_lines, strict=True):
-        change = np.tile(np.array(flip) - 1, len(sketch.model.load_columns))
-        scores = sketch.loads.test(sketch.power * sketch.trusted * change)
-        sigmas = np.where((scores.amount > 0.55) & (scores.share > 0.3), scores.sigmas, 0)
-        sigmas = np.maximum(sigmas, _of_sole_loads(sketch, gauge.negative[:-1]))
-        for loads in strongest_and_all(sigmas, SIGMAS):
-            yield state.scaled(sketch.model.load_columns[loads], *flip)
+    sketch, count = loads.sketch, len(loads.directions)
+    taken = np.zeros(count, bool)
+    for p, q in FLIPS:
+        if p < 0 < q and not loads.own_power.sigmas.any():
+            continue
+        scores = loads.own_power if p == q else loads.test(sketch.trusted_power * np.tile([p < 0, q < 0], count))
+        sigmas = np.where((scores.amount < -1.1) & (scores.share > 0.3), -scores.sigmas, 0)
+        gauge = sketch.gauges.apparent if p < 0 else sketch.gauges.reactance
+        # A later round takes back the flip of Q, if the readings ask for it
+        sigmas = np.maximum(sigmas, _of_sole_loads(sketch, gauge.negative[:-1])) * ~taken
+        taken |= sigmas > SIGMAS
+        for suspects in strongest_and_all(sigmas, SIGMAS):
+            yield state.scaled(sketch.model.load_columns[suspects], p, q)
+
+
+def doubts(sketch: Sketch) -> list[Finding]:
+    """Too little evidence to reverse the reactive power, and too much to keep quiet."""
+    feeder = sketch.model.feeder
+    message = (
+        f"The reactances of the feeder at bus {feeder.root_bus} come out negative, so reactive power may have the "
+        "opposite sign. It was used as given. Check that inductive consumption is positive."
+    )
+    suspect = sketch.gauges.reactance.negative[-1] > DOUBT_SIGMAS
+    return [Finding("reactive_sign", "warning", message, (feeder.root_bus,))] if suspect else []
 
 
 def strongest_and_all(sigmas: Floats, least: float) -> Iterator[Bools]:

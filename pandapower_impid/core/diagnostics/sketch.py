@@ -3,7 +3,6 @@
 All series are centred, so the meters' gains play no part. Powers are (T, 2 J), as in `Readings`.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +17,7 @@ from .timeline import Timeline, excerpt
 RESOLUTION = 1e-3  # of the voltage drops; below it, residuals are taken for the model's own error
 FILL_ROUNDS = 4
 PERIODS = 32
-WORTH_A_LOOK = 2.5  # standard errors
+FEW = 300
 
 
 class Sketch:
@@ -51,9 +50,14 @@ class Sketch:
         return self.model.sensitivity(self.chain_ohm)
 
     @cached_property
+    def fitted(self) -> Floats:
+        """(2 J, M) the sensitivity at the fit's own impedances."""
+        return self.model.sensitivity(self.fit.chain_ohm)
+
+    @cached_property
     def drop(self) -> Floats:
         """(T, M) as fitted."""
-        return self.power @ self.model.sensitivity(self.fit.chain_ohm)
+        return self.power @ self.fitted
 
     @cached_property
     def resolution(self) -> float:
@@ -82,21 +86,21 @@ class Sketch:
             pull = step @ w
             part -= step * ((pull * part).sum(1) / (pull * step).sum(1).clip(1e-300))[:, None]
         residual[holes] = part
-        return centred(residual)
+        return centred(residual) if len(holes) else residual
+
+    @cached_property
+    def mean_squares(self) -> Floats:
+        """(M,) of the sound residuals."""
+        return np.einsum("tm,tm->m", self.residual, self.residual * self.sound) / self.sound.sum(0).clip(1)
 
     @cached_property
     def weighted(self) -> Floats:
         """(T, M) W times the residuals that remain once the impedances are fitted to this excerpt alone."""
         fit, weighted = self.fit, self.residual @ self.precision
-        moments = (self.power.T @ weighted @ self._paths).reshape(self.unit_flows.shape[:3])
+        moments = ((self.power.T @ weighted) @ self._paths).reshape(self.unit_flows.shape[:3])
         pull = (fit.prior.mean - fit.update.ohm) / fit.prior.std**2
         step = cho_solve((self._factor, True), pull - np.einsum("jpcd,jpc->cd", self.unit_flows, moments).ravel())
         return weighted + self.power @ (self.model.sensitivity(step.reshape(fit.chain_ohm.shape)) @ self.precision)
-
-    @cached_property
-    def loads(self) -> "Probe":
-        """For errors in each load's active and reactive power."""
-        return Probe(self, -self.sensitivity.reshape(-1, 2, len(self.precision)))
 
     @cached_property
     def trusted(self) -> Bools:
@@ -104,6 +108,22 @@ class Sketch:
         sound = np.ones((len(self.rows), len(self.model.meters.bus)), bool)
         sound[:, self.model.sensors] = self.sound
         return self.read & sound[:, np.repeat(self.model.load_columns, 2)]
+
+    @cached_property
+    def trusted_power(self) -> Floats:
+        """(T, 2 J), 0 where not `trusted`."""
+        return self.power if self.trusted.all() else self.power * self.trusted
+
+    @cached_property
+    def cross(self) -> tuple[Floats, Floats]:
+        """The (J, M) products of active powers with `weighted`, and the (J,) squares of the powers."""
+        active = np.ascontiguousarray(self.trusted_power[:, ::2])
+        return active.T @ self.weighted, np.einsum("tj,tj->j", active, active)
+
+    @cached_property
+    def some(self) -> Ints:
+        """Fewer snapshots still, for the mistakes that affect all meters."""
+        return np.arange(0, len(self.rows), -(-len(self.rows) // FEW))
 
     def absorbed(self, series: Floats, weighted_directions: Floats) -> Floats:
         """(K,) the information on each pattern of a `Probe` that goes into the impedances."""
@@ -124,13 +144,23 @@ class Sketch:
         load = (np.cumsum(meters.loaded) - 1)[columns]
         return self.power.reshape(len(self.rows), -1, 2)[:, load] * meters.loaded[columns, None]
 
-    def voltage_at(self, nodes: Ints, phase: int) -> Floats:
-        """(T, nodes) as fitted."""
-        feeder = self.model.feeder
-        anchor = feeder.anchor[nodes]
-        along = np.einsum("jcd,cd->jc", self.unit_flows[:, phase], self.fit.chain_ohm)
-        level = self.fit.point.level_pu[self.rows, :, phase][:, np.searchsorted(self.model.anchors, anchor)]
-        return centred(level) - self.power @ (along @ (feeder.path[nodes] & ~feeder.path[anchor]).T)
+    @cached_property
+    def node_voltages(self) -> Floats:
+        """(P, T, n + 1) as fitted."""
+        nodes = np.arange(self.model.feeder.n_chains + 1)
+        return self.levels(nodes) - self.drops(nodes, self.fit.chain_ohm)
+
+    def levels(self, nodes: Ints) -> Floats:
+        """(P, T, nodes) at the nodes' anchors; of no meaning beyond a loop that has no sensor."""
+        anchors = self.model.anchors
+        slot = np.searchsorted(anchors, self.model.feeder.anchor[nodes]).clip(max=len(anchors) - 1)
+        return centred(self.fit.point.level_pu[self.rows]).transpose(2, 0, 1)[:, :, slot]
+
+    def drops(self, nodes: Ints, chain_ohm: Floats) -> Floats:
+        """(P, T, nodes) from their anchors."""
+        path, anchor = self.model.feeder.path, self.model.feeder.anchor
+        along = np.einsum("jpcd,cd->pjc", self.unit_flows, chain_ohm)
+        return self.power @ (along @ (path[nodes] & ~path[anchor[nodes]]).T)
 
     @cached_property
     def predicted(self) -> Floats:
@@ -155,59 +185,6 @@ class Sketch:
                 term = ((weighted @ flows[b]).reshape(chains, parts, -1) * coupling[:, None]).reshape(normal.shape)
                 normal += term if a == b else term + term.T
         return cholesky(normal)
-
-
-@dataclass(frozen=True)
-class Scores:
-    """(K,) how much of each pattern the residuals hold."""
-
-    amount: Floats  # 1 if the pattern is there in full
-    sigmas: Floats  # the amount in standard errors
-    share: Floats  # of the excess scatter along the pattern's direction that it explains
-
-
-@dataclass(frozen=True)
-class Probe:
-    """Score tests for K patterns in the residuals, each a sum of R series in time, times directions over the sensors."""
-
-    sketch: Sketch
-    directions: Floats  # (K, R, M)
-
-    def test(self, series: Floats) -> Scores:
-        """Of (T, K R) series; the impedances are free to absorb what they can."""
-        sketch, (count, parts, _) = self.sketch, self.directions.shape
-        series = centred(series).reshape(-1, count, parts)
-        score = np.einsum("tkr,tkr->k", series, self._pulls)
-        response = np.zeros(count)
-        for a, b in np.ndindex(parts, parts):
-            response += np.einsum("tk,tk->k", series[..., a], series[..., b]) * self._gram[:, a, b]
-        scores = Scores(*np.zeros((3, count)))
-        at = np.flatnonzero((score**2 > WORTH_A_LOOK**2 * response) & (response > 0))
-        if not len(at):
-            return scores
-
-        series, pulls, score, response = series[:, at], self._pulls[:, at], score[at], response[at]
-        information = np.maximum(response - sketch.absorbed(series, self._weighted[at]), 1e-6 * response)
-        left = pulls - np.einsum("tkr,krs->tks", series, self._gram[at]) * (score / response)[:, None]
-        inflation = (sketch.by_period((left * series).sum(2)) ** 2).sum(0) / response
-        excess = (pulls[..., 0] ** 2).sum(0) / self._gram[at, 0, 0].clip(1e-300) - len(series)
-        scores.amount[at] = score / information
-        scores.sigmas[at] = score / np.sqrt(information * np.maximum(inflation, 1))
-        scores.share[at] = score**2 / information / excess.clip(1)
-        return scores
-
-    @cached_property
-    def _weighted(self) -> Floats:
-        return self.directions @ self.sketch.precision
-
-    @cached_property
-    def _gram(self) -> Floats:
-        return self._weighted @ self.directions.transpose(0, 2, 1)
-
-    @cached_property
-    def _pulls(self) -> Floats:
-        flat = self.directions.reshape(-1, self.directions.shape[2])
-        return (self.sketch.weighted @ flat.T).reshape(-1, *self.directions.shape[:2])
 
 
 def centred(values: Floats, valid: Bools | None = None) -> Floats:

@@ -1,7 +1,6 @@
 """Repairs on trial: each is fitted on an excerpt of the readings, and has to explain them decisively better."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -12,13 +11,16 @@ from ...findings import ImpidError
 from ..linalg import log_det
 from ..model import Model
 from ..regression import Fit
+from . import misfit
 from .corrections import Corrections
 from .sketch import Sketch
 from .timeline import excerpt
 
 MARGIN = 12.0  # log-likelihood by which a repair must win
 TIE = 6.0  # by which a later repair must beat an earlier one
-MOST_TRIALS = 16
+MOST_TRIALS = 20
+
+Check = Callable[[Sketch, Corrections], bool]
 
 
 @dataclass(frozen=True)
@@ -36,15 +38,21 @@ class Trial:
         """Whether all snapshots were fitted."""
         return len(self.sketch.fit.kept) == len(self.state.timeline.time)
 
-    def first(self, repairs: Iterable[Corrections]) -> "Trial | None":
-        """The first repair that can be fitted. For those that change which readings count, and so cannot be compared."""
-        return next(self._fitted(repairs), None)
+    @cached_property
+    def fits(self) -> bool:
+        return not misfit.findings(self.sketch)
 
-    def best(self, repairs: Iterable[Corrections]) -> "Trial | None":
+    def first(self, repairs: Iterable[Corrections], check: Check | None = None) -> "Trial | None":
+        """The first that can be fitted: for repairs that change which readings count, and so cannot be compared."""
+        return next(self._fitted(repairs, check), None)
+
+    def best(self, repairs: Iterable[Corrections], check: Check | None = None) -> "Trial | None":
         winner, lead = None, MARGIN - TIE
-        for trial in self._fitted(islice(repairs, MOST_TRIALS)):
+        for trial in self._fitted(islice(repairs, MOST_TRIALS), check):
             if (gain := trial.gain_over(self._on_excerpt)) > lead + TIE:
                 winner, lead = trial, gain
+                if trial.fits and not self.fits:
+                    break
         return winner
 
     def gain_over(self, other: "Trial") -> float:
@@ -53,10 +61,14 @@ class Trial:
         negative = [float(trial.sketch.gauges.negative.max()) ** 2 / 2 for trial in (self, other)]
         return per_reading * self._readings / self.sketch.fit.update.inflation - negative[0] + negative[1]
 
-    def _fitted(self, repairs: Iterable[Corrections]) -> Iterator["Trial"]:
+    def _fitted(self, repairs: Iterable[Corrections], check: Check | None) -> Iterator["Trial"]:
         for repair in repairs:
-            with suppress(ImpidError):
-                yield Trial.of(repair, self.regress)
+            try:
+                trial = Trial.of(repair, self.regress)
+            except ImpidError:
+                continue
+            if check is None or check(trial.sketch, repair):
+                yield trial
 
     @cached_property
     def _on_excerpt(self) -> "Trial":
