@@ -6,6 +6,25 @@ The names in `__all__` are the public API. Each is imported on first use, so imp
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+if TYPE_CHECKING:
+    from . import planning as planning
+    from . import plotting as plotting
+    from .adapters.readings import Measurements as Measurements
+    from .adapters.readings import read_measurements as read_measurements
+    from .check import check_identifiability as check_identifiability
+    from .core.polytope import Polytope as Polytope
+    from .core.posterior import Posterior as Posterior
+    from .estimate import estimate_impedances as estimate_impedances
+    from .findings import Finding as Finding
+    from .findings import ImpidError as ImpidError
+    from .findings import ImpidWarning as ImpidWarning
+    from .gis import net_from_layers as net_from_layers
+    from .result import Result as Result
+    from .simulate import simulate_measurements as simulate_measurements
+    from .storage import load_result as load_result
+    from .studies.proposals import propose_topologies as propose_topologies
+    from .studies.ranking import rank_topologies as rank_topologies
+
 __version__ = "0.1.0"
 
 _HOMES = {
@@ -25,10 +44,13 @@ _HOMES = {
     "read_measurements": "adapters.readings",
     "simulate_measurements": "simulate",
 }
-__all__ = list(_HOMES)
+_MODULES = ("planning", "plotting")
+__all__ = [*_HOMES, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -80,8 +80,11 @@ class Result:
         """Up to `n` (by default 10) alternative nets that together represent the samples, weightiest first."""
         if n is not None and n < 1:
             raise refusal("bad_option", f"n must be at least 1, not {n}.")
-        ohm = self._draws.ohm
-        return SolutionNets(self._writer, self._draws, *self.method._thin(ohm.reshape(len(ohm), -1), n))
+        draws = self._draws
+        # Samples that differ by less than their nets would show are one solution
+        as_typed = (draws.types != NO_TYPE) & (draws.length_std == 0)
+        ohm = np.where(as_typed[..., None], self._writer.type_ohm(draws.lines, draws.types), draws.ohm)
+        return SolutionNets(self._writer, draws, *self.method._thin(ohm.reshape(len(ohm), -1), n))
 
     def validate(self, meas: Any, *, n: int = 3, max_snapshots: int = 48) -> pd.DataFrame:
         """Voltage errors by pandapower's own power flow, per meter and net, beside those of the input net.

@@ -53,7 +53,7 @@ class Tree:
     @property
     def meshed_lines(self) -> list[int]:
         branches = (*self.branches, *(branch for _, branch in self.closing))
-        return [line for branch in branches if branch.meshed for line in branch.lines]
+        return sorted(line for branch in branches if branch.meshed for line in branch.lines)
 
 
 def find_trees(net: Net) -> list[Tree]:

@@ -53,9 +53,9 @@ class Writer:
         return net
 
     def type_ohm(self, lines: Ints, types: Ints) -> Floats:
-        """(lines, D) the impedance that the types give at the recorded lengths; NaN without a type."""
+        """(..., lines, D) the impedance that the types give at the recorded lengths; NaN without a type."""
         per_km = self._types[list(self._columns)].to_numpy(float)[types]
-        return np.where((types == NO_TYPE)[:, None], np.nan, per_km * self._scale(self.net, lines))
+        return np.where((types == NO_TYPE)[..., None], np.nan, per_km * self._scale(self.net, lines))
 
     @property
     def _columns(self) -> tuple[str, ...]:
@@ -95,14 +95,24 @@ class Writer:
         for column in net.line.columns.intersection([*TYPE_COLUMNS, *rows.columns]).difference(own):
             values = rows[column] if column in rows else pd.Series(np.nan, rows.index)
             _set(net, lines, column, values.where(values.notna(), TYPE_COLUMNS.get(column, np.nan)).to_numpy())
-        if self.temperature_c is not None:
-            _set(net, lines, "alpha", ALPHA_PER_K)  # the coefficient that the fit used
+        self._finish_heating(net, lines)
 
     def _set_impedances(self, net: Net, lines: Ints, ohm: Floats) -> None:
         for column, values in zip(self._columns, (ohm / self._scale(net, lines)).T, strict=True):
             _set(net, lines, column, values)
+        self._finish_heating(net, lines)
+
+    def _finish_heating(self, net: Net, lines: Ints) -> None:
+        """pandapower heats r by `alpha`, which must be the one that the fit used, but it leaves r0 as it is."""
         if self.temperature_c is not None:
             _set(net, lines, "alpha", ALPHA_PER_K)
+            if self.phased and len(lines):
+                _set(
+                    net,
+                    lines,
+                    "r0_ohm_per_km",
+                    net.line.r0_ohm_per_km.loc[lines] * heating(self.temperature_c.loc[lines]),
+                )
 
 
 def _set(net: Net, lines: Ints, column: str, values: object) -> None:

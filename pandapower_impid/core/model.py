@@ -111,7 +111,7 @@ class Model:
     @cached_property
     def unit_flows(self) -> Floats:
         """(2 J, P, n, D) lossless flows of one MW and of one Mvar at each load, in turn."""
-        return self.lossless_flows(np.kron(np.eye(len(self.load_columns)), [[1], [1j]]))
+        return self.lossless_flows(np.kron(np.eye(len(self.load_columns)), np.array([[1], [1j]])))
 
     @cached_property
     def share(self) -> Floats:

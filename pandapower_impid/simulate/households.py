@@ -48,4 +48,5 @@ def _activity() -> Floats:
         size * np.exp(-0.5 * ((hour - at) / wide) ** 2)
         for at, wide, size in ((7.5, 1, 0.7), (12.5, 2.5, 0.5), (19, 2, 1))
     )
-    return (0.03 + peaks) / np.sum(0.03 + peaks)
+    chance = 0.03 + np.asarray(peaks)
+    return chance / chance.sum()

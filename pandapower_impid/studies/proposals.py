@@ -79,7 +79,7 @@ def propose_topologies(
         keep: Lines that are known to exist.
         crs: Of the buses' `geo`. It is needed only if no line of the net gives the coordinates a scale.
     """
-    if n < 1 or np.ndim(length_std) or np.ndim(assumptions.get("temperature_c")):
+    if n < 1 or np.ndim(length_std) or np.ndim(assumptions.get("temperature_c", 0)):
         raise refusal("bad_option", "n must be at least 1, and length_std and temperature_c single numbers.")
     readings = bind(meas, net)
     connections = find_connections(net, candidates, list(keep), set(readings.buses.tolist()), crs)

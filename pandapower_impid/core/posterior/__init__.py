@@ -12,10 +12,11 @@ from ..kernels.device import choose_device
 from ..model import Model
 from ..regression import Fit, Known, refit, regress
 from ..thinning import thin
+from .doubts import assumed_noise, contradicted_pins, disagreement
 from .options import make_menu
 from .prior import Prior, make_prior
 from .sampler import Sampler
-from .summary import disagreement, line_ohms, line_types, shares, summarise
+from .summary import line_ohms, line_types, shares, summarise
 
 PARTICLES = 48
 PILOT_SWEEPS = 12
@@ -68,6 +69,7 @@ class Posterior:
 
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         feeder, prior = fit.model.feeder, make_prior(fit.model, self.use_records)
+        findings = [*assumed_noise(fit, self.voltage_std), *contradicted_pins(fit, prior)]
         fit = _relinearised(fit, prior, rng)
 
         kept = max(self.sweeps, -(-self.n_samples // self.replicas))
@@ -81,7 +83,7 @@ class Posterior:
         ohm = line_ohms(feeder, prior, pooled, chain_ohm.reshape(len(pooled), feeder.n_chains, -1), rng)
         best = line_types(feeder, sampler.menu.options, sampler.mode(choices))
         estimate = summarise(feeder, prior, pooled, ohm, best, rng.choice(len(pooled), self.n_samples, replace=False))
-        return replace(estimate, findings=tuple(disagreement(feeder, prior, types)), figures=fit.figures())
+        return replace(estimate, findings=(*findings, *disagreement(feeder, prior, types)), figures=fit.figures())
 
     def _thin(self, points: Floats, count: int | None) -> tuple[Ints, Floats]:
         return thin(points, count)

@@ -131,7 +131,7 @@ def _reversed_cholesky(matrices: Floats) -> Floats:
         lower = np.linalg.cholesky(flipped)
     except np.linalg.LinAlgError:
         lower = np.array([cholesky(matrix) for matrix in flipped])
-    return lower[:, ::-1, ::-1].transpose(0, 2, 1)
+    return np.ascontiguousarray(lower[:, ::-1, ::-1].transpose(0, 2, 1), float)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

@@ -21,7 +21,7 @@ LEAST_VOLTAGE_STD = 1e-6  # pu; below it, fits of equal merit would differ by ho
 
 @dataclass(frozen=True)
 class Evidence:
-    """The log evidence is `fit` / inflation + `library`, with one inflation for all the topologies that are compared."""
+    """The log evidence is `fit` / inflation + `library`, with one inflation for all the topologies compared."""
 
     fit: float  # log likelihood of the best impedances, whatever they are
     library: float  # what it costs that they must come from the library: every free impedance lowers it
@@ -30,7 +30,7 @@ class Evidence:
 
 
 def white_fit(model: Model, method: Posterior) -> Fit:
-    """A fit with independent voltage errors only. A richer noise model would let a wrong topology hide its misfit."""
+    """A fit with independent voltage errors only; a richer noise model lets a wrong topology hide its misfit."""
     known = method._known()
     return regress(model, Known(known.voltage, known.gain, 0.0, LEAST_VOLTAGE_STD))
 

@@ -9,7 +9,7 @@ from math import comb
 
 import numpy as np
 
-from ..feeder import NO_TYPE, Feeder, Floats, Ints
+from ..feeder import NO_TYPE, Bools, Feeder, Floats, Ints
 from ..kernels.layout import Options
 from ..kernels.random import streams
 from ..kernels.runs import search_runs
@@ -63,7 +63,7 @@ class Menu:
 
 
 def make_menu(feeder: Feeder, prior: Prior, likelihood: Likelihood, broad: Gaussian, rng: np.random.Generator) -> Menu:
-    marginals, plain = _marginals(likelihood, broad, feeder.n_parts), prior.plain_weights()
+    marginals, plain = chain_marginals(likelihood, broad, feeder.n_parts), prior.plain_weights()
     lengths = np.diff(feeder.first_line)
     most = int(np.clip(OPTIONS_IN_ALL / max((lengths > 1).sum(), 1), 128, 2048))
     generators = rng.spawn(feeder.n_chains)
@@ -93,7 +93,7 @@ def make_menu(feeder: Feeder, prior: Prior, likelihood: Likelihood, broad: Gauss
     return Menu(options, np.concatenate(covariances), np.concatenate(weights))
 
 
-def _marginals(likelihood: Likelihood, broad: Gaussian, parts: int) -> list[Marginal]:
+def chain_marginals(likelihood: Likelihood, broad: Gaussian, parts: int) -> list[Marginal]:
     joint = likelihood.precision + np.diag(broad.std**-2)
     mean = likelihood.centre + solve(joint, likelihood.gradient + (broad.mean - likelihood.centre) / broad.std**2)
     chains, std = np.arange(len(mean) // parts), broad.std.reshape(-1, parts)
@@ -139,7 +139,7 @@ def _chain_options(
     return layouts[kept], mean[kept], covariance[kept], log_weight, _normalised(log_prior[kept] - np.log(chance[kept]))
 
 
-def _all_layouts(allowed: Floats) -> Ints:
+def _all_layouts(allowed: Bools) -> Ints:
     layouts = np.zeros((1, 0), int)
     for types in map(np.flatnonzero, allowed):
         layouts = np.column_stack([np.repeat(layouts, len(types), axis=0), np.tile(types, len(layouts))])

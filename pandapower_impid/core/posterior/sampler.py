@@ -110,7 +110,7 @@ class Sampler:
 def _initial_state(prior: Prior, menu: Menu, random: Ints) -> State:
     replicas, families, tree = len(random), prior.n_families, prior.structure
     stay = tree.stay_odds[:, 0] / tree.stay_odds.sum(1)
-    joints, chains = np.count_nonzero(tree.link[:-1] == JOINT), len(tree.parent)
+    joints, chains = int(np.sum(tree.link[:-1] == JOINT)), len(tree.parent)
     stay[JOINT] = max(stay[JOINT], 1 - chains / max(2 * joints, 1))  # a GIS export cuts one cable into many lines
     return State(
         random=random,

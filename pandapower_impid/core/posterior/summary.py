@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from ...findings import Finding, listing
 from ..estimate import Estimate
-from ..feeder import NO_TYPE, Feeder, Floats, Ints
+from ..feeder import NO_TYPE, Bools, Feeder, Floats, Ints
 from ..kernels.layout import Options
 from .prior import Prior
 
 QUANTILES = (0.05, 0.5, 0.95)
 LEAST_OHM = 0.05  # of the least that the library offers; a cable outside it is normal, and could turn out negative
-DISAGREEMENT = 0.8  # between two replicas' probabilities of one family
 
 
 def line_types(feeder: Feeder, options: Options, choices: Ints) -> Ints:
@@ -59,24 +57,10 @@ def summarise(feeder: Feeder, prior: Prior, types: Ints, ohm: Floats, best: Ints
     return Estimate(public(types[keep]), ohm[keep], probability, best, mean, low, high)
 
 
-def disagreement(feeder: Feeder, prior: Prior, types: Ints) -> list[Finding]:
-    """A finding if the replicas, in (R, sweeps, L) `types`, have settled on different answers."""
-    by_replica = np.array([shares(prior.structure.family[own], prior.n_families + 1) for own in types])
-    split = feeder.lines.label[np.ptp(by_replica, axis=0).max(1) > DISAGREEMENT]
-    if not len(split):
-        return []
-    message = (
-        f"The sampler's independent replicas disagree on {listing('line', split)}. All their answers are pooled, so "
-        "the ranges hold them, but the probabilities there are rough. Raise Posterior(sweeps=...) to sharpen them."
-    )
-    severity = "warning" if len(split) > 0.1 * feeder.n_lines else "info"
-    return [Finding("replicas_disagree", severity, message, lines=tuple(split))]
-
-
-def _twins(feeder: Feeder) -> Floats:
+def _twins(feeder: Feeder) -> Bools:
     """(K, K) types that no reading can tell apart."""
     per_km = feeder.library.ohm_per_km
-    return np.isclose(per_km[:, None], per_km, rtol=1e-6, atol=0).all(2)
+    return np.asarray(np.isclose(per_km[:, None], per_km, rtol=1e-6, atol=0).all(2))
 
 
 def _even_out_twins(feeder: Feeder, prior: Prior, probability: Floats) -> Floats:

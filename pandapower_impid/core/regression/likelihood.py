@@ -35,7 +35,7 @@ class Likelihood:
             self.centre,
             self.gradient - coupling @ solved[:, -1],
             (precision + precision.T) / 2,
-            self.log_value + (pull @ solved[:, -1] - log_det(inner)) / 2,
+            self.log_value + float(pull @ solved[:, -1] - log_det(inner)) / 2,
         )
 
     def tempered(self, factor: float) -> "Likelihood":

@@ -101,7 +101,7 @@ def learn_noise(
             squares, readings = count * variance**2 * np.diag(seen).clip(0), count * variance * np.diag(w)
             informed = readings > 1e-6
             typical = np.median(squares[informed] / readings[informed]) if informed.any() else variance.mean()
-            pooled = squares.sum() / max(readings.sum(), 1e-6)
+            pooled = squares.sum() / readings.sum().clip(1e-6)
             typical = pooled if count < POOLING else min(typical, pooled)
             variance = (squares + POOLING * typical) / (readings + POOLING)
             noise = replace(noise, voltage=np.maximum(np.sqrt(variance), floor))

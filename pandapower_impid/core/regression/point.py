@@ -92,7 +92,7 @@ class Linearisation:
         solved = thread_map(lambda rows: self._solve(rows, store), self.blocks)
         self._flows = {rows.start: flows for rows, (_, flows) in zip(self.blocks, solved, strict=True) if store}
         self.predicted = np.vstack([vm_pu for vm_pu, _ in solved])  # (T, M)
-        self.converged: Bools = ~np.isnan(self.predicted).any(1)
+        self.converged = ~np.isnan(self.predicted).any(1)
 
     @cached_property
     def sensitivity(self) -> Floats:

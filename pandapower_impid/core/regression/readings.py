@@ -43,7 +43,7 @@ class Readings:
     @cached_property
     def unread(self) -> Bools:
         """(2 J,) never read."""
-        return self.absent.all(0)
+        return np.asarray(self.absent.all(0))
 
     @cached_property
     def filled(self) -> Floats:

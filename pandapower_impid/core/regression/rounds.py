@@ -18,7 +18,8 @@ from .statistics import Statistics, block_statistics
 
 MAX_ROUNDS = 10
 PERIODS = 64
-FIRST_NOISE = 2e-3  # pu, about the misfit before the first step
+FIRST_NOISE = 2e-3  # pu, about the misfit before the first step; it stays if the readings are too few to correct it
+LEAST_SPARE_READINGS = 5
 MAX_SIGNAL_TO_NOISE = 1e7  # beyond this, the normal matrix's rounding errors outweigh the prior
 SPIKE_SIGMAS = 7.0
 FIRST_SPIKE_SIGMAS = 25.0  # before the first step, a large residual may just be a wrong impedance
@@ -28,6 +29,8 @@ def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) 
     """Iterate until a step no longer changes the residuals. Raises `ImpidError` if the power flow has no solution."""
     readings, prior = Readings.of(model), broad_prior(model.feeder)
     fit = _round(readings, known or Known(), prior, first_point(readings, prior.mean), None)
+    if fit.known.voltage is None and _spare_readings(fit) < LEAST_SPARE_READINGS:
+        fit = replace(fit, known=replace(fit.known, voltage=FIRST_NOISE, power=fit.known.power or 0.0))
     for _ in range(rounds - 1):
         point = _moved(fit, spread_over_lines(model, fit.update.ohm), fit.point.line_siemens)
         before, fit = fit, _round(fit.readings, fit.known, prior, point, fit)
@@ -37,6 +40,16 @@ def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) 
         if (settled and fit.voltage_std > 0.7 * before.voltage_std) or (stalled and fit.update.step < readings_used):
             break
     return fit
+
+
+def _spare_readings(fit: Fit) -> int:
+    """How many more voltages there are than levels and impedances to explain them. Only these tell the noise."""
+    model, precision = fit.model, fit.update.likelihood.precision
+    unknown = fit.kept.sum() * (model.references.any(0).sum() + fit.readings.unread[::2].sum())
+    spare = np.count_nonzero(~np.isnan(fit.residual)) - unknown
+    if spare > len(precision) + LEAST_SPARE_READINGS:
+        return spare - len(precision)
+    return spare - np.linalg.matrix_rank(precision * np.outer(fit.prior.std, fit.prior.std), hermitian=True)
 
 
 def refit(fit: Fit, line_ohm: Floats, line_siemens: Complexes) -> Fit:
@@ -125,7 +138,8 @@ def _learn(at: Linearisation, kept: Bools, structure: Structure, weights: Weight
     if readings < 1:
         return weights.noise
     scatter = covariance @ (seen + unseen * np.vdot(seen, covariance) / readings) @ covariance / count
-    scatter *= readings / max(readings - before.update.fitted, 0.05 * readings)
+    # Less 2, as for the mean of a variance's posterior: few spare readings may be small by chance
+    scatter *= readings / max(readings - before.update.fitted - 2, 0.05 * readings)
     floor = np.maximum(at.readings.step_pu / 12**0.5, before.floor)
     structure = structure.with_powers(at.sensitivity, at.readings.rms)
     noise = learn_noise(structure, scatter, count, weights.noise, floor, before.known)

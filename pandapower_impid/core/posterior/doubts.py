@@ -1,0 +1,59 @@
+"""What the posterior has to say against its own answer."""
+
+import numpy as np
+
+from ...findings import Finding, Severity, listing
+from ..feeder import Feeder, Ints
+from ..regression import Fit
+from .options import LOOSE, chain_marginals
+from .prior import Prior
+from .summary import shares
+
+DISAGREEMENT = 0.8  # between two replicas' probabilities of one family
+CONTRADICTION = 6.0  # standard deviations
+
+
+def assumed_noise(fit: Fit, stated: float | None) -> list[Finding]:
+    if stated is not None or fit.known.voltage is None:
+        return []
+    root = fit.model.feeder.root_bus
+    message = (
+        f"The feeder at bus {root} has too few readings to learn their noise from, so {fit.known.voltage:.1%} is "
+        "assumed. Add snapshots, or state the noise with Posterior(voltage_std=...)."
+    )
+    return [Finding("assumed_noise", "warning", message, buses=(root,))]
+
+
+def contradicted_pins(fit: Fit, prior: Prior) -> list[Finding]:
+    """A pinned line cannot leave the library, so a wrong pin would bend its neighbours."""
+    feeder, wrong = fit.model.feeder, []
+    if not feeder.lines.pinned.any():
+        return []
+    for chain, marginal in enumerate(chain_marginals(fit.likelihood, fit.prior, feeder.n_parts)):
+        lines = np.flatnonzero(feeder.chain == chain)
+        if len(lines) and feeder.lines.pinned[lines].all():
+            types = feeder.lines.allowed[lines].argmax(1)
+            mean, covariance = prior.mean[lines, types].sum(0), prior.covariance[lines, types].sum(0)
+            direction, seen, variance = marginal.sharpest(mean)
+            std = np.sqrt(variance + direction @ covariance @ direction + LOOSE**2)
+            if abs(seen - direction @ mean) > CONTRADICTION * std:
+                wrong += feeder.lines.label[lines].tolist()
+    message = (
+        f"The readings contradict the pinned type of {listing('line', wrong)}, which distorts the lines nearby. "
+        "Check the type and the length, or give the line more than one candidate in library."
+    )
+    return [Finding("poor_fit", "warning", message, lines=tuple(wrong))] if wrong else []
+
+
+def disagreement(feeder: Feeder, prior: Prior, types: Ints) -> list[Finding]:
+    """A finding if the replicas, in (R, sweeps, L) `types`, have settled on different answers."""
+    by_replica = np.array([shares(prior.structure.family[own], prior.n_families + 1) for own in types])
+    split = feeder.lines.label[np.ptp(by_replica, axis=0).max(1) > DISAGREEMENT]
+    if not len(split):
+        return []
+    message = (
+        f"The sampler's independent replicas disagree on {listing('line', split)}. All their answers are pooled, so "
+        "the ranges hold them, but the probabilities there are rough. Raise Posterior(sweeps=...) to sharpen them."
+    )
+    severity: Severity = "warning" if len(split) > 0.1 * feeder.n_lines else "info"
+    return [Finding("replicas_disagree", severity, message, lines=tuple(split))]

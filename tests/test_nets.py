@@ -1,0 +1,178 @@
+"""Nets as operators have them. The readings come from pandapower's power flow."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+from nets import codes, estimate, hidden, make_net, ohms, pandapower_readings, street
+
+import pandapower_impid as impid
+
+
+def identify(truth, **options):
+    return estimate(hidden(truth), pandapower_readings(truth), **options)
+
+
+def assert_right(result, truth, except_for=()):
+    lines = result.lines.drop(list(except_for))
+    assert lines.std_type.tolist() == truth.line.std_type[lines.index].tolist()
+    assert lines.r_ohm.to_numpy() == pytest.approx(ohms(truth)[lines.index], rel=5e-3)
+
+
+def why(result, line):
+    return tuple(result.lines.loc[line, ["status", "reason"]])
+
+
+def two_stations():
+    """Two streets, each behind its own transformer."""
+    net = pp.toolbox.merge_nets(street(4), street(4, seed=1), validate=False, net2_reindex_log_level=None)
+    roots = net.ext_grid.bus.tolist()
+    net.ext_grid.drop(net.ext_grid.index, inplace=True)
+    pp.create_ext_grid(net, grid := pp.create_bus(net, 20.0))
+    for root in roots:
+        pp.create_transformer_from_parameters(net, grid, root, 0.25, 20, 0.4, 1.2, 4, 0.5, 0.2)
+    return net, roots
+
+
+def test_switches_stubs_dead_elements_and_every_kind_of_consumer():
+    net = street(6, c_nf_per_km=500.0)
+    fused, behind_ohms, dead_end, off, cut_off = pp.create_buses(net, 5, 0.4)
+    pp.create_switch(net, 4, fused, "b")
+    pp.create_switch(net, 8, behind_ohms, "b", z_ohm=0.01)
+    beyond_switch = pp.create_line(net, fused, house := pp.create_bus(net, 0.4), 0.02, "service 16")
+    stub = pp.create_line(net, 7, dead_end, 0.3, "main 95")
+    tie = pp.create_line(net, 2, 14, 0.2, "main 95")
+    pp.create_switch(net, 14, tie, "l", closed=False)
+    spare = pp.create_line(net, 1, 13, 0.1, "main 95", in_service=False)
+    to_off, island = pp.create_line(net, 10, off, 0.05, "main 95"), pp.create_line(net, off, cut_off, 0.05, "main 95")
+    net.bus.loc[off, "in_service"] = False
+    pp.create_loads(net, [0, 7, house, behind_ohms], 0.004)
+    pp.create_sgen(net, 5, 0.008)
+    pp.create_storage(net, 10, -0.002, 0.01)
+    net.line.loc[2, "parallel"] = 2
+    net.line.loc[1, ["from_bus", "to_bus"]] = net.line.loc[1, ["to_bus", "from_bus"]].to_numpy()
+
+    result = identify(net)
+    assert_right(result, net, [stub, tie, spare, to_off, island])
+    assert result.lines.status[beyond_switch] == "identified"
+    assert [why(result, line) for line in (stub, tie, to_off)] == [("unobserved", "no flow")] * 3
+    assert [why(result, spare), why(result, island)] == [("skipped", "out of service"), ("skipped", "not supplied")]
+    assert not result.findings
+    pp.runpp(best := result.best_net())
+    pp.runpp(net)
+    assert best.res_bus.vm_pu.to_numpy() == pytest.approx(net.res_bus.vm_pu, abs=1e-6, nan_ok=True)
+
+
+def test_gappy_shuffled_indexes_missing_columns_and_na():
+    truth, rng = street(5), np.random.default_rng(0)
+    pp.toolbox.reindex_buses(truth, dict(zip(truth.bus.index, 100 + 7 * rng.permutation(len(truth.bus)), strict=True)))
+    truth.line.index = 1000 - 13 * rng.permutation(len(truth.line))
+    meas, net = pandapower_readings(truth), hidden(truth)
+    net.line = net.line.drop(columns=["name", "geo", "g_us_per_km", "parallel", "in_service", "df"])
+    net.line["std_type"] = net.line["type"] = pd.array([pd.NA] * len(net.line), "string")
+    net.line["r_ohm_per_km"] = pd.array([pd.NA] * len(net.line), "Float64")
+    net.load = net.load.drop(columns="name")
+    result = estimate(net, meas)
+    assert result.lines.index.equals(net.line.index)
+    assert_right(result, truth)
+    assert result.best_net().line.r_ohm_per_km.tolist() == truth.line.r_ohm_per_km.tolist()
+
+
+def test_parallel_rows_are_one_type_and_never_called_identified():
+    net = street(4)
+    second = pp.create_line(net, 1, 4, 1.5 * net.line.length_km[2], net.line.std_type[2])
+    result = identify(net)
+    assert_right(result, net)
+    assert why(result, 2) == why(result, second) == ("ambiguous", "parallel rows")
+    assert "parallel_rows" in codes(result)
+
+    pp.change_std_type(net, second, "main 95")
+    recorded = estimate(net, pandapower_readings(net))
+    assert why(recorded, 2) == why(recorded, second) == ("skipped", "mesh")
+
+
+def test_a_closed_loop_costs_only_its_own_lines():
+    net = street(8)
+    closing = pp.create_line(net, 4, 10, 0.07, "main 95")
+    result = identify(net)
+    loop = [4, 6, closing]
+    assert [finding.lines for finding in result.findings if finding.severity != "info"] == [tuple(loop)]
+    assert {why(result, line) for line in loop} == {("skipped", "mesh")}
+    lone_services = result.lines.index[result.lines.status == "unobserved"]
+    assert set(net.line.to_bus[lone_services]) <= {8}
+    assert_right(result, net, [*loop, *lone_services])
+
+
+def test_a_second_source_is_a_loop_through_the_grid():
+    net, roots = two_stations()
+    pp.create_line(net, 1, net.line.to_bus[net.line.from_bus == roots[1]].iloc[0], 0.1, "main 95")
+    result = identify(net)
+    assert (result.lines.reason == "mesh").sum() == 3
+    assert_right(result, net, result.lines.index[result.lines.status.isin(["skipped", "unobserved"])])
+    assert (result.lines.status == "identified").sum() >= 10
+
+
+def test_an_unmetered_load_costs_only_the_lines_near_it():
+    net = street(10)
+    meas = pandapower_readings(net, 25)
+    result = estimate(hidden(net), meas[meas.bus != 14])
+    assert [finding.buses for finding in result.findings if finding.code == "unmetered_load"] == [(14,)]
+    assert_right(result, net, net.line.index[net.line.to_bus == 14])
+
+
+def test_one_failing_feeder_does_not_sink_the_other():
+    truth, roots = two_stations()
+    meas, net = pandapower_readings(truth), hidden(truth)
+    net.line.loc[1, "length_km"] = 0.0
+    result = estimate(net, meas)
+    first = net.line.index[:7]
+    assert {why(result, line) for line in first} == {("skipped", "bad length")}
+    assert [(finding.code, finding.lines) for finding in result.findings] == [("bad_length", (1,))]
+    assert_right(result, truth, first)
+    assert result.feeders.identified.to_dict() == {roots[0]: 0, roots[1]: 7}
+
+
+def test_meters_on_one_bus_add_up_and_an_exchanged_meter_leaves_no_gap():
+    net = street(5)
+    meas = pandapower_readings(net, 20).assign(meter=lambda table: "m" + table.bus.astype(str))
+    meas.loc[(meas.bus == 8) & (meas.time >= 9), "meter"] = "successor"
+    meas.loc[meas.bus == 5, ["p_mw", "q_mvar"]] /= 2
+    meas = pd.concat([meas, meas[meas.bus == 5].assign(meter="flat")])
+    places = meas.drop_duplicates("meter").set_index("meter").bus
+    result = estimate(hidden(net), impid.read_measurements(meas.drop(columns="bus"), meters=places))
+    assert_right(result, net)
+    assert (result.lines.status == "identified").all()
+
+
+@pytest.mark.parametrize(
+    "make", [pn.create_cigre_network_mv, pn.create_kerber_landnetz_kabel_1, pn.create_dickert_lv_network]
+)
+def test_bundled_nets_with_the_default_library(make):
+    truth = make()
+    net = copy.deepcopy(truth)
+    net.line["std_type"] = None
+    result = estimate(net, pandapower_readings(truth, 15))
+    lines = result.lines[result.lines.status != "unobserved"]
+    assert lines.r_ohm.to_numpy() == pytest.approx(ohms(truth)[lines.index], rel=0.01)
+    assert not {finding.code for finding in result.findings if finding.severity != "info"}
+
+
+@pytest.mark.parametrize(
+    ("spoil", "code"),
+    [
+        (lambda net: net.ext_grid.drop(0, inplace=True), "no_root"),
+        (lambda net: net.bus.drop(2, inplace=True), "bad_net"),
+        (lambda net: net.bus.__setitem__("vn_kv", [0.4, 0.4, 0.23]), "bad_net"),
+        (lambda net: net.std_types["line"].clear(), "empty_library"),
+    ],
+)
+def test_an_unusable_net_is_refused_with_its_cause(spoil, code):
+    net = make_net([(0, 1, 30, "main 95"), (1, 2, 20, "service 35")], [1, 2])
+    meas, net = impid.simulate_measurements(net), hidden(net)
+    spoil(net)
+    with pytest.raises(impid.ImpidError) as caught:
+        estimate(net, meas)
+    assert code in codes(caught.value)

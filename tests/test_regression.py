@@ -1,0 +1,108 @@
+"""The continuous fit: its statistics against a dense least-squares problem, and the noise that it learns."""
+
+import numpy as np
+import pytest
+from nets import hidden, model_of, street
+
+from pandapower_impid import simulate_measurements
+from pandapower_impid.core.regression import Known, regress, statistics
+from pandapower_impid.core.regression.noise import Noise, Structure, rounding_step
+from pandapower_impid.core.regression.point import Linearisation
+from pandapower_impid.core.regression.readings import GAP_WIDTH
+from pandapower_impid.core.regression.residuals import Weights
+
+NET = street(8, joints=1)
+
+
+def fitted(known=None, **errors):
+    return regress(model_of(hidden(NET), simulate_measurements(NET, **errors)), known)
+
+
+@pytest.mark.parametrize("unbalanced", [False, True])
+@pytest.mark.parametrize("rows_worth_a_product", [0, 10**9])
+def test_statistics_equal_the_dense_problem_with_every_unknown_spelt_out(unbalanced, rows_worth_a_product, monkeypatch):
+    monkeypatch.setattr(statistics, "ROWS_WORTH_A_PRODUCT", rows_worth_a_product)
+    meas = simulate_measurements(NET, snapshots=30, voltage_std=1e-4, gaps=0.04, unbalanced=unbalanced)
+    meas = meas[~((meas.bus == 5) & meas.time.between(*meas.time.quantile([0.2, 0.6])))]
+    fit = regress(model_of(hidden(NET), meas))
+    model, readings, at = fit.model, fit.readings, Linearisation(fit.readings, fit.point, 1e-11)
+    sensors, flows = len(model.sensors), at.flows(at.blocks[0])
+    structure = Structure.of(model.references, at.sensitivity, readings.rms, 0 * readings.rms)
+    noise = Noise(np.linspace(1e-4, 2e-4, sensors), 0.02, 0.05)
+    weights = Weights(readings, at.sensitivity, structure, noise)
+    cleaned = weights.clean(at.blocks[0], at.residual, fit.kept, np.full(readings.missing.shape[1], np.inf))
+    found = statistics.block_statistics(flows, model.paths, weights.precision, cleaned, np.zeros(30, int), 1)
+
+    normal, score = 0, 0
+    for t in np.flatnonzero(fit.kept):
+        read, lost = ~readings.missing[t, :sensors], readings.missing[t, sensors:]
+        unknown = at.sensitivity[lost] * GAP_WIDTH * readings.size[lost, None]
+        w = np.linalg.inv((structure.covariance(noise) + unknown.T @ unknown)[np.ix_(read, read)])
+        levels = model.references.reshape(sensors, -1)[read]
+        w -= w @ levels @ np.linalg.pinv(levels.T @ w @ levels) @ levels.T @ w
+        design = np.hstack([-np.einsum("mpc,pcd->mcd", model.paths, flows[t]).reshape(sensors, -1), np.eye(sensors)])[
+            read
+        ]
+        normal, score = normal + design.T @ w @ design, score + design.T @ w @ at.residual[t, read]
+    scale = np.sqrt(np.diag(normal))
+    assert readings.missing.sum() > 40
+    assert np.abs((found.normal - normal) / np.outer(scale, scale)).max() < 1e-7
+    assert np.abs((found.scores[0] - score) / scale).max() < 1e-6
+
+
+def test_voltage_noise_gains_and_rounding_are_learned():
+    figures = fitted(days=8, voltage_std=4e-4, gain_std=2e-3, voltage_step_v=0.1).figures()
+    assert figures["voltage_std"] == pytest.approx(np.hypot(4e-4, 0.1 / 231 / 12**0.5), rel=0.06)
+    assert figures["voltage_step_v"] == pytest.approx(0.1, rel=1e-3)
+    assert 1e-3 < figures["gain_std"] < 4e-3
+    assert figures["power_std"] < 0.05
+
+
+def test_power_noise_is_learned_and_rounding_is_not_taken_for_it():
+    assert fitted(days=8, voltage_std=1e-6, power_std=0.02).figures()["power_std"] == pytest.approx(0.02, rel=0.25)
+    assert fitted(days=20, voltage_step_v=0.1).figures()["power_std"] < 0.03
+
+
+def test_a_noisy_meter_gets_its_own_noise():
+    meas = simulate_measurements(NET, days=4, voltage_std=1e-4)
+    noisy = meas.bus == 8
+    meas.loc[noisy, "vm_pu"] += np.random.default_rng(0).normal(0, 1e-3, noisy.sum())
+    columns = regress(model_of(hidden(NET), meas)).meter_columns()
+    assert columns["noise_pu"][columns["bus"] == 8] == pytest.approx(1e-3, rel=0.15)
+    assert np.all(columns["noise_pu"][columns["bus"] != 8] < 1.3e-4)
+
+
+def test_stated_noise_is_used_as_given():
+    figures = fitted(Known(3e-4, 1e-3, 0.01), voltage_std=1e-4).figures()
+    assert (figures["voltage_std"], figures["gain_std"], figures["power_std"]) == (3e-4, 1e-3, 0.01)
+
+
+def test_gaps_and_spikes_cost_only_the_readings_they_touch():
+    whole, holed = (fitted(days=6, voltage_std=1e-4, **errors) for errors in ({}, {"gaps": 0.02, "spikes": 0.005}))
+    assert holed.readings.missing.any(1).mean() > 0.1
+    assert holed.kept.all()
+    assert holed.spikes.sum() == pytest.approx(0.005 * holed.spikes.size, rel=0.5)
+    assert holed.voltage_std == pytest.approx(1e-4, rel=0.06)
+    assert np.median(np.diag(holed.update.covariance) / np.diag(whole.update.covariance)) < 1.3
+
+
+def test_a_wild_power_reading_is_set_aside():
+    meas = simulate_measurements(NET, voltage_std=1e-6)
+    meas.loc[meas.index[meas.bus == 11][40], "p_mw"] = 0.09
+    fit = regress(model_of(NET, meas))
+    truth = fit.model.feeder.chain_ohm(fit.model.feeder.lines.recorded_ohm)
+    assert fit.readings.absent[:, ::2].sum() == 1
+    assert fit.chain_ohm[:, 0] == pytest.approx(truth[:, 0], rel=0.04)
+
+
+def test_errors_that_last_widen_the_likelihood():
+    meas = simulate_measurements(NET, days=4, interval_min=2)
+    hourly = np.random.default_rng(0).normal(0, 2e-4, (96, meas.bus.nunique())).repeat(30, axis=0)
+    meas["vm_pu"] += hourly.ravel()
+    assert regress(model_of(hidden(NET), meas)).update.inflation > 4
+    assert fitted(days=4, interval_min=2, voltage_std=2e-4).update.inflation < 1.3
+
+
+@pytest.mark.parametrize("count", [1, 3, 40, 5000])
+def test_unrounded_readings_have_no_step(count):
+    assert not rounding_step(np.random.default_rng(count).normal(1, 0.01, (count, 9))).any()

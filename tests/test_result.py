@@ -1,0 +1,83 @@
+"""The tables of a result and the nets that it writes back."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandapower as pp
+import pytest
+from nets import TYPES, estimate, hidden, ohms, street
+
+import pandapower_impid as impid
+from pandapower_impid.core.thinning import thin
+
+TRUTH = street(6, joints=1)
+TRUTH.line.loc[0, "parallel"] = 2
+
+
+@pytest.fixture(scope="module")
+def result():
+    """Of a net with stale values in every column that depends on the type, and with old results."""
+    net = hidden(TRUTH)
+    net.std_types["line"]["main 240"]["q_mm2"] = 240
+    net.line[["max_i_ka", "c_nf_per_km", "g_us_per_km", "r0_ohm_per_km", "q_mm2"]] = 9.0, 1.0, 1e-3, 9.0, 9
+    pp.runpp(net)
+    return estimate(net, impid.simulate_measurements(TRUTH, voltage_std=3e-4))
+
+
+def test_written_nets_have_their_types_values_and_nothing_stale(result):
+    for net in (result.best_net(), result.solution_nets()[0]):
+        assert net.res_bus.empty and not net.converged
+        expected = np.array([TYPES[name] for name in net.line.std_type])
+        columns = ["r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km", "max_i_ka"]
+        assert net.line[columns].to_numpy().tolist() == expected.tolist()
+        assert not net.line[["c_nf_per_km", "g_us_per_km"]].to_numpy().any()
+        assert net.line.q_mm2.notna().equals(net.line.std_type == "main 240")
+        assert net.line[["length_km", "parallel"]].equals(TRUTH.line[["length_km", "parallel"]])
+        pp.runpp(net)
+        assert net.converged
+
+
+def test_the_calibrated_net_has_the_tables_impedances_and_no_name_that_belies_them(result):
+    net = result.calibrated_net()
+    assert ohms(net).to_numpy() == pytest.approx(result.lines.r_ohm, rel=1e-3)
+    named = net.line.dropna(subset="std_type")
+    assert 0 < len(named) < len(net.line)
+    assert named.r_ohm_per_km.tolist() == [TYPES[name][0] for name in named.std_type]
+
+
+def test_solution_nets_are_distinct_samples_with_weights(result):
+    nets = result.solution_nets(4)
+    assert len(nets) == len({tuple(net.line.std_type) for net in nets}) == 4
+    assert nets.weights.sum() == pytest.approx(1)
+    assert [net.weight for net in nets[1:]] == sorted(nets.weights, reverse=True)[1:]
+    assert np.isclose(result.samples.r_ohm, ohms(nets[-1]), rtol=1e-4).all(1).any()
+
+
+def test_a_certain_result_has_a_single_solution_net():
+    nets = estimate(hidden(TRUTH), impid.simulate_measurements(TRUTH, snapshots=20)).solution_nets()
+    assert nets.weights.tolist() == [1.0]
+
+
+def test_the_tables_agree_with_each_other(result):
+    lines, probabilities = result.lines, result.type_probabilities
+    assert probabilities.idxmax(axis=1).equals(lines.std_type)
+    assert probabilities.max(axis=1).equals(lines.probability)
+    assert (lines.status == "identified").equals(lines.probability >= 0.95)
+    assert result.samples.x_ohm.shape == (1000, len(lines))
+    assert repr(result).startswith("Posterior result for 12 lines in 1 feeder")
+
+
+def test_thinning_covers_clusters_of_very_unequal_size():
+    rng = np.random.default_rng(0)
+    sizes = np.array([4000, 1500, 300, 60, 20])
+    cluster = np.repeat(np.arange(5), sizes)
+    rows, weights = thin(10 * np.eye(5)[cluster] + rng.normal(0, 1e-3, (len(cluster), 5)), 5)
+    assert cluster[rows].tolist() == [0, 1, 2, 3, 4]
+    assert weights == pytest.approx(sizes / sizes.sum())
+
+
+def test_the_core_needs_neither_pandas_nor_pandapower():
+    code = "import sys, pandapower_impid.core.solve, pandapower_impid.core.posterior, pandapower_impid.core.polytope\n"
+    code += "print(sorted({'pandas', 'pandapower'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
