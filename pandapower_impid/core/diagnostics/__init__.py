@@ -16,6 +16,7 @@ from .sketch import Sketch
 from .trials import Trial
 
 MOST_REPAIRS = 12
+LEAST_SNAPSHOTS = 20  # with fewer, some repair of some meter always helps
 
 
 def screen(model: Model, regress: Callable[[Model], Fit]) -> tuple[Fit, list[Finding]]:
@@ -55,12 +56,14 @@ def _repaired(trial: Trial) -> Trial | None:
     if better := trial.best(chain(signs.on_all_meters(*at), shifts.on_all_meters(*at), phases.reversed_rotation(*at))):
         return better
     phases.none_given(trial.sketch)
+    if better := trial.first(phases.missing_labels(*at)) or trial.best(phases.wrong_labels(*at)):
+        return better
+    if len(trial.sketch.rows) < LEAST_SNAPSHOTS:
+        return None
     loads = Probe.of_loads(trial.sketch), trial.state
     single = signs.on_some_meters(*loads), shifts.on_some_meters(*loads), scale.on_one_meter(*loads), places.swaps(*at)
     return (
-        trial.first(phases.missing_labels(*at))
-        or trial.best(phases.wrong_labels(*at))
-        or trial.best(chain(*single), places.settled)
+        trial.best(chain(*single), places.settled)
         or trial.first(stuck.voltages(*at))
         or trial.first(places.strays(*at), _fits)
         or trial.first(hidden.loads(*at))
@@ -82,6 +85,6 @@ def _doubts(sketch: Sketch, state: Corrections) -> list[Finding]:
         scale.of_meters(state)
         or scale.of_feeder(sketch)
         or signs.doubts(sketch)
-        or quality.coarse_voltages(sketch.fit)
+        or quality.coarse_voltages(sketch)
         or ([] if state.hidden else misfit.findings(sketch))
     )

@@ -1,6 +1,6 @@
 """The fitted impedances, in the combinations that the readings determine, beside what the library allows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,8 +58,11 @@ class Gauges:
     reactance: Gauge
 
     @classmethod
-    def of(cls, fit: Fit, flow_gram: Floats) -> "Gauges":
-        """From the (n, D, D) sums of products of each chain's flows. Chains count by the drop that they cause."""
+    def of(cls, fit: Fit, flow_gram: Floats, bias: float, caution: float, reactance_shows: bool) -> "Gauges":
+        """From the (n, D, D) sums of products of each chain's flows. Chains count by the drop that they cause.
+
+        Standard errors grow by the `bias` of a sensor, as a root of a sum of squares, and by the factor `caution`.
+        """
         model = fit.model
         is_r = np.arange(model.feeder.n_parts) % 2 == 0
         counts = model.paths.sum((0, 1)) * model.seen * (np.diff(model.feeder.first_line) > 0)
@@ -68,8 +71,12 @@ class Gauges:
             pull = flow_gram @ along
             return pull * (counts / np.sqrt((pull @ along).clip(1e-300)))[:, None]
 
+        def widened(gauge: Gauge, in_total: float = counts.max(), factor: float = 1.0) -> Gauge:
+            return replace(gauge, std=np.hypot(gauge.std, bias * np.r_[counts, in_total]) * caution * factor)
+
         active = weights(is_r)
-        return cls(Gauge.of(fit, active), Gauge.of(fit, active * is_r), _reactance(fit, weights(~is_r) * ~is_r))
+        reactance = widened(_reactance(fit, weights(~is_r) * ~is_r), 0, 1 if reactance_shows else np.inf)
+        return cls(widened(Gauge.of(fit, active)), widened(Gauge.of(fit, active * is_r)), reactance)
 
     @property
     def negative(self) -> Floats:

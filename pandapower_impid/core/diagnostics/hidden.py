@@ -10,7 +10,7 @@ from ...findings import Finding, listing
 from ..feeder import NO_PHASE, Floats, Ints
 from ..linalg import inverse, log_det
 from .corrections import Corrections, named, phase_name
-from .sketch import Sketch
+from .sketch import Sketch, centred
 from .stuck import LEAST_RUN, runs
 
 LEAST_GAIN = 20.0  # log-likelihood
@@ -19,6 +19,8 @@ LEAST_LOAD = 0.15  # of a typical meter's spread
 LEAST_SKEW = 1.0
 MOST_METERED = 0.8  # share of a hidden load's variation that the metered ones may explain
 MOST_HIDDEN = 3
+LEAST_COMPLETE = 30  # snapshots
+ASSUMED_Q_NOISE = 1.5  # relative error of an assumed reactive power
 POWER_NOISES = (0.0, 0.005, 0.02)  # that of real meters; the fit's own may be the hidden load in disguise
 
 
@@ -34,8 +36,11 @@ class _Explanation:
 
 def loads(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     """The residuals scatter along the voltage pattern of a load at one node, rather than as noise in all powers."""
-    directions, count = _directions(sketch), len(sketch.rows)
-    explanations = list(_explanations(sketch, directions))
+    # An estimate of a missing power takes up a part of any hidden one, and leaves errors of its own
+    complete = (sketch.read | sketch.fit.readings.unread).all(1)
+    rows = np.flatnonzero(complete if complete.sum() >= LEAST_COMPLETE else np.ones_like(complete))
+    directions, count, residual = _directions(sketch), len(rows), centred(sketch.residual[rows])
+    explanations = list(_explanations(sketch, residual, directions, complete[rows].all()))
     if not explanations:
         return
     best = max(explanations, key=lambda explanation: explanation.with_loads)
@@ -45,7 +50,7 @@ def loads(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     weighted = directions @ best.precision
     unit = np.sqrt(_information(weighted, directions, best.precision))
     weights = weighted / unit[:, None]
-    pulls = sketch.residual @ weights.T
+    pulls = residual @ weights.T
     pull = pulls[:, best.place]
     excess = pull.var() - 1 - _shared_rounding(sketch, weights[best.place])
     size_mw = np.sqrt(max(excess, 0)) / unit[best.place]
@@ -55,9 +60,9 @@ def loads(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
         return
 
     phase, node = divmod(best.place, sketch.model.feeder.n_chains + 1)
-    if (stuck := _stuck_power(sketch, state, pulls, pull.var())) is not None:
+    if (stuck := _stuck_power(sketch, state, rows, pulls, pull.var())) is not None:
         yield stuck
-    elif len(state.hidden) < MOST_HIDDEN and _is_a_load(sketch, pull, best.precision):
+    elif len(state.hidden) < MOST_HIDDEN and _is_a_load(sketch.power[rows, ::2], residual, pull, best.precision):
         phase = phase if sketch.model.feeder.n_phases == 3 and phase < 3 else NO_PHASE
         yield replace(state, hidden=(*state.hidden, (node, phase, size_mw)))
 
@@ -107,17 +112,19 @@ def _directions(sketch: Sketch) -> Floats:
     return -(feeder.path @ by_chain).reshape(-1, len(model.sensors))
 
 
-def _explanations(sketch: Sketch, directions: Floats) -> Iterator[_Explanation]:
+def _explanations(sketch: Sketch, residual: Floats, directions: Floats, complete: bool) -> Iterator[_Explanation]:
     """One for the power noise that the fit has learned, and for each lesser one."""
-    fit, count = sketch.fit, len(sketch.rows)
+    fit, count = sketch.fit, len(residual)
     free = np.hstack([sketch.model.references.reshape(directions.shape[1], -1), sketch.fitted[fit.readings.unread].T])
     basis = null_space((free / np.linalg.norm(free, axis=0).clip(1e-300)).T, 1e-9)
     if not basis.size:
         return
-    scatter = sketch.residual.T @ sketch.residual / count
+    scatter = residual.T @ residual / count
     of_p, of_q = (sketch.fitted[part::2] * fit.readings.rms[part::2, None] for part in range(2))
     learned = (fit.noise.active, fit.noise.reactive)
-    for active, reactive in [learned, *((size, 2 * size) for size in POWER_NOISES if 4 * size < sum(learned))]:
+    assumed = min(fit.noise.reactive, ASSUMED_Q_NOISE) * sketch.model.meters.q_assumed.any()
+    lesser = [(size, max(2 * size, assumed)) for size in POWER_NOISES if complete and 4 * size < sum(learned)]
+    for active, reactive in [learned, *lesser]:
         covariance = np.diag(fit.noise.voltage**2 + sketch.resolution**2)
         covariance += active**2 * of_p.T @ of_p + reactive**2 * of_q.T @ of_q
         reduced = basis.T @ covariance @ basis
@@ -159,7 +166,7 @@ def _shared_rounding(sketch: Sketch, weights: Floats) -> float:
     return 2 * float((errors @ weights).var())
 
 
-def _stuck_power(sketch: Sketch, state: Corrections, pulls: Floats, most: float) -> Corrections | None:
+def _stuck_power(sketch: Sketch, state: Corrections, rows: Ints, pulls: Floats, most: float) -> Corrections | None:
     """A meter at whose place the scatter is nearly as large, and arises while its power stands still."""
     meters, time, nodes = state.given.meters, state.timeline.time, sketch.model.feeder.n_chains + 1
     columns = np.flatnonzero(meters.loaded)
@@ -169,19 +176,19 @@ def _stuck_power(sketch: Sketch, state: Corrections, pulls: Floats, most: float)
         if squares[:, at].mean() < 0.4 * (most - 1):
             break
         stretches = list(runs(meters.p_mw[:, columns[at]], max(LEAST_RUN, len(time) // 50)))
-        still = np.isin(sketch.timeline.time, time[np.concatenate([np.zeros(0, int), *stretches])])
-        stuck = tuple((columns[at], time[rows[0]], time[rows[-1]]) for rows in stretches)
+        still = np.isin(sketch.timeline.time[rows], time[np.concatenate([np.zeros(0, int), *stretches])])
+        stuck = tuple((columns[at], time[run[0]], time[run[-1]]) for run in stretches)
         if squares[still, at].sum() > 0.7 * squares[:, at].sum() and not set(stuck) <= set(state.stuck_power):
             return replace(state, stuck_power=(*state.stuck_power, *stuck))
     return None
 
 
-def _is_a_load(sketch: Sketch, pull: Floats, precision: Floats) -> bool:
+def _is_a_load(powers: Floats, residual: Floats, pull: Floats, precision: Floats) -> bool:
     """Not a metered load that is misplaced, nor one sensor's noise, which is even-sided as consumption is not."""
-    powers = sketch.power[:, ::2]
+    powers = centred(powers)
     if (freedom := len(pull) - powers.shape[1] - 1) > LEAST_RUN:
         left = pull - powers @ np.linalg.lstsq(powers, pull, rcond=1e-9)[0]
         if left @ left / freedom - 1 < (1 - MOST_METERED) * (pull.var() - 1):
             return False
-    of_sensors = (sketch.residual @ precision).var(0) / np.diag(precision).clip(1e-9 * precision.max())
+    of_sensors = (residual @ precision).var(0) / np.diag(precision).clip(1e-9 * precision.max())
     return bool(of_sensors.max() < 0.8 * pull.var() or abs((pull**3).mean()) > LEAST_SKEW * pull.var() ** 1.5)

@@ -5,7 +5,7 @@ import numpy as np
 from ...findings import Finding, listing
 from ..feeder import Bools
 from .corrections import named
-from .sketch import Sketch
+from .sketch import FEW_TO_SPARE, Sketch
 
 SIGMAS = 7.0
 LEAST_COUPLING = 0.03  # of a load's drop at its own bus; interval means and power noise leave less than this
@@ -22,6 +22,8 @@ REMEDY = (
 
 def findings(sketch: Sketch) -> list[Finding]:
     """The first sign of a poor fit, from the most to the least specific."""
+    if sketch.freedom < 2 * FEW_TO_SPARE:
+        return _negative_chains(sketch)
     return _cross_talk(sketch) or _negative_chains(sketch) or _noise(sketch)
 
 
@@ -66,10 +68,10 @@ def _negative_chains(sketch: Sketch) -> list[Finding]:
 def _noise(sketch: Sketch) -> list[Finding]:
     fit, model = sketch.fit, sketch.model
     rms = np.sqrt(sketch.mean_squares)
-    freedom = np.linalg.matrix_rank(sketch.precision, 1e-9 * sketch.precision.max(), hermitian=True) * len(sketch.rows)
-    ratio = np.sqrt(max(np.vdot(sketch.residual, sketch.weighted), 0) / max(freedom, 1))
+    freedom = sketch.freedom * len(sketch.rows) / fit.kept.sum()
+    ratio = np.sqrt(max(np.vdot(sketch.residual, sketch.weighted), 0) / freedom)
     lost = 1 - fit.kept.sum() / fit.readings.usable.sum()
-    if fit.known.voltage is not None and ratio > STATED_NOISE_FACTOR * (1 + 3 / np.sqrt(max(freedom, 1))):
+    if fit.known.voltage is not None and ratio > STATED_NOISE_FACTOR * (1 + 3 / np.sqrt(freedom)):
         what = f"The residuals are {ratio:.1f} times the stated noise. Raise voltage_std or leave it out"
     elif rms.max() > MOST_VOLTAGE_NOISE:
         what = f"The voltages are up to {rms.max():.1%} off the fit, more than any meter's noise. Check the meters"

@@ -5,17 +5,19 @@ import numpy as np
 from ...findings import Finding
 from ..regression import Fit
 from .corrections import named
+from .sketch import Sketch
 
 COARSE_VOLTS = 0.45
 MOST_ERROR = 0.1  # relative standard error of a typical customer's resistance to the root
+LEAST_SNAPSHOTS = 8  # fewer do not show the step
 MOST_TIMES = 1000
 
 
-def coarse_voltages(fit: Fit) -> list[Finding]:
+def coarse_voltages(sketch: Sketch) -> list[Finding]:
     """Rounding averages out only over many readings, and only if the voltages wander across its steps."""
-    model, step = fit.model, float(np.median(fit.readings.step_pu))
+    fit, model, step = sketch.fit, sketch.model, sketch.step
     volts = step * model.feeder.vn_kv * 1e3 / 3**0.5
-    if volts < COARSE_VOLTS * model.feeder.vn_kv / 0.4:
+    if volts < COARSE_VOLTS * model.feeder.vn_kv / 0.4 or len(fit.kept) < LEAST_SNAPSHOTS:
         return []
     if np.median(np.nanstd(model.vm_pu, axis=0)) < step / 2:
         why, remedy = "they hardly leave one step", "readings from a time of heavier load"

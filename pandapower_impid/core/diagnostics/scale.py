@@ -125,7 +125,8 @@ def of_feeder(sketch: Sketch) -> list[Finding]:
     by_resistance, by_reactance = _off(low, high, 1.15), _sigmas_off(gauges.reactance)
     if by_resistance and by_reactance > SIGMAS:
         return [_mismatch(feeder, *sorted(both), "error")]
-    doubtful = by_reactance > (SIGMAS / 2 if by_resistance else SIGMAS) or _off(lows[-1], highs[-1], 2 * SLACK)
+    doubtful = by_reactance > (SIGMAS / 2 if by_resistance else SIGMAS)
+    doubtful |= known.sum() > 3 and _off(lows[-1], highs[-1], 2 * SLACK)
     return [_mismatch(feeder, *sorted(both), "warning")] if doubtful else []
 
 

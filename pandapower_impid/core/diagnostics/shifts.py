@@ -13,7 +13,7 @@ from .sketch import Sketch
 
 SIGMAS = 5.0
 LEAST_GAIN = 16.0  # in squared standard errors
-LEAST_PAIRS = 8
+LEAST_PAIRS = 20
 LEAST_AMOUNT = 0.35  # the fit has taken up a part of the pattern
 
 
@@ -42,13 +42,14 @@ def on_some_meters(loads: Probe, state: Corrections) -> Iterator[Corrections]:
     """A meter's power, its voltage, or its clock and so both."""
     sketch, model = loads.sketch, loads.sketch.model
     voltages, stirred = Probe(sketch, np.eye(len(model.sensors))[:, None]), False
+    varying = sketch.sound & (np.fmax.reduce(model.vm_pu[sketch.rows]) > np.fmin.reduce(model.vm_pu[sketch.rows]))
     for lag, later in _lags(sketch, (1, 2, sketch.timeline.hour)):
         # Any shift leaves a trace in the test for one interval
         if abs(lag) > 1 and not stirred:
             return
         paired = (later >= 0)[:, None]
         by_power = loads.test((sketch.power[later] - sketch.power) * (paired & sketch.trusted & sketch.read[later]))
-        by_voltage = voltages.test((sketch.predicted[later] - sketch.predicted) * (paired & sketch.sound))
+        by_voltage = voltages.test((sketch.predicted[later] - sketch.predicted) * (paired & varying))
         stirred |= max(by_power.sigmas.max(), by_voltage.sigmas.max(), -loads.own_power.sigmas.min()) > SIGMAS - 1
         for scores, columns, name, step in (
             (by_power, model.load_columns, "power_lag", lag),

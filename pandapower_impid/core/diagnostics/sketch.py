@@ -18,6 +18,8 @@ RESOLUTION = 1e-3  # of the voltage drops; below it, residuals are taken for the
 FILL_ROUNDS = 4
 PERIODS = 32
 FEW = 300
+WHOLE_VOLT = 1 / 230  # pu
+FEW_TO_SPARE = 15.0  # readings
 
 
 class Sketch:
@@ -36,7 +38,10 @@ class Sketch:
         flows = self.unit_flows
         weighted = (self._gram @ flows.reshape(len(flows), -1)).reshape(flows.shape)
         by_chain = (a.reshape(-1, *flows.shape[2:]).transpose(1, 0, 2) for a in (flows, weighted))
-        return Gauges.of(self.fit, next(by_chain).transpose(0, 2, 1) @ next(by_chain))
+        gram = next(by_chain).transpose(0, 2, 1) @ next(by_chain)
+        reactance_shows = self._power_factor_varies() and self.rounding_bias < 0.1 * self.drop.std()
+        bias = self.rounding_bias * np.sqrt(len(self.rows) * flows.shape[1])
+        return Gauges.of(self.fit, gram, bias, 1 + (FEW_TO_SPARE / self.freedom) ** 2, reactance_shows)
 
     @cached_property
     def chain_ohm(self) -> Floats:
@@ -61,8 +66,34 @@ class Sketch:
 
     @cached_property
     def resolution(self) -> float:
-        """pu"""
-        return max(RESOLUTION * float(self.drop.std()), 1e-9)
+        """pu, as a noise that hides the model's own errors."""
+        bias = self.rounding_bias * max(np.sqrt(len(self.rows)) / 8, 2)
+        return max(RESOLUTION * float(self.drop.std()), bias, 1e-9)
+
+    @cached_property
+    def step(self) -> float:
+        """pu, the typical sensor's rounding. Voltages that hardly change do not show it, but bound it."""
+        step, vm_pu = float(np.median(self.fit.readings.step_pu)), self.model.vm_pu[self.rows]
+        beyond = vm_pu[:, self.model.paths.any((1, 2))]
+        if step or 2 * (beyond[1:] == beyond[:-1]).sum() <= beyond[1:].size:
+            return step
+        return min(map(least_gap, vm_pu.T))
+
+    @cached_property
+    def rounding_bias(self) -> float:
+        """pu. Where nothing but the load moves the voltages, rounding is an error that no length of series cures."""
+        if not (step := self.step):
+            return 0.0
+        dither = self.fit.point.level_pu[self.rows].var(0).min() + self.fit.voltage_std**2
+        return step / 2 * np.exp(-10 * max(dither / step**2 - 1 / 8, 0))
+
+    @cached_property
+    def freedom(self) -> float:
+        """The readings that the fit has to spare. With few, the noise that it has learned may be far too small."""
+        unknowns = np.linalg.matrix_rank(self.model.references.reshape(len(self.model.sensors), -1))
+        unknowns += self.fit.readings.unread[::2].sum()
+        readings = self.sound.sum() - len(self.rows) * unknowns
+        return max(readings * self.fit.kept.sum() / len(self.rows) - self.fit.update.fitted, 0.01)
 
     @cached_property
     def precision(self) -> Floats:
@@ -168,6 +199,12 @@ class Sketch:
         level = self.fit.point.level_pu[self.rows].reshape(len(self.rows), -1)
         return centred(level) @ self.model.references.reshape(len(self.precision), -1).T - self.drop
 
+    def _power_factor_varies(self) -> bool:
+        """Beyond what noise in the powers does, which would pass for a reactance of zero."""
+        pp, qq, pq = np.diag(self._gram)[::2], np.diag(self._gram)[1::2], np.diag(self._gram, 1)[::2]
+        free = (qq - pq**2 / pp.clip(1e-300)).sum()
+        return bool(free > max(0.2**2 * qq.sum(), 0.02**2 * pp.sum()))
+
     @property
     def _paths(self) -> Floats:
         return self.model.paths.reshape(len(self.precision), -1)
@@ -201,3 +238,8 @@ def unexplained(series: Floats, regressors: Floats, valid: Bools) -> Floats:
     moments = regressors @ series.T[..., None]
     inverse = np.linalg.pinv(regressors @ regressors.transpose(0, 2, 1), 1e-9, hermitian=True)
     return ((series**2).sum(0) - (moments * (inverse @ moments)).sum((1, 2))).clip(1e-300)
+
+
+def least_gap(vm_pu: Floats) -> float:
+    """The coarsest step that a sensor's readings may be rounded to."""
+    return float(np.diff(np.unique(vm_pu[~np.isnan(vm_pu)])).min(initial=WHOLE_VOLT))

@@ -10,17 +10,21 @@ from ..feeder import Floats, Ints
 from ..regression.noise import rounding_step
 from .corrections import Corrections, Stretch
 from .gauges import ohm_range
-from .sketch import Sketch
+from .sketch import Sketch, centred, least_gap
 
 LEAST_RUN = 8  # readings
-WHOLE_VOLT = 1 / 230  # pu
+LEAST_MOVE = 1e-5  # pu
+LOOK_AHEAD = 100  # snapshots
 
 
-def runs(values: Floats, least: int = LEAST_RUN) -> Iterator[Ints]:
-    """The rows of each long run of one value in a series; gaps do not end it."""
+def runs(values: Floats, least: int = LEAST_RUN, moving: Floats | None = None, by: float = 0.0) -> Iterator[Ints]:
+    """The rows of each long run of one value, which gaps do not end; if given, those during which `moving` moves."""
     rows = np.flatnonzero(~np.isnan(values))
     edges = np.r_[0, np.flatnonzero(np.diff(values[rows])) + 1, len(rows)]
-    for run in np.flatnonzero(np.diff(edges) >= least):
+    long = np.diff(edges) >= least
+    if moving is not None and long.any():
+        long &= np.maximum.reduceat(moving[rows], edges[:-1]) - np.minimum.reduceat(moving[rows], edges[:-1]) > by
+    for run in np.flatnonzero(long):
         yield rows[edges[run] : edges[run + 1]]
 
 
@@ -31,15 +35,14 @@ def before_fit(state: Corrections) -> Corrections:
     if not suspects:
         return state
     feeder, time = model.feeder, model.meters.time
-    power = model.s_mva.view(float)
     least = model.sensitivity(feeder.chain_ohm(ohm_range(feeder)[0]))[:, suspects]
-    drops, steps = np.nan_to_num(power) @ least, rounding_step(model.vm_pu)
+    power, steps = model.s_mva.view(float), rounding_step(model.vm_pu)
+    steps = np.where(steps > 0, steps, min(least_gap(column) for column in model.vm_pu[:LOOK_AHEAD].T))
+    drops = least.T @ centred(power, ~np.isnan(power)).T
     stuck = [
         (model.sensors[sensor], time[rows[0]], time[rows[-1]])
-        for sensor, drop in zip(suspects, drops.T, strict=True)
-        for limit in [3 * _step(model.vm_pu[:, sensor], steps[sensor]) + 1e-5]
-        for rows in runs(model.vm_pu[:, sensor])
-        if np.ptp(drop[rows]) > limit and np.ptp(np.quantile(drop[rows], [0.2, 0.8])) > limit
+        for sensor, drop in zip(suspects, drops, strict=True)
+        for rows in _frozen(model.vm_pu[:, sensor], drop, steps[sensor], LEAST_MOVE)
     ]
     return replace(state, stuck_voltage=tuple(stuck)) if stuck else state
 
@@ -48,17 +51,14 @@ def voltages(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     """Those that stand still while the other meters show that they should not, as at a root that really swings."""
     model, fit, stuck = sketch.model, sketch.fit, []
     vm_pu, residual = model.vm_pu[sketch.rows], fit.residual[sketch.rows]
+    # Noise in the powers shows as a part of the drops
+    least = max(3 * fit.voltage_std, 10 * sketch.resolution, 0.3 * sketch.drop.std())
     for sensor in _repeating(vm_pu):
-        step = _step(vm_pu[:, sensor], fit.readings.step_pu[sensor])
-        limit = 3 * max(step / 2, np.median(np.delete(fit.noise.voltage, sensor)), 10 * sketch.resolution)
-        frozen = {
-            vm_pu[rows[0], sensor]
-            for rows in runs(vm_pu[:, sensor])
-            if np.ptp(values := residual[rows, sensor]) > limit and np.ptp(np.quantile(values, [0.2, 0.8])) > limit
-        }
-        column = state.voltage_from[model.sensors[sensor]]
-        whole, time = state.given.meters.vm_pu[:, column], state.timeline.time
-        stuck += [(model.sensors[sensor], time[r[0]], time[r[-1]]) for r in runs(whole) if whole[r[0]] in frozen]
+        found = _frozen(vm_pu[:, sensor], residual[:, sensor], fit.readings.step_pu[sensor], least)
+        if values := {vm_pu[rows[0], sensor] for rows in found}:
+            column, time = model.sensors[sensor], state.timeline.time
+            whole = state.given.meters.vm_pu[:, state.voltage_from[column]]
+            stuck += [(column, time[rows[0]], time[rows[-1]]) for rows in runs(whole) if whole[rows[0]] in values]
     if stuck:
         yield replace(state, stuck_voltage=(*state.stuck_voltage, *stuck))
 
@@ -84,7 +84,9 @@ def _repeating(vm_pu: Floats) -> Ints:
     return np.flatnonzero((vm_pu[1:] == vm_pu[:-1]).sum(0) >= LEAST_RUN // 2)
 
 
-def _step(vm_pu: Floats, usual: float) -> float:
-    """A sensor with few values may be coarser than the others."""
-    gaps = np.diff(np.unique(vm_pu[~np.isnan(vm_pu)]))
-    return max(usual, min(gaps.min(), WHOLE_VOLT)) if len(gaps) else usual
+def _frozen(vm_pu: Floats, moving: Floats, step: float, least: float) -> list[Ints]:
+    """The runs during which the voltage should have moved by several steps, and not just for a moment."""
+    found = list(runs(vm_pu, moving=moving, by=max(3 * step, least)))
+    if found and np.nanmax(vm_pu) > np.nanmin(vm_pu):
+        step = max(step, least_gap(vm_pu))  # a sensor with few values may be coarser than the others
+    return [rows for rows in found if np.ptp(np.quantile(moving[rows], [0.2, 0.8])) > max(3 * step, least)]

@@ -18,6 +18,7 @@ from .timeline import excerpt
 
 MARGIN = 12.0  # log-likelihood by which a repair must win
 TIE = 6.0  # by which a later repair must beat an earlier one
+LOST_READING = 6.0  # what a repair may gain merely by losing a reading that fitted badly
 MOST_TRIALS = 20
 
 Check = Callable[[Sketch, Corrections], bool]
@@ -59,13 +60,14 @@ class Trial:
         """In log evidence. A shift loses a snapshot, so it is compared per reading. No impedance may be negative."""
         per_reading = self._log_evidence / self._readings - other._log_evidence / other._readings
         negative = [float(trial.sketch.gauges.negative.max()) ** 2 / 2 for trial in (self, other)]
-        return per_reading * self._readings / self.sketch.fit.update.inflation - negative[0] + negative[1]
+        lost = LOST_READING * max(other._readings - self._readings, 0)
+        return per_reading * self._readings / self.sketch.fit.update.inflation - negative[0] + negative[1] - lost
 
     def _fitted(self, repairs: Iterable[Corrections], check: Check | None) -> Iterator["Trial"]:
         for repair in repairs:
             try:
                 trial = Trial.of(repair, self.regress)
-            except ImpidError:
+            except (ImpidError, np.linalg.LinAlgError):
                 continue
             if check is None or check(trial.sketch, repair):
                 yield trial
