@@ -48,7 +48,7 @@ def cupy(monkeypatch):
         run(self, count, *(map(unwrapped, args) if device == "cuda" else args))
 
     stand_in = SimpleNamespace(uploads=0, launches=0, free=2**30)
-    for name in ("zeros", "ones", "empty", "empty_like", "clip", "maximum", "sqrt", "einsum", "array", "asarray"):
+    for name in ("zeros", "ones", "empty", "clip", "maximum", "sqrt", "einsum", "array", "asarray"):
         setattr(stand_in, name, on_device(getattr(np, name), uploads=name.endswith("array")))
     stand_in.cuda = SimpleNamespace(runtime=SimpleNamespace(memGetInfo=lambda: (stand_in.free, 2**32)))
     stand_in.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=lambda: 0)

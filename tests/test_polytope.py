@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from nets import LIBRARY, codes, estimate, hidden, make_net, ohms, pandapower_readings, street
 
@@ -124,6 +125,15 @@ def test_three_phase():
     np.testing.assert_allclose(result.lines.r0_ohm[sure], ohms(net, "r0_ohm_per_km")[sure], rtol=0.02)
 
 
+def test_three_phase_meters_that_give_only_their_total_power():
+    net = street(6)
+    meas = readings(net)
+    voltages = [meas.assign(phase=phase, p_mw=np.nan, q_mvar=np.nan) for phase in "abc"]
+    result = run(net, pd.concat([*voltages, meas[meas.bus != 0].assign(phase=None, vm_pu=np.nan)]))
+    assert_honest(result, net)
+    assert len(identified(result)) == len(net.line)
+
+
 def test_uncertain_lengths_keep_the_measured_impedance():
     net = street(6)
     meas, surveyed = readings(net, power_factor=0.95), hidden(net)
@@ -229,7 +239,7 @@ def test_missing_extra_and_too_many_samples_are_refused(monkeypatch):
 @pytest.mark.parametrize(
     "option",
     [
-        {"n_samples": 0},
+        {"n_samples": 1},
         {"n_samples": 2.5},
         {"n_samples": None},
         {"kappa": 1},
@@ -250,5 +260,5 @@ def test_bad_options_are_refused_by_name(option):
 
 
 def test_options_survive_json():
-    method = Polytope(n_samples=np.int64(5), free=np.array([3, 4]), upper_line=[0.03, 0.068])
+    method = Polytope(n_samples=np.int64(50), free=np.array([3, 4]), upper_line=[0.03, 0.068])
     assert Polytope(**json.loads(json.dumps(dataclasses.asdict(method)))) == method

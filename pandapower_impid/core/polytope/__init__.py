@@ -13,7 +13,8 @@ from ..model import Model
 from ..regression import Fit, regress
 from ..thinning import DEFAULT_COUNT, thin
 
-MAX_SAMPLES = 1_000_000
+MIN_SAMPLES = 20  # with fewer, a share of 95 % means nothing
+MAX_COUNT = 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,14 +130,18 @@ def _numbers(values: Any) -> tuple[float, ...]:
     return tuple(map(_number, values))
 
 
-_COUNT = (_whole, lambda n: 1 <= n <= MAX_SAMPLES, f"a whole number from 1 to {MAX_SAMPLES:,}")
+_COUNT = (_whole, lambda n: 1 <= n <= MAX_COUNT, f"a whole number from 1 to {MAX_COUNT:,}")
 _FLAG = (_flag, lambda _: True, "True or False")
 _BOUNDS = (_numbers, lambda b: len(b) == 2 and 0 <= b[0] < 1 < b[1], "two factors, one from 0 to below 1, one above 1")
 _LINE = (_numbers, lambda line: len(line) == 2, "a slope and an intercept in ohm/km")
 
 # By option: the conversion to a plain value, the condition on it, and both in words
 _RULES: dict[str, tuple[Any, Any, str]] = {
-    "n_samples": _COUNT,
+    "n_samples": (
+        _whole,
+        lambda n: MIN_SAMPLES <= n <= MAX_COUNT,
+        f"a whole number from {MIN_SAMPLES} to {MAX_COUNT:,}",
+    ),
     "kappa": (_number, lambda kappa: kappa > 1, "a number above 1"),
     "error_bound": (str, ("noise", "minimax").__contains__, '"noise" or "minimax"'),
     "relinearize": _FLAG,

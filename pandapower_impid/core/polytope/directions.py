@@ -31,9 +31,9 @@ def type_distance(feeder: Feeder, ohm: Floats, spread: Spread, tolerance: float 
     return np.where(lines.allowed, (off * np.linalg.solve(covariance, off[..., None])[..., 0]).sum(2), np.inf)
 
 
-def beyond_types(feeder: Feeder, ohm: Floats, spread: Spread, tolerance: float) -> Bools:
-    """(L,) the lines that are known well enough to rule out all their types, with a relative standard deviation."""
-    return type_distance(feeder, ohm, spread, tolerance).min(1) > RULED_OUT**2
+def plausible_types(feeder: Feeder, ohm: Floats, spread: Spread, tolerance: float) -> Bools:
+    """(L, K) the types that the readings do not rule out, if a cable has this relative standard deviation."""
+    return type_distance(feeder, ohm, spread, tolerance) <= RULED_OUT**2
 
 
 def free_lines(feeder: Feeder, known: Identifiability, ohm: Floats, unsettled: Bools, spread: Spread) -> Bools:

@@ -10,6 +10,21 @@ MAX_UNKNOWNS = 3000  # the linear programs are dense
 MAX_VALUES = 2.5e8  # in the samples of one feeder: 2 GB
 DERAILED = 0.1  # the share of the lines that noise must leave open for a warning
 
+_OF_LINES = {
+    "held_open": (
+        "The readings leave the type of {} open, but free holds them at the Chebyshev centre. Their samples do not "
+        "vary, so their probabilities come from least squares. Add them to free, or omit it."
+    ),
+    "off_library": (
+        "The readings put {} several per cent from the nearest type, so the type given may be wrong. Raise "
+        "length_std if the lengths are not that exact, set temperature_c, or add missing types."
+    ),
+    "unknown_flow": (
+        "Polytope has no two readings to compare across {}, since an unknown power flows through or past them; the "
+        "range given is the library's. Add the missing meters, or use Posterior."
+    ),
+}
+
 
 def check_size(feeder: Feeder, n_samples: int) -> None:
     unknowns, where = feeder.n_lines * feeder.n_parts, f"the feeder at bus {feeder.root_bus}"
@@ -45,7 +60,7 @@ def empty_polytope(region: Region, least: float, width: float, by_minimax: bool)
         f"miss a voltage drop by {least / 2:.1e} pu, and {width / 2:.1e} pu is allowed.{culprits} Add missing types to "
         "the library, check length_km, raise length_std, r_bounds, x_bounds or kappa, or use Posterior."
     )
-    message += ' Under noise, error_bound="noise" also helps.' if by_minimax else ""
+    message += ' The defaults relinearize=True and error_bound="noise" also help.' if by_minimax else ""
     return refusal("empty_polytope", message, buses=(feeder.root_bus,), lines=tuple(lines))
 
 
@@ -62,28 +77,10 @@ def noisy_readings(feeder: Feeder, lost: Bools, error_bound: float, relinearized
     return [Finding("noisy_readings", "warning", message, (feeder.root_bus,), tuple(feeder.lines.label[lost]))]
 
 
-def held_open(feeder: Feeder, held: Bools) -> list[Finding]:
-    lines = feeder.lines.label[held]
-    message = (
-        f"The readings leave the type of {listing('line', lines)} open, but free holds them at the Chebyshev centre. "
-        "Their samples do not vary, so their probabilities come from least squares. Add them to free, or omit it."
-    )
-    return [Finding("held_open", "warning", message, lines=tuple(lines))] if len(lines) else []
-
-
-def off_library(feeder: Feeder, askew: Bools) -> list[Finding]:
-    lines = feeder.lines.label[askew]
-    message = (
-        f"The readings put {listing('line', lines)} several per cent from the nearest type, so the type given may be "
-        "wrong. Raise length_std if the lengths are not that exact, set temperature_c, or add missing types."
-    )
-    return [Finding("off_library", "warning", message, lines=tuple(lines))] if len(lines) else []
-
-
-def unknown_flows(feeder: Feeder, cut: Bools) -> list[Finding]:
-    lines = feeder.lines.label[cut]
-    message = (
-        f"Polytope has no two readings to compare across {listing('line', lines)}, since an unknown power flows "
-        "through or past them; the range given is the library's. Add the missing meters, or use Posterior."
-    )
-    return [Finding("unknown_flow", "warning", message, lines=tuple(lines))] if len(lines) else []
+def about_lines(feeder: Feeder, **marked: Bools) -> list[Finding]:
+    """A warning for each code in `_OF_LINES` whose (L,) mask marks some line."""
+    lines = {code: feeder.lines.label[mask] for code, mask in marked.items() if mask.any()}
+    return [
+        Finding(code, "warning", _OF_LINES[code].format(listing("line", labels)), lines=tuple(labels))
+        for code, labels in lines.items()
+    ]

@@ -12,7 +12,7 @@ from ..feeder import Floats, Ints
 from ..model import Model
 from . import doubts
 from .body import Body, bound
-from .directions import beyond_types, exchanges, type_distance
+from .directions import exchanges, plausible_types, type_distance
 from .envelope import envelope
 from .interior import solve_program
 from .linearize import linearize
@@ -106,9 +106,9 @@ def draw_to_library(
     stretch = np.exp(std * rng.standard_normal(ohm.shape[:2])) if std.any() else np.broadcast_to(1.0, ohm.shape[:2])
     keep_sums = options.keep_sums and options.refine and penalty is None
     uptake = chain_uptake(feeder, region.envelope, view.spread, view.free) if keep_sums else None
-    shelf = make_shelf(feeder, lines, view.foreign, uptake)
+    shelf = make_shelf(feeder, lines, view.offered, uptake)
     types, refined = refine(shelf, stretch, ohm, penalty, options.n_steps, device)
-    fixed_types, fixed_ohm = snap(feeder, body.centre, view.foreign)
+    fixed_types, fixed_ohm = snap(feeder, body.centre, view.offered)
     if not options.refine:
         refined, fixed_ohm = ohm, body.centre
     return Refined(lines, types, refined, fixed_types, fixed_ohm)
@@ -123,11 +123,10 @@ def conclude(body: Body, view: Survey, refined: Refined, options: "Polytope") ->
         distance = type_distance(feeder, linear.ohm, body.region.pilot.spread(CAUTION * linear.noise))
         estimate = left_open(feeder, estimate, unsampled, distance)
     lost = view.noisy & (estimate.probability.max(1) < 0.95)
+    askew = ~plausible_types(feeder, linear.ohm, view.spread, ASKEW).any(1) & ~view.foreign
     findings = (
         *doubts.noisy_readings(feeder, lost, linear.error_bound, options.relinearize),
-        *doubts.held_open(feeder, held & ~too_narrow),
-        *doubts.off_library(feeder, beyond_types(feeder, linear.ohm, view.spread, ASKEW) & ~view.foreign),
-        *doubts.unknown_flows(feeder, view.cut),
+        *doubts.about_lines(feeder, held_open=held & ~too_narrow, off_library=askew, unknown_flow=view.cut),
     )
     figures = {"minimax_pu": body.minimax / 2, "tolerance_pu": body.width / 2, "free_lines": float(len(view.free))}
     return replace(estimate, findings=findings, figures=figures)

@@ -22,10 +22,10 @@ def choices(feeder: Feeder) -> Bools:
 
 
 def make_shelf(
-    feeder: Feeder, lines: Ints | slice = slice(None), foreign: Bools | None = None, uptake: Floats | None = None
+    feeder: Feeder, lines: Ints | slice = slice(None), offered: Bools | None = None, uptake: Floats | None = None
 ) -> Shelf:
-    """The types of some lines; none for those marked in (L,) `foreign`. Without an uptake, each line is on its own."""
-    offered = choices(feeder) if foreign is None else choices(feeder) & ~foreign[:, None]
+    """The (L, K) `offered` types of some lines, by default all their own. Without an uptake, each is on its own."""
+    offered = choices(feeder) if offered is None else offered
     kinds = np.argsort(~offered, axis=1, kind="stable")
     chain = feeder.chain[lines]
     order = np.lexsort((-feeder.lines.km[lines], chain))
@@ -59,9 +59,9 @@ def chain_uptake(feeder: Feeder, envelope: Envelope, spread: Spread, free: Ints)
     return uptake
 
 
-def snap(feeder: Feeder, ohm: Floats, foreign: Bools | None = None) -> tuple[Ints, Floats]:
+def snap(feeder: Feeder, ohm: Floats, offered: Bools | None = None) -> tuple[Ints, Floats]:
     """The nearest (L,) types to (L, D) impedances, and their impedances."""
-    types, snapped = refine(make_shelf(feeder, foreign=foreign), np.ones((1, len(ohm))), ohm[None])
+    types, snapped = refine(make_shelf(feeder, offered=offered), np.ones((1, len(ohm))), ohm[None])
     return types[0], snapped[0]
 
 
@@ -140,7 +140,7 @@ def refine(
 def descend(shelf: Shelf, stretch: Any, ohm: Any, penalty: Penalty | None, steps: int, device: str) -> Any:
     """Move `ohm` in place and return the types. All arrays are on the device, and nothing here leaves it."""
     xp = array_module(device)
-    left, goal, types = xp.empty((len(ohm), ohm.shape[2])), xp.empty_like(ohm), xp.empty(stretch.shape, np.int16)
+    left, goal, types = xp.empty((len(ohm), ohm.shape[2])), xp.empty(ohm.shape), xp.empty(stretch.shape, np.int16)
     if penalty is None:
         # On the straight way to the nearest type it stays the nearest, so the descent ends there
         nearest_types.run(len(ohm), shelf, stretch, ohm, left, goal, types, device=device)

@@ -8,8 +8,9 @@ import numpy as np
 from ..feeder import Bools, Ints
 from ..identifiability import identifiability
 from .body import Body
-from .directions import beyond_types, free_lines, rivals
+from .directions import free_lines, plausible_types, rivals
 from .pilot import NOISE_LEVELS, Spread
+from .refinement import choices
 
 if TYPE_CHECKING:
     from . import Polytope
@@ -24,9 +25,14 @@ class Survey:
     spread: Spread
     unsettled: Bools  # (L,) more than one type is within reach
     noisy: Bools  # (L,) the same, though exact readings would leave only one
-    foreign: Bools  # (L,) no type is within reach
+    offered: Bools  # (L, K) the types to refine towards
     cut: Bools  # (L,) sensors lie on both sides, but no row crosses it
     free: Ints  # the lines to sample
+
+    @property
+    def foreign(self) -> Bools:
+        """(L,) no type is within reach."""
+        return np.logical_not(self.offered.any(1))
 
 
 def survey(body: Body, options: "Polytope") -> Survey:
@@ -36,7 +42,11 @@ def survey(body: Body, options: "Polytope") -> Survey:
     blur = max(body.width, linear.error_bound) / 4 / np.sqrt(pilot.fitted_share(linear.noise) + 1e-9)
     spread, exact = pilot.spread(max(blur, linear.noise)), pilot.spread(NOISE_LEVELS[0])
     unsettled, at_best = (rivals(feeder, body.centre, s).sum(1) > 1 for s in (spread, exact))
-    foreign = beyond_types(feeder, linear.ohm, spread, FOREIGN) & ~feeder.lines.pinned
+    plausible = plausible_types(feeder, linear.ohm, spread, FOREIGN) | feeder.lines.pinned[:, None]
+    offered = choices(feeder) & plausible.any(1, keepdims=True)
+    if feeder.n_phases == 3:
+        # Distances would be ruled by zero-sequence values that the readings often do not show
+        offered &= plausible @ (feeder.library.family[:, None] == feeder.library.family)
     cut = model.seen[feeder.chain] & ~pilot.drops.crossed[feeder.chain]
     if options.free is not None:
         free = np.isin(feeder.lines.label, options.free)
@@ -45,4 +55,4 @@ def survey(body: Body, options: "Polytope") -> Survey:
         free = free_lines(feeder, identifiability(model), body.centre, at_best | cut, exact)
     else:
         free = free_lines(feeder, identifiability(model), body.centre, unsettled | cut, spread)
-    return Survey(spread, unsettled, unsettled & ~at_best, foreign, cut, np.flatnonzero(free))
+    return Survey(spread, unsettled, unsettled & ~at_best, offered, cut, np.flatnonzero(free))
