@@ -53,20 +53,26 @@ def _repaired(trial: Trial) -> Trial | None:
     """One repair. Mistakes of the whole feeder come first, since they make every single meter look wrong."""
     at = trial.sketch, trial.state
     scale.after_fit(trial.sketch)
+    if better := trial.first(stuck.voltages(*at, beyond_doubt=True)):
+        return better
     if better := trial.best(chain(signs.on_all_meters(*at), shifts.on_all_meters(*at), phases.reversed_rotation(*at))):
         return better
     phases.none_given(trial.sketch)
-    if better := trial.first(phases.missing_labels(*at)) or trial.best(phases.wrong_labels(*at)):
-        return better
+    return trial.first(phases.missing_labels(*at)) or trial.best(phases.wrong_labels(*at)) or _of_single_meters(trial)
+
+
+def _of_single_meters(trial: Trial) -> Trial | None:
     if len(trial.sketch.rows) < LEAST_SNAPSHOTS:
         return None
-    loads = Probe.of_loads(trial.sketch), trial.state
-    single = signs.on_some_meters(*loads), shifts.on_some_meters(*loads), scale.on_one_meter(*loads), places.swaps(*at)
+    at, loads = (trial.sketch, trial.state), (Probe.of_loads(trial.sketch), trial.state)
+    if scale.of_meters(trial.state):  # a factor is only roughly known, and what it leaves would pass for more mistakes
+        return trial.best(scale.on_one_meter(*loads))
+    rivals = signs.on_some_meters(*loads), shifts.on_some_meters(*loads), scale.on_one_meter(*loads), places.swaps(*at)
     return (
-        trial.best(chain(*single), places.settled)
+        trial.best(chain(*rivals), places.settled)
         or trial.first(stuck.voltages(*at))
-        or trial.first(places.strays(*at), _fits)
         or trial.first(hidden.loads(*at))
+        or trial.first(places.strays(*at), _fits)
     )
 
 

@@ -92,7 +92,7 @@ def _reactance(fit: Fit, weights: Floats) -> Gauge:
     informed[:, 1::2] = (pull - mean / variance).reshape(len(weights), -1)
     by_chain, total = Gauge.of(fit, weights), Gauge.of(fit, informed)
     by_chain.value[-1] = pull @ fit.update.ohm[1::2] - mean @ (mean / variance)
-    by_chain.std[-1] = np.sqrt(max(informed.ravel() @ fit.prior.mean, 1e-9) * fit.update.inflation)
+    by_chain.std[-1] = np.sqrt(max(float(informed.ravel() @ fit.prior.mean), 1e-9) * fit.update.inflation)
     by_chain.least[-1], by_chain.most[-1] = total.least[-1], total.most[-1]
     return by_chain
 

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import null_space
 
 from ...findings import Finding, listing
 from ..feeder import NO_PHASE, Floats, Ints
-from ..linalg import inverse, log_det
 from .corrections import Corrections, named, phase_name
-from .sketch import Sketch, centred
+from .series import centred
+from .sketch import Sketch
 from .stuck import LEAST_RUN, runs
 
 LEAST_GAIN = 20.0  # log-likelihood
@@ -20,7 +19,6 @@ LEAST_SKEW = 1.0
 MOST_METERED = 0.8  # share of a hidden load's variation that the metered ones may explain
 MOST_HIDDEN = 3
 LEAST_COMPLETE = 30  # snapshots
-ASSUMED_Q_NOISE = 1.5  # relative error of an assumed reactive power
 POWER_NOISES = (0.0, 0.005, 0.02)  # that of real meters; the fit's own may be the hidden load in disguise
 
 
@@ -37,12 +35,10 @@ class _Explanation:
 def loads(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     """The residuals scatter along the voltage pattern of a load at one node, rather than as noise in all powers."""
     # An estimate of a missing power takes up a part of any hidden one, and leaves errors of its own
-    complete = (sketch.read | sketch.fit.readings.unread).all(1)
+    complete = np.asarray((sketch.read | sketch.fit.readings.unread).all(1))
     rows = np.flatnonzero(complete if complete.sum() >= LEAST_COMPLETE else np.ones_like(complete))
     directions, count, residual = _directions(sketch), len(rows), centred(sketch.residual[rows])
-    explanations = list(_explanations(sketch, residual, directions, complete[rows].all()))
-    if not explanations:
-        return
+    explanations = list(_explanations(sketch, residual, directions))
     best = max(explanations, key=lambda explanation: explanation.with_loads)
     if count * (best.with_loads - max(e.noise_only for e in explanations)) < LEAST_GAIN:
         return
@@ -54,15 +50,18 @@ def loads(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     pull = pulls[:, best.place]
     excess = pull.var() - 1 - _shared_rounding(sketch, weights[best.place])
     size_mw = np.sqrt(max(excess, 0)) / unit[best.place]
-    if excess < LEAST_EXCESS or size_mw < LEAST_LOAD * np.median(
-        sketch.power[:, ::2].std(0)[sketch.read[:, ::2].any(0)]
-    ):
+    typical_mw = np.median(sketch.power[:, ::2].std(0)[sketch.read[:, ::2].any(0)])
+    # The error of an assumed reactive power looks much like a load
+    least_mw = LEAST_LOAD * typical_mw * (3 if sketch.model.meters.q_assumed.any() else 1)
+    if excess < LEAST_EXCESS or size_mw < least_mw:
         return
 
+    if _is_metered(sketch.power[rows, ::2], pull):
+        return
     phase, node = divmod(best.place, sketch.model.feeder.n_chains + 1)
     if (stuck := _stuck_power(sketch, state, rows, pulls, pull.var())) is not None:
         yield stuck
-    elif len(state.hidden) < MOST_HIDDEN and _is_a_load(sketch.power[rows, ::2], residual, pull, best.precision):
+    elif len(state.hidden) < MOST_HIDDEN and _is_a_load(residual, pull, best.precision):
         phase = phase if sketch.model.feeder.n_phases == 3 and phase < 3 else NO_PHASE
         yield replace(state, hidden=(*state.hidden, (node, phase, size_mw)))
 
@@ -112,24 +111,14 @@ def _directions(sketch: Sketch) -> Floats:
     return -(feeder.path @ by_chain).reshape(-1, len(model.sensors))
 
 
-def _explanations(sketch: Sketch, residual: Floats, directions: Floats, complete: bool) -> Iterator[_Explanation]:
+def _explanations(sketch: Sketch, residual: Floats, directions: Floats) -> Iterator[_Explanation]:
     """One for the power noise that the fit has learned, and for each lesser one."""
-    fit, count = sketch.fit, len(residual)
-    free = np.hstack([sketch.model.references.reshape(directions.shape[1], -1), sketch.fitted[fit.readings.unread].T])
-    basis = null_space((free / np.linalg.norm(free, axis=0).clip(1e-300)).T, 1e-9)
-    if not basis.size:
-        return
-    scatter = residual.T @ residual / count
-    of_p, of_q = (sketch.fitted[part::2] * fit.readings.rms[part::2, None] for part in range(2))
-    learned = (fit.noise.active, fit.noise.reactive)
-    assumed = min(fit.noise.reactive, ASSUMED_Q_NOISE) * sketch.model.meters.q_assumed.any()
-    lesser = [(size, max(2 * size, assumed)) for size in POWER_NOISES if complete and 4 * size < sum(learned)]
+    count, learned = len(residual), (sketch.fit.noise.active, sketch.fit.noise.reactive)
+    scatter, assumed = residual.T @ residual / count, sketch.power_noise[1] * sketch.model.meters.q_assumed.any()
+    lesser = [(size, max(2 * size, assumed)) for size in POWER_NOISES if 4 * size < sum(learned)]
     for active, reactive in [learned, *lesser]:
-        covariance = np.diag(fit.noise.voltage**2 + sketch.resolution**2)
-        covariance += active**2 * of_p.T @ of_p + reactive**2 * of_q.T @ of_q
-        reduced = basis.T @ covariance @ basis
-        precision = basis @ inverse(reduced) @ basis.T
-        noise_only = -(log_det(reduced) + np.vdot(precision, scatter)) / 2
+        precision, log_det = sketch.precision_at(active, reactive)
+        noise_only = (log_det - float(np.vdot(precision, scatter))) / 2
         gain, place = _greedy_loads(precision, scatter, directions, LEAST_GAIN / count)
         yield _Explanation(noise_only, noise_only + gain, precision, place)
 
@@ -173,22 +162,27 @@ def _stuck_power(sketch: Sketch, state: Corrections, rows: Ints, pulls: Floats, 
     kind = sketch.model.meters.phase[columns] % 4 if sketch.model.feeder.n_phases == 3 else 0
     squares = pulls[:, kind * nodes + sketch.model.meters.node[columns]] ** 2 - 1
     for at in np.argsort(-squares.mean(0)):
-        if squares[:, at].mean() < 0.4 * (most - 1):
+        if squares[:, at].mean() < 0.6 * (most - 1):
             break
-        stretches = list(runs(meters.p_mw[:, columns[at]], max(LEAST_RUN, len(time) // 50)))
+        stretches = list(runs(meters.p_mw[:, columns[at]], max(LEAST_RUN, len(time) // 10)))
         still = np.isin(sketch.timeline.time[rows], time[np.concatenate([np.zeros(0, int), *stretches])])
         stuck = tuple((columns[at], time[run[0]], time[run[-1]]) for run in stretches)
-        if squares[still, at].sum() > 0.7 * squares[:, at].sum() and not set(stuck) <= set(state.stuck_power):
+        during, otherwise = (squares[part, at].sum() / max(part.sum(), 1) for part in (still, ~still))
+        if still.any() and otherwise < 0.2 * during and not set(stuck) <= set(state.stuck_power):
             return replace(state, stuck_power=(*state.stuck_power, *stuck))
     return None
 
 
-def _is_a_load(powers: Floats, residual: Floats, pull: Floats, precision: Floats) -> bool:
-    """Not a metered load that is misplaced, nor one sensor's noise, which is even-sided as consumption is not."""
+def _is_metered(powers: Floats, pull: Floats) -> bool:
+    """Whether the power that shows is that of the meters, which then are misplaced."""
+    if (freedom := len(pull) - powers.shape[1] - 1) < LEAST_RUN:
+        return False
     powers = centred(powers)
-    if (freedom := len(pull) - powers.shape[1] - 1) > LEAST_RUN:
-        left = pull - powers @ np.linalg.lstsq(powers, pull, rcond=1e-9)[0]
-        if left @ left / freedom - 1 < (1 - MOST_METERED) * (pull.var() - 1):
-            return False
+    left = pull - powers @ np.linalg.lstsq(powers, pull, rcond=1e-9)[0]
+    return bool(left @ left / freedom - 1 < (1 - MOST_METERED) * (pull.var() - 1))
+
+
+def _is_a_load(residual: Floats, pull: Floats, precision: Floats) -> bool:
+    """Not one sensor's noise, which is even-sided as consumption is not."""
     of_sensors = (residual @ precision).var(0) / np.diag(precision).clip(1e-9 * precision.max())
     return bool(of_sensors.max() < 0.8 * pull.var() or abs((pull**3).mean()) > LEAST_SKEW * pull.var() ** 1.5)

@@ -5,14 +5,17 @@ import numpy as np
 from ...findings import Finding, listing
 from ..feeder import Bools
 from .corrections import named
+from .quality import power_spikes
 from .sketch import FEW_TO_SPARE, Sketch
 
 SIGMAS = 7.0
 LEAST_COUPLING = 0.03  # of a load's drop at its own bus; interval means and power noise leave less than this
+ROUNDING_LEFT = 0.1  # of a step; neighbours round alike, and for long
 ASSUMED_TAN_PHI_ERROR = 0.5
 MOST_VOLTAGE_NOISE = 0.01  # pu, beyond any meter class
 MOST_POWER_NOISE = 0.25
 MOST_LOST = 0.15  # of the snapshots
+MOST_SPIKES = 0.03  # of one meter's readings
 STATED_NOISE_FACTOR = 2.0
 REMEDY = (
     "No cable types can explain that, so the result is doubtful there. Check how the lines are connected, the "
@@ -24,20 +27,21 @@ def findings(sketch: Sketch) -> list[Finding]:
     """The first sign of a poor fit, from the most to the least specific."""
     if sketch.freedom < 2 * FEW_TO_SPARE:
         return _negative_chains(sketch)
-    return _cross_talk(sketch) or _negative_chains(sketch) or _noise(sketch)
+    return _cross_talk(sketch) or _negative_chains(sketch) or _noise(sketch) or _piled_spikes(sketch)
 
 
 def _cross_talk(sketch: Sketch) -> list[Finding]:
     """The voltages beyond a chain follow some load more, or less, than the tree allows."""
-    model, fit, power = sketch.model, sketch.fit, sketch.trusted_power[:, ::2]
+    model, power = sketch.model, sketch.trusted_power[:, ::2]
     beyond = model.paths.reshape(len(model.sensors), -1)
     weight = (sketch.precision @ beyond * beyond).sum(0)
-    information = np.outer(sketch.cross[1], np.where(weight > 1e-6 * weight.max(), weight, np.inf)).clip(1e-300)
+    information = np.outer(sketch.cross[1].clip(1e-30), np.where(weight > 1e-6 * weight.max(), weight, np.inf))
     score = sketch.cross[0] @ beyond
 
     own = np.abs(sketch.sensitivity).max(1)
     assumed = ASSUMED_TAN_PHI_ERROR * own[1::2] * model.meters.q_assumed.any()
-    tolerance = (LEAST_COUPLING + min(fit.noise.active, MOST_POWER_NOISE) ** 2) * own[::2] + assumed
+    tolerance = LEAST_COUPLING * own[::2] + assumed
+    tolerance += ROUNDING_LEFT * sketch.step / np.sqrt(sketch.cross[1] / len(power)).clip(1e-300)
     load, place = np.nonzero((np.abs(score) / information > tolerance[:, None]) & (score**2 > SIGMAS**2 * information))
     if not len(load):
         return []
@@ -75,8 +79,8 @@ def _noise(sketch: Sketch) -> list[Finding]:
         what = f"The residuals are {ratio:.1f} times the stated noise. Raise voltage_std or leave it out"
     elif rms.max() > MOST_VOLTAGE_NOISE:
         what = f"The voltages are up to {rms.max():.1%} off the fit, more than any meter's noise. Check the meters"
-    elif fit.known.power is None and fit.noise.active > MOST_POWER_NOISE and _power_noise_shows(sketch):
-        what = f"The powers would have to be {fit.noise.active:.0%} off. Check that voltages and powers are both means"
+    elif fit.known.power is None and (off := _power_noise(sketch)) > MOST_POWER_NOISE:
+        what = f"The powers would have to be {off:.0%} off. Check that voltages and powers are both means"
     elif lost > MOST_LOST:
         what = f"{lost:.0%} of the snapshots fit so badly that they were dropped. Check for switching in that time"
     else:
@@ -90,12 +94,32 @@ def _noise(sketch: Sketch) -> list[Finding]:
     return [Finding("poor_fit", "warning", message, tuple(model.meters.bus[columns]))]
 
 
-def _power_noise_shows(sketch: Sketch) -> bool:
-    """Under much voltage noise, the power noise that was learned is itself mostly chance."""
+def _piled_spikes(sketch: Sketch) -> list[Finding]:
+    model, counts = sketch.model, np.zeros(len(sketch.model.meters.bus))
+    np.add.at(counts, model.sensors, sketch.fit.spikes.sum(0))
+    np.add.at(counts, model.load_columns, power_spikes(sketch.fit).sum(0))
+    columns = np.flatnonzero(counts > max(MOST_SPIKES * len(sketch.fit.kept), 10 + 5 * np.median(counts)))
+    if not len(columns):
+        return []
+    message = (
+        f"Up to {counts.max():.0f} readings of {named(model.meters, columns)} fit so badly that they were set aside, "
+        "far more than at the others. Have it checked, and look for a load there that it does not read."
+    )
+    return [Finding("bad_meter", "warning", message, tuple(model.meters.bus[columns]))]
+
+
+def _power_noise(sketch: Sketch) -> float:
+    """What was learned, as noise in the active powers of the same effect; 0 where it may be chance."""
     fit = sketch.fit
-    effect = sketch.sensitivity[::2] * fit.readings.rms[::2, None] * fit.noise.active
-    shares = np.linalg.eigvalsh(effect @ sketch.precision @ effect.T)
-    return bool(len(sketch.rows) * (shares**2).sum() / 2 > 2 * SIGMAS**2)
+    reactive = 0.0 if sketch.model.meters.q_assumed.any() else fit.noise.reactive
+    if max(fit.noise.active, reactive) < MOST_POWER_NOISE:
+        return 0.0
+    unit = sketch.sensitivity * fit.readings.rms[:, None]
+    effect = unit * np.tile([fit.noise.active, reactive], len(unit) // 2)[:, None]
+    shares = effect @ fit.precision @ effect.T
+    if len(sketch.rows) * (shares**2).sum() / 2 < SIGMAS**2 / 2:
+        return 0.0
+    return float(np.linalg.norm(effect) / np.linalg.norm(unit[::2]))
 
 
 def _lines(sketch: Sketch, chains: Bools) -> tuple[int, ...]:

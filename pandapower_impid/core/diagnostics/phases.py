@@ -8,12 +8,13 @@ from ...findings import Finding, listing, refusal
 from ..feeder import NO_PHASE, Bools, Floats, Ints
 from .corrections import Corrections, phase_name
 from .probe import Probe
-from .sketch import Sketch, centred, unexplained
+from .series import centred, unexplained
+from .sketch import Sketch
 
 LEAST_GAIN = 12.0  # log-likelihood
 LEAST_RATIO = 1.05  # of the squared residuals on the present phase to those on a better one
 LEAST_LIKENESS = 0.3  # correlation from which two voltages are taken to share a phase
-LEAST_POWER_NOISE = 0.05
+LEAST_MISFIT = 0.05  # of the drops; unbalance leaves more
 SIGMAS = 6.0
 
 
@@ -63,7 +64,8 @@ def missing_labels(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     if untouched and 4 * unlabelled.sum() > len(model.sensors):
         # So many unknown imbalances leave the fit no phase voltages to compare with
         groups = _groups(_likeness(sketch), model.meters.phase[model.sensors])
-        if _unbalance(sketch, groups, unlabelled[model.sensors]):
+        among = unlabelled[model.sensors]
+        if _unbalance(sketch, groups, among) or _interleaved(sketch, groups, among):
             phase[model.sensors] = groups
     if (changed := unlabelled & (phase != state.phase) & ((state.phase == NO_PHASE) | (phase == NO_PHASE))).any():
         yield state.changed(changed, phase=phase[changed])
@@ -73,13 +75,10 @@ def none_given(sketch: Sketch) -> None:
     """Raise if the meters of a balanced feeder fall into groups that load their own voltage and relieve the others'."""
     model = sketch.model
     customers = model.meters.loaded[model.sensors]
-    noise, known = sketch.fit.noise, sketch.fit.known
-    # The fit takes unbalance for noise in the powers, if it is let
-    calm = known.power is None and noise.active + noise.reactive < LEAST_POWER_NOISE
-    if model.feeder.n_phases == 3 or customers.sum() < 3 or calm:
+    if model.feeder.n_phases == 3 or customers.sum() < 3 or sketch.residual.std() < LEAST_MISFIT * sketch.drop.std():
         return
     groups = _groups(_likeness(sketch), np.full(len(model.sensors), NO_PHASE))
-    if _unbalance(sketch, groups, customers):
+    if _unbalance(sketch, groups, customers) or _interleaved(sketch, groups, customers):
         buses = model.meters.bus[model.sensors]
         members = [buses[customers & (groups == group)] for group in np.unique(groups[customers])]
         message = (
@@ -211,9 +210,31 @@ def _unbalance(sketch: Sketch, groups: Ints, among: Bools) -> bool:
     same = groups[among][loaded, None] == groups[among]
     coupling = sketch.sensitivity[2 * load][:, among] * np.where(same, 2, -1) * (columns[loaded, None] != columns)
     pattern, residual = -sketch.power[:, 2 * load] @ coupling, sketch.residual[:, among]
-    if not pattern.any() or residual.std() < 0.05 * sketch.drop.std():
+    if not pattern.any() or residual.std() < LEAST_MISFIT * sketch.drop.std():
         return False
     pulls, weights = (sketch.by_period((pattern * other).sum(1)) for other in (residual, pattern))
     amount = pulls.sum() / weights.sum()
     sigmas = pulls.sum() / np.sqrt(((pulls - amount * weights) ** 2).sum() + weights.sum() * residual.var())
     return bool(sigmas > SIGMAS and amount > 0.3)
+
+
+def _interleaved(sketch: Sketch, groups: Ints, among: Bools) -> bool:
+    """Whether three groups' residuals each go their own way, across the tree, as when the phases differ at the root.
+
+    Whatever else goes wrong on a balanced feeder moves neighbours together.
+    """
+    member = groups[among] == np.arange(3)[:, None]
+    if member.sum(1).min() < 2:
+        return False
+    unit = sketch.residual[:, among] / np.linalg.norm(sketch.residual[:, among], axis=0).clip(1e-300)
+    correlation = unit.T @ unit - np.eye(among.sum())
+    pairs = np.outer(member.sum(1), member.sum(1)) - np.diag(member.sum(1))
+    by_group = member @ correlation @ member.T / pairs
+    paths = sketch.model.paths[among].sum(1)
+    apart = paths.sum(1)[:, None] + paths.sum(1) - 2 * paths @ paths.T + np.diag(np.full(len(paths), np.inf))
+    of_neighbours = correlation[np.arange(len(paths)), apart.argmin(1)].mean()
+    within, margin = np.diag(by_group), SIGMAS / np.sqrt(len(unit))
+    between = by_group[np.triu_indices(3, 1)]
+    return bool(
+        within.mean() > max(of_neighbours + LEAST_LIKENESS, 0) + margin and between.max() < within.min() - margin
+    )

@@ -10,7 +10,8 @@ from ...findings import Finding
 from ..feeder import NO_PHASE, Floats, Ints
 from .corrections import Corrections, named
 from .hidden import nearest_columns
-from .sketch import Sketch, centred, unexplained
+from .series import centred, unexplained
+from .sketch import Sketch
 
 MOST_SUSPECTS = 6
 MOST_PAIRS = 4
@@ -41,10 +42,10 @@ def strays(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
 
 
 def settled(sketch: Sketch, state: Corrections) -> bool:
-    """Whether all swapped meters now fit. A swap with the neighbour of the right place is a gain too, but no repair."""
+    """Whether the swapped and rescaled meters now fit their places: either helps a misplaced meter too, a little."""
     own = np.arange(len(state.phase))
-    swapped = np.flatnonzero((state.place_of != own) | (state.voltage_from != own))
-    return not len(swapped) or not any(sketch.model.sensors[sensor] in swapped for sensor, _ in _displaced(sketch))
+    touched = np.flatnonzero((state.place_of != own) | (state.voltage_from != own) | (np.abs(state.p_factor) != 1))
+    return not len(touched) or not any(sketch.model.sensors[sensor] in touched for sensor, _ in _displaced(sketch))
 
 
 def findings(state: Corrections) -> list[Finding]:
@@ -58,13 +59,13 @@ def findings(state: Corrections) -> list[Finding]:
                 "estimate. Correct the table that ties meters to buses."
             )
             found += state.finding("swapped_meters", "warning", message, [column, partner[column]])
-    for column, node in state.moved:
+    for stray, node in state.moved:
         message = (
             "The voltage of {meters} does not fit its bus, but a place near "
             f"{named(state.given.meters, nearest_columns(state, node))}. Its power was moved there and its voltage set "
             "aside. Correct its bus, or the line that connects the bus."
         )
-        found += state.finding("wrong_bus", "warning", message, [column])
+        found += state.finding("wrong_bus", "warning", message, [stray])
     return found
 
 

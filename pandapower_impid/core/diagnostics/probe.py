@@ -7,7 +7,8 @@ import numpy as np
 
 from ..feeder import Floats, Ints
 from ..regression.readings import GAP_WIDTH
-from .sketch import Sketch, centred
+from .series import centred
+from .sketch import Sketch
 
 WORTH_A_LOOK = 3.0  # standard errors
 MOST_INFLATION = 16.0  # of a score's variance by errors that last; more comes from the mistake itself

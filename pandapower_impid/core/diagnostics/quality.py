@@ -3,6 +3,8 @@
 import numpy as np
 
 from ...findings import Finding
+from ..feeder import Bools
+from ..model import Model
 from ..regression import Fit
 from .corrections import named
 from .sketch import Sketch
@@ -18,6 +20,8 @@ def coarse_voltages(sketch: Sketch) -> list[Finding]:
     fit, model, step = sketch.fit, sketch.model, sketch.step
     volts = step * model.feeder.vn_kv * 1e3 / 3**0.5
     if volts < COARSE_VOLTS * model.feeder.vn_kv / 0.4 or len(fit.kept) < LEAST_SNAPSHOTS:
+        return []
+    if not fit.readings.step_pu.any() and not _whole_volts(model):
         return []
     if np.median(np.nanstd(model.vm_pu, axis=0)) < step / 2:
         why, remedy = "they hardly leave one step", "readings from a time of heavier load"
@@ -35,8 +39,7 @@ def coarse_voltages(sketch: Sketch) -> list[Finding]:
 
 def spikes(fit: Fit) -> list[Finding]:
     model, found = fit.model, []
-    meters = model.meters
-    powers = (fit.readings.absent & ~np.isnan(model.s_mva.view(float)))[:, ::2]
+    meters, powers = model.meters, power_spikes(fit)
     if fit.spikes.any() or powers.any():
         columns = np.union1d(model.sensors[fit.spikes.any(0)], model.load_columns[powers.any(0)])
         message = (
@@ -55,6 +58,11 @@ def spikes(fit: Fit) -> list[Finding]:
     return found
 
 
+def power_spikes(fit: Fit) -> Bools:
+    """(T, J) power readings that were set aside."""
+    return fit.readings.absent[:, ::2] & ~np.isnan(fit.model.s_mva.real)
+
+
 def _path_error(fit: Fit) -> float:
     """Median over the sensors, at the feeder's mean power factor."""
     model = fit.model
@@ -64,3 +72,9 @@ def _path_error(fit: Fit) -> float:
     weights = weights[weights.any(1)]
     variance = (weights @ fit.update.covariance * weights).sum(1) * fit.update.inflation
     return float(np.median(np.sqrt(variance.clip(0)) / np.abs(weights @ fit.update.ohm).clip(1e-300)))
+
+
+def _whole_volts(model: Model) -> bool:
+    """Phase to neutral, or between the phases."""
+    volts = model.vm_pu[~np.isnan(model.vm_pu)] * model.feeder.vn_kv * 1e3
+    return any(np.allclose(read, np.round(read), rtol=0, atol=0.01) for read in (volts, volts / 3**0.5))

@@ -10,7 +10,8 @@ from ..model import Model
 from .corrections import Corrections, named
 from .gauges import Gauge, ohm_range
 from .probe import Probe
-from .sketch import Sketch, centred
+from .series import centred
+from .sketch import Sketch
 
 SIGMAS = 4.0
 SLACK = 1.4  # what wrong lengths and temperatures may add up to
@@ -124,10 +125,10 @@ def of_feeder(sketch: Sketch) -> list[Finding]:
             return [_mismatch(feeder, factor, factor, "error")]
     by_resistance, by_reactance = _off(low, high, 1.15), _sigmas_off(gauges.reactance)
     if by_resistance and by_reactance > SIGMAS:
-        return [_mismatch(feeder, *sorted(both), "error")]
+        return [_mismatch(feeder, min(both), max(both), "error")]
     doubtful = by_reactance > (SIGMAS / 2 if by_resistance else SIGMAS)
     doubtful |= known.sum() > 3 and _off(lows[-1], highs[-1], 2 * SLACK)
-    return [_mismatch(feeder, *sorted(both), "warning")] if doubtful else []
+    return [_mismatch(feeder, min(both), max(both), "warning")] if doubtful else []
 
 
 def _sigmas_off(gauge: Gauge) -> float:

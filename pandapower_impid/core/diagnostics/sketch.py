@@ -6,19 +6,21 @@ All series are centred, so the meters' gains play no part. Powers are (T, 2 J), 
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import cho_solve, null_space, solve_triangular
 
 from ..feeder import Bools, Floats, Ints
-from ..linalg import cholesky
+from ..linalg import cholesky, inverse, log_det
 from ..regression import Fit
+from ..regression.readings import GAP_WIDTH
 from .gauges import Gauges, ohm_range
+from .series import centred, least_gap, without_holes
 from .timeline import Timeline, excerpt
 
 RESOLUTION = 1e-3  # of the voltage drops; below it, residuals are taken for the model's own error
-FILL_ROUNDS = 4
+METER_NOISE = 0.02  # relative, of a power
+ASSUMED_Q_NOISE = 1.5  # relative error of an assumed reactive power
 PERIODS = 32
 FEW = 300
-WHOLE_VOLT = 1 / 230  # pu
 FEW_TO_SPARE = 15.0  # readings
 
 
@@ -30,7 +32,9 @@ class Sketch:
         self.timeline = Timeline(self.model.meters.time[self.rows])
         self.power = centred(fit.point.power[self.rows])
         self.read: Bools = ~fit.readings.absent[self.rows]
-        self.unit_flows = self.model.lossless_flows(np.kron(np.eye(len(self.model.load_columns)), [[1], [1j]]))
+        self.unit_flows = self.model.lossless_flows(
+            np.kron(np.eye(len(self.model.load_columns)), np.array([[1], [1j]]))
+        )
         self._gram = self.power.T @ self.power
 
     @cached_property
@@ -96,10 +100,27 @@ class Sketch:
         return max(readings * self.fit.kept.sum() / len(self.rows) - self.fit.update.fitted, 0.01)
 
     @cached_property
+    def power_noise(self) -> tuple[float, float]:
+        """Active and reactive, as learned but no more than meters have: the rest may be a mistake in disguise."""
+        noise = self.fit.noise
+        if self.fit.known.power is not None:
+            return noise.active, noise.reactive
+        assumed = self.model.meters.q_assumed.any()
+        return min(noise.active, METER_NOISE), min(noise.reactive, ASSUMED_Q_NOISE if assumed else 2 * METER_NOISE)
+
+    @cached_property
     def precision(self) -> Floats:
-        """(M, M) the fit's W, with `resolution` as further noise."""
-        w = self.fit.precision
-        return np.linalg.solve(np.eye(len(w)) + self.resolution**2 * w, w)
+        """(M, M) W, with `power_noise`, and with `resolution` as further noise in the voltages."""
+        return self.precision_at(*self.power_noise)[0]
+
+    def precision_at(self, active: float, reactive: float) -> tuple[Floats, float]:
+        """W under some noise in the powers, and the log of its pseudo-determinant."""
+        basis, sizes = self._contrasts, self.fit.readings.rms * np.tile([active, reactive], len(self.fitted) // 2)
+        if not basis.size:
+            return np.zeros((len(basis), len(basis))), 0.0
+        effect = self.fitted * sizes[:, None] @ basis
+        covariance = basis.T * (self.fit.noise.voltage**2 + self.resolution**2) @ basis + effect.T @ effect
+        return basis @ inverse(covariance) @ basis.T, -log_det(covariance)
 
     @cached_property
     def sound(self) -> Bools:
@@ -108,16 +129,14 @@ class Sketch:
 
     @cached_property
     def residual(self) -> Floats:
-        """(T, M) with what the other sensors suggest in place of gaps and spikes."""
-        residual = centred(self.fit.residual[self.rows], self.sound)
-        holes, w = np.flatnonzero(~self.sound.all(1)), self.precision
-        part, free = residual[holes], ~self.sound[holes] / np.diag(w).clip(1e-9 * w.max() + 1e-300)
-        for _ in range(FILL_ROUNDS):
-            step = part @ w * free
-            pull = step @ w
-            part -= step * ((pull * part).sum(1) / (pull * step).sum(1).clip(1e-300))[:, None]
-        residual[holes] = part
-        return centred(residual) if len(holes) else residual
+        """(T, M) with gaps, spikes and missing powers at the values that the other readings suggest."""
+        residual, readings = centred(self.fit.residual[self.rows], self.sound), self.fit.readings
+        holes = np.hstack([~self.sound, (~self.read & ~readings.unread)[:, ::2]])
+        if not holes.any():
+            return residual
+        directions = np.vstack([np.eye(residual.shape[1]), self.fitted[::2]])
+        prior = np.r_[np.zeros(residual.shape[1]), (GAP_WIDTH * readings.size[::2]) ** -2]
+        return centred(without_holes(residual, holes, directions, self.precision, prior))
 
     @cached_property
     def mean_squares(self) -> Floats:
@@ -143,7 +162,7 @@ class Sketch:
     @cached_property
     def trusted_power(self) -> Floats:
         """(T, 2 J), 0 where not `trusted`."""
-        return self.power if self.trusted.all() else self.power * self.trusted
+        return self.power if self.trusted.all() else centred(self.power, self.trusted)
 
     @cached_property
     def cross(self) -> tuple[Floats, Floats]:
@@ -199,10 +218,18 @@ class Sketch:
         level = self.fit.point.level_pu[self.rows].reshape(len(self.rows), -1)
         return centred(level) @ self.model.references.reshape(len(self.precision), -1).T - self.drop
 
+    @cached_property
+    def _contrasts(self) -> Floats:
+        """(M, any) the combinations of sensors in which neither a level nor an unread power shows."""
+        free = np.hstack(
+            [self.model.references.reshape(self.fitted.shape[1], -1), self.fitted[self.fit.readings.unread].T]
+        )
+        return null_space((free / np.linalg.norm(free, axis=0).clip(1e-300)).T, 1e-6)
+
     def _power_factor_varies(self) -> bool:
         """Beyond what noise in the powers does, which would pass for a reactance of zero."""
         pp, qq, pq = np.diag(self._gram)[::2], np.diag(self._gram)[1::2], np.diag(self._gram, 1)[::2]
-        free = (qq - pq**2 / pp.clip(1e-300)).sum()
+        free = (qq - pq**2 / pp.clip(1e-300)) @ ~self.model.meters.q_assumed[self.model.load_columns]
         return bool(free > max(0.2**2 * qq.sum(), 0.02**2 * pp.sum()))
 
     @property
@@ -222,24 +249,3 @@ class Sketch:
                 term = ((weighted @ flows[b]).reshape(chains, parts, -1) * coupling[:, None]).reshape(normal.shape)
                 normal += term if a == b else term + term.T
         return cholesky(normal)
-
-
-def centred(values: Floats, valid: Bools | None = None) -> Floats:
-    """Less the mean over time, and 0 where not `valid`."""
-    if valid is None or valid.all():
-        return values - values.mean(0)
-    values = np.where(valid, values, 0)
-    return (values - values.sum(0) / np.maximum(valid.sum(0), 1)) * valid
-
-
-def unexplained(series: Floats, regressors: Floats, valid: Bools) -> Floats:
-    """(K,) the sums of squares that (T, K, R) regressors and a constant leave of (T, K) series, where `valid`."""
-    series, regressors = centred(series, valid), centred(regressors, valid[..., None]).transpose(1, 2, 0)
-    moments = regressors @ series.T[..., None]
-    inverse = np.linalg.pinv(regressors @ regressors.transpose(0, 2, 1), 1e-9, hermitian=True)
-    return ((series**2).sum(0) - (moments * (inverse @ moments)).sum((1, 2))).clip(1e-300)
-
-
-def least_gap(vm_pu: Floats) -> float:
-    """The coarsest step that a sensor's readings may be rounded to."""
-    return float(np.diff(np.unique(vm_pu[~np.isnan(vm_pu)])).min(initial=WHOLE_VOLT))
