@@ -19,7 +19,7 @@ from .core.kernels.device import check_device
 from .core.polytope import Polytope
 from .core.posterior import Posterior
 from .execution import solve_parts
-from .findings import Finding, ImpidError, ImpidWarning, refusal
+from .findings import Finding, ImpidError, ImpidWarning, listing, refusal
 from .result import Result
 
 
@@ -67,6 +67,8 @@ def estimate_impedances(
     check_options(method, seed, device)
     assumptions = Assumptions(library, length_std, temperature_c, power_factor, zero_sequence_ratio, zero_sequence_std)
     study = Study(net, meas, assumptions)
+    if unknown := [line for line in getattr(method, "free", None) or () if line not in net.line.index]:
+        raise refusal("unknown_line", f"free names {listing('line', unknown)}, not in net.line.")
 
     assembly = Assembly(study)
     for part, outcome in solve_parts(study, method, int(seed), device, executor, progress, checkpoint):

@@ -192,6 +192,7 @@ def test_too_few_snapshots_give_no_false_certainty(snapshots):
         ({"length_std": pd.Series({0: 0.1})}, "lines 1, 2"),
         ({"method": "polytope"}, "Polytope"),
         ({"seed": -1}, "seed"),
+        ({"method": impid.Polytope(free=(1, 77))}, "line 77"),
         ({"power_factor": 95}, "power_factor"),
         ({"library": ["main 24"]}, "Did you mean 'main 240'"),
         ({"library": {99: LIBRARY}}, "line 99"),
@@ -207,3 +208,12 @@ def test_doubts_are_warnings_at_the_callers_line():
     with pytest.warns(impid.ImpidWarning, match="unmetered_load.*bus 11") as caught:
         impid.estimate_impedances(hidden(NET), NOISY[NOISY.bus != 11])
     assert caught[0].filename == __file__
+
+
+def test_the_power_factor_is_blamed_only_for_types_that_it_confuses():
+    net = hidden(NET)
+    pp.create_std_type(net, {**net.std_types["line"]["main 240"], "x_ohm_per_km": 0.3}, "overhead")
+    meas = impid.simulate_measurements(NET, days=3, power_factor=1.0, voltage_std=3e-4)
+    reasons = estimate(net, meas).lines.reason
+    assert reasons[0] == "extreme power factor"
+    assert set(reasons[NET.line.std_type.str.startswith("service")]) <= {"", "noise", "degree-2 chain"}

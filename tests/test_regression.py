@@ -106,3 +106,10 @@ def test_errors_that_last_widen_the_likelihood():
 @pytest.mark.parametrize("count", [1, 3, 40, 5000])
 def test_unrounded_readings_have_no_step(count):
     assert not rounding_step(np.random.default_rng(count).normal(1, 0.01, (count, 9))).any()
+
+
+def test_gain_errors_alone_leave_the_fit_exact():
+    meas = simulate_measurements(NET, gain_std=2e-3)
+    fit = regress(model_of(NET, meas))
+    truth = fit.model.feeder.chain_ohm(fit.model.feeder.lines.recorded_ohm)
+    assert fit.chain_ohm == pytest.approx(truth, rel=2e-3)

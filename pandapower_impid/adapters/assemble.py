@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.estimate import Estimate
-from ..core.feeder import NO_TYPE, Floats, Ints
+from ..core.feeder import NO_TYPE, Bools, Floats, Ints, Library
 from ..core.solve import Outcome
 from ..findings import Finding, listing
 from .feeders import Placement
@@ -14,6 +14,7 @@ from .study import Part, Study
 from .tables import texts
 
 IDENTIFIED = 0.95  # the probability from which a type counts as identified
+HIDDEN_PART = ("constant power factor", "extreme power factor", "single phase")  # reasons that hide a part of z
 OHM_COLUMNS = ("r_ohm", "x_ohm", "r0_ohm", "x0_ohm")
 LINE_COLUMNS = (
     *("std_type", "probability", "r_ohm", "x_ohm", "r_ohm_low", "r_ohm_high", "x_ohm_low", "x_ohm_high"),
@@ -61,7 +62,7 @@ class Assembly:
             return
         assert part.model is not None and part.placement is not None
         numbers = self._names.get_indexer(part.model.feeder.library.names)
-        solved = _Solved(part.placement, outcome, outcome.estimate, numbers, part.model.feeder.library.family)
+        solved = _Solved(part.placement, outcome, outcome.estimate, numbers, part.model.feeder.library)
         self._solved[part.root_bus] = solved
         part.findings += [*findings, *_line_findings(solved.lines(self._names))]
         part.model = None
@@ -140,7 +141,7 @@ class _Solved:
     outcome: Outcome
     estimate: Estimate
     type_numbers: Ints  # (K,) of the feeder's types among those of the net
-    family: Ints  # (K,)
+    library: Library
 
     def of_rows(self, ohm: Floats) -> Floats:
         """(..., rows, D) from (..., L, D)."""
@@ -157,14 +158,15 @@ class _Solved:
         return pd.DataFrame(table, self.placement.line, names)
 
     def lines(self, names: pd.Index) -> pd.DataFrame:
-        at, estimate = self.placement.position, self.estimate
+        at, estimate, family = self.placement.position, self.estimate, self.library.family
         probability = estimate.probability[at]
         likeliest, seen = probability.argmax(1), self.outcome.seen[at]
         foreign = seen & (probability.sum(1) < 0.5)
         parallel = np.bincount(at)[at] > 1
         sure = (probability.max(1) >= IDENTIFIED) & ~parallel
-        twins = (probability * (self.family == self.family[likeliest, None])).sum(1) >= IDENTIFIED
+        twins = (probability * (family == family[likeliest, None])).sum(1) >= IDENTIFIED
         why = self.outcome.reason[at]
+        why = np.where(np.isin(why, HIDDEN_PART) & _differ_visibly(probability, self.library), "", why)
         status = np.select([~seen, foreign, sure], ["unobserved", "not_in_library", "identified"], "ambiguous")
         reason = np.select(
             [~seen, foreign, sure, parallel, twins, why != ""],
@@ -181,6 +183,15 @@ class _Solved:
         for end, ohm in (("low", estimate.low_ohm), ("high", estimate.high_ohm)):
             columns[f"r_ohm_{end}"], columns[f"x_ohm_{end}"] = self.of_rows(ohm).T[:2]
         return pd.DataFrame(columns, self.placement.line)
+
+
+def _differ_visibly(probability: Floats, library: Library) -> Bools:
+    """Whether each line's two likeliest types differ in the part that always shows, so that noise confuses them."""
+    leading = library.ohm_per_km[np.argsort(-probability, axis=1)[:, :2]]
+    first, second = leading[:, 0], leading[:, -1]
+    shown = np.array([2, 0.6, 1, 0.3])[: first.shape[1]]  # r + x tan phi, of the loop if there are phases
+    apart = np.abs(first - second) / (first + second).clip(1e-12)
+    return np.abs((first - second) @ shown) / ((first + second) @ shown) > apart.max(1) / 3
 
 
 def _line_findings(lines: pd.DataFrame) -> list[Finding]:

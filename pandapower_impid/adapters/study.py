@@ -124,6 +124,9 @@ class Study:
                 f"The feeder at bus {tree.root_bus} needs power readings, and voltage readings at two buses or more "
                 "with loaded lines between them. Add them to meas."
             )
+            if tree.meshed_lines and len(model.sensors) > 1:
+                message = f"No line outside the loops of the feeder at bus {tree.root_bus} has meters on both sides."
+                raise refusal("meshed", f"{message} Open the loops.", buses=(tree.root_bus,))
             raise refusal("no_readings", message, buses=(tree.root_bus,))
         part.model = model
 

@@ -15,6 +15,7 @@ from .layout import ROLES, Blocks, Options, Scratch, State, Structure, Target
 from .random import uniform
 
 NEGLIGIBLE = -30.0  # log of a weight, relative to the largest
+RIGID = -1e-4  # log_shrink above which the readings cannot tell one impedance of an option from another
 MEAN, PULL, OFFSET, SLOPE, DRAW = range(5)  # rows of Scratch.small
 
 
@@ -142,7 +143,7 @@ def _draw(
 @device_function
 def _regrow(r: int, block: int, power: float, problem: tuple, state: State, scratch: Scratch) -> None:
     """One Metropolis-Hastings move that draws a block's chains anew."""
-    _, _, blocks, target = problem
+    options, _, blocks, target = problem
     parts, first, count = len(target.parts), blocks.start[block], blocks.start[block + 1] - blocks.start[block]
     ohm, choice, trial, gradient = state.ohm[r], state.choice[r], scratch.trial[r], scratch.gradient[r]
     whitened, step, small, weights = scratch.whitened[r], scratch.step[r], scratch.small[r], scratch.weights[r]
@@ -160,23 +161,26 @@ def _regrow(r: int, block: int, power: float, problem: tuple, state: State, scra
         trial[blocks.chain[first + rank]] = choice[blocks.chain[first + rank]]
     for rank in range(count):
         trial[blocks.chain[first + rank]] = -1
+    moved = False
     for rank in range(count):
         log_weight = power * _condition(block, rank, blocks, target, ohm, whitened, step, small)
         log_weight += _weigh(r, first + rank, power, trial, problem, state, scratch, weights)
         log_ratio += log_weight if rank else 0.0
         option = _draw(state.random[r], first + rank, power, problem, weights, small, ohm, step[rank * parts :])
-        trial[blocks.chain[first + rank]] = option
+        chain = blocks.chain[first + rank]
+        trial[chain], row = option, blocks.table_at[first + rank] + option - options.start[chain]
+        moved = moved or option != choice[chain] or blocks.log_shrink[row] < RIGID
 
-    accepted = log_ratio >= 0 or uniform(state.random[r]) < math.exp(log_ratio)
+    accepted = moved and (log_ratio >= 0 or uniform(state.random[r]) < math.exp(log_ratio))
     for rank in range(count):
         chain = blocks.chain[first + rank]
         if accepted:
             choice[chain] = trial[chain]
             for d in range(parts):
-                change, row = step[rank * parts + d], target.precision[chain * parts + d]
+                change, coupling = step[rank * parts + d], target.precision[chain * parts + d]
                 ohm[chain * parts + d] += change
                 for j in range(len(gradient)):
-                    gradient[j] -= change * row[j]
+                    gradient[j] -= change * coupling[j]
         trial[chain] = choice[chain]
 
 

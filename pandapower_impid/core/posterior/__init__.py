@@ -46,7 +46,7 @@ class Posterior:
     use_records: bool = True
     n_samples: int = 1000
     replicas: int = 6
-    sweeps: int = 200
+    sweeps: int = 300
 
     def __post_init__(self) -> None:
         for name, most in (("voltage_std", 0.1), ("gain_std", 0.1), ("power_std", 1), ("meter_class", 10)):

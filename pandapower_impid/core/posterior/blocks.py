@@ -17,8 +17,8 @@ from ..regression import Likelihood
 from ..regression.likelihood import FIXED_OHM_STD, Gaussian
 from .options import Menu
 
-CORRELATED = ((3, 0.3), (8, 0.1))  # chains in a block, and its chance to be visited in a sweep
-ALONG_A_RUN = (5, 0.1)
+CORRELATED = ((3, 0.1), (8, 0.1))  # chains in a block, and its chance to be visited in a sweep
+ALONG_A_RUN = (5, 0.04)
 SHARPEST = 1e-6  # variance, relative to the stand-in's, below which a direction counts as known
 LEAST_STAND_IN = 1e-3  # relative standard deviation
 

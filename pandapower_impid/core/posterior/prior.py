@@ -20,8 +20,8 @@ STAY_ODDS = np.array([[1, 1], [2, 2], [1, 2], [1, 6], [0, 1]], float)  # lines' 
 FOREIGN_ODDS = 100.0
 FOREIGN_TYPES = 3
 FOREIGN_SPREAD = 0.5  # relative standard deviation of each pseudo-type
-TOTAL_CONCENTRATION = 6.0  # lines' worth of belief in the expected shares
-TAPER = 1.0  # log odds by which a service favours the thinnest cable over a middling one, and a main the thickest
+TOTAL_CONCENTRATION = 8.0  # lines' worth of belief in the expected shares
+TAPER = 1.3  # log odds by which a service favours a thin cable over a middling one, and a main a thick one
 MAKE_TOLERANCE = 0.2  # each of r and x is off on its own by this part of length_std
 LEAST_TOLERANCE = 1e-6  # relative; nets hold their values in single precision at times
 
@@ -63,8 +63,10 @@ def make_prior(model: Model, use_records: bool) -> Prior:
     feeder, lines = model.feeder, model.feeder.lines
     per_km = np.vstack([feeder.library.ohm_per_km, _foreign_ohm_per_km(feeder)])
     spread = np.vstack([feeder.library.spread, np.full((FOREIGN_TYPES, feeder.n_parts), FOREIGN_SPREAD)])
-    mean = feeder.ohm_scale[:, None] * per_km
-    std = lines.length_std[:, None, None]
+    # The record is the true length times 1 + e, so these are the moments of 1 / (1 + e), while their series holds
+    variance = lines.length_std[:, None, None].clip(max=0.25) ** 2
+    mean = feeder.ohm_scale[:, None] * per_km * (1 + variance)
+    std = lines.length_std[:, None, None] * np.sqrt(1 + 6 * variance)
     own = mean**2 * (spread**2 + (MAKE_TOLERANCE * std) ** 2 + LEAST_TOLERANCE**2)
     covariance = (std * mean)[..., None] * (std * mean)[..., None, :] + own[..., None] * np.eye(feeder.n_parts)
 
@@ -123,5 +125,5 @@ def _concentration(feeder: Feeder, family: Ints) -> Floats:
     """(ROLES, F) Feeders taper, so services lean to the thin end of the library and mains to the thick one."""
     log_r = np.bincount(family, np.log(feeder.library.ohm_per_km[:, 0])) / np.bincount(family)
     thinness = (log_r - (log_r.min() + log_r.max()) / 2) / max(np.ptp(log_r) / 2, 1.0)
-    lean = np.exp(TAPER * np.linspace(1, -1, ROLES)[:, None] * thinness)
+    lean = np.exp(TAPER * np.linspace(1, -1, ROLES)[:, None] * np.tanh(2 * thinness))
     return lean / lean.mean(1, keepdims=True) * np.clip(TOTAL_CONCENTRATION / len(log_r), 0.2, 1.0)

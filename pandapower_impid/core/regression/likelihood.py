@@ -10,6 +10,7 @@ from .noise import learn_gain
 from .statistics import Statistics
 
 FIXED_OHM_STD = 1e-7
+DAMPING = 1e-13
 LEAST_VARIANCE = 1e-13  # relative to the prior's; an inverse resolves no less
 MIN_PERIODS = 24  # fewer stretches of time say too little about the scatter between them
 
@@ -92,9 +93,11 @@ def gauss_newton(
         gain_std = learn_gain(of_gains, score[size:] - zg.T @ solved[:, -1] + of_gains @ gain)
 
     gain_precision = max(gain_std, 1e-12) ** -2
-    inner = gg + gain_precision * np.eye(len(gain))
-    gain_covariance, gain_pull = inverse(inner), score[size:] - gain_precision * gain
-    slope, gain_step = -gain_covariance @ zg.T, gain_covariance @ gain_pull
+    # A gain common to all meters is just another level. Damping keeps rounding errors out of that direction.
+    inner = gg + (gain_precision + DAMPING * np.diag(gg).max()) * np.eye(len(gain))
+    gain_pull = score[size:] - gain_precision * gain
+    solved = solve(inner, np.column_stack([-zg.T, gain_pull]))
+    slope, gain_step = solved[:, :-1], solved[:, -1]
     volume = log_det(inner / gain_precision)
     precision = zz + zg @ slope
     likelihood = Likelihood(
@@ -108,7 +111,7 @@ def gauss_newton(
     pulls = statistics.scores[:, :size] + statistics.scores[:, size:] @ slope
     step, *influence = solve(likelihood.precision + regular, np.vstack([likelihood.gradient + to_prior, pulls]).T).T
     whole_step = np.r_[step, gain_step + slope @ step]
-    fitted = size - np.diag(covariance) @ prior.std**-2 + len(gain) - gain_precision * np.trace(gain_covariance)
+    fitted = size - np.diag(covariance) @ prior.std**-2 + len(gain) - gain_precision * np.trace(inverse(inner))
     return Update(
         likelihood,
         centre + step,
