@@ -9,7 +9,7 @@ from itertools import chain
 from ...findings import Finding, ImpidError
 from ..model import Model
 from ..regression import Fit
-from . import hidden, misfit, phases, places, quality, scale, shifts, signs, stuck
+from . import grouping, hidden, misfit, phases, places, quality, scale, shifts, signs, stuck
 from .corrections import Corrections
 from .probe import Probe
 from .sketch import Sketch
@@ -57,7 +57,7 @@ def _repaired(trial: Trial) -> Trial | None:
         return better
     if better := trial.best(chain(signs.on_all_meters(*at), shifts.on_all_meters(*at), phases.reversed_rotation(*at))):
         return better
-    phases.none_given(trial.sketch)
+    grouping.none_given(trial.sketch)
     return trial.first(phases.missing_labels(*at)) or trial.best(phases.wrong_labels(*at)) or _of_single_meters(trial)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...findings import Finding, listing
 from ..feeder import NO_PHASE, Floats, Ints
+from . import misfit
 from .corrections import Corrections, named, phase_name
 from .series import centred
 from .sketch import Sketch
@@ -18,6 +19,7 @@ LEAST_LOAD = 0.15  # of a typical meter's spread
 LEAST_SKEW = 1.0
 MOST_METERED = 0.8  # share of a hidden load's variation that the metered ones may explain
 MOST_HIDDEN = 3
+NEARLY_ALL = 0.95
 LEAST_COMPLETE = 30  # snapshots
 POWER_NOISES = (0.0, 0.005, 0.02)  # that of real meters; the fit's own may be the hidden load in disguise
 
@@ -41,7 +43,11 @@ def loads(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     explanations = list(_explanations(sketch, residual, directions))
     best = max(explanations, key=lambda explanation: explanation.with_loads)
     if count * (best.with_loads - max(e.noise_only for e in explanations)) < LEAST_GAIN:
-        return
+        # Among few meters, power noise of an impossible size can do as well as the load itself
+        learned, best = explanations[0], explanations[-1]
+        needed = NEARLY_ALL * (learned.noise_only - best.noise_only)
+        if best.with_loads - best.noise_only <= max(needed, LEAST_GAIN / count) or not misfit.findings(sketch):
+            return
 
     weighted = directions @ best.precision
     unit = np.sqrt(_information(weighted, directions, best.precision))

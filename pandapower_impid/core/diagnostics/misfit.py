@@ -16,6 +16,8 @@ MOST_VOLTAGE_NOISE = 0.01  # pu, beyond any meter class
 MOST_POWER_NOISE = 0.25
 MOST_LOST = 0.15  # of the snapshots
 MOST_SPIKES = 0.03  # of one meter's readings
+LARGE_RESIDUAL = 0.3  # of the drops
+LEAST_KINSHIP = 0.2  # correlation
 STATED_NOISE_FACTOR = 2.0
 REMEDY = (
     "No cable types can explain that, so the result is doubtful there. Check how the lines are connected, the "
@@ -27,7 +29,9 @@ def findings(sketch: Sketch) -> list[Finding]:
     """The first sign of a poor fit, from the most to the least specific."""
     if sketch.freedom < 2 * FEW_TO_SPARE:
         return _negative_chains(sketch)
-    return _cross_talk(sketch) or _negative_chains(sketch) or _noise(sketch) or _piled_spikes(sketch)
+    return (
+        _cross_talk(sketch) or _negative_chains(sketch) or _noise(sketch) or _kinship(sketch) or _piled_spikes(sketch)
+    )
 
 
 def _cross_talk(sketch: Sketch) -> list[Finding]:
@@ -91,6 +95,23 @@ def _noise(sketch: Sketch) -> list[Finding]:
         f"The readings of the feeder at bus {model.feeder.root_bus} fit poorly, worst at "
         f"{named(model.meters, columns)}. {what}, and look for loads without a meter and for wrong connections."
     )
+    return [Finding("poor_fit", "warning", message, tuple(model.meters.bus[columns]))]
+
+
+def _kinship(sketch: Sketch) -> list[Finding]:
+    """Large residuals that two meters have in common, beyond what the learned noise allows."""
+    model, w = sketch.model, sketch.fit.precision
+    large = np.sqrt(sketch.mean_squares) > max(LARGE_RESIDUAL * sketch.drop.std(), sketch.step)
+    if large.sum() < 2:
+        return []
+    seen = w @ (sketch.residual.T @ sketch.residual) @ w / len(sketch.rows)
+    found, expected = (m / np.sqrt(np.outer(np.diag(m), np.diag(m)).clip(1e-300)) for m in (seen, w))
+    excess = (found - expected) * np.outer(large, large)
+    if excess.max() < LEAST_KINSHIP + SIGMAS / np.sqrt(len(sketch.rows)):
+        return []
+    columns = model.sensors[list(divmod(int(excess.argmax()), len(w)))]
+    advice = " If customers are single-phase, add a phase column." * (model.feeder.n_phases == 1)
+    message = f"The voltages of {named(model.meters, columns)} stray from the fit together. {REMEDY}{advice}"
     return [Finding("poor_fit", "warning", message, tuple(model.meters.bus[columns]))]
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 
 from ...findings import Finding
 from ..feeder import NO_PHASE, Floats, Ints
+from . import misfit
 from .corrections import Corrections, named
 from .hidden import nearest_columns
 from .series import centred, unexplained
@@ -23,7 +24,9 @@ Pair = tuple[tuple[int, int], ...]  # two sensors, each with the phase that its 
 
 def swaps(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     """Two meters' readings, or only their voltages, or only their powers."""
-    pairs = list(dict.fromkeys([*_crossed_powers(sketch), *_crossed_places(sketch)]))[:MOST_PAIRS]
+    pairs = list(dict.fromkeys([*_crossed_powers(sketch), *_crossed_places(sketch), *_worst_pairs(sketch)]))[
+        :MOST_PAIRS
+    ]
     for what, pair in product(("readings", "voltages", "powers"), pairs):
         sensors, phases = map(np.array, zip(*pair, strict=True))
         columns = sketch.model.sensors[sensors]
@@ -114,16 +117,30 @@ def _crossed_places(sketch: Sketch) -> list[Pair]:
 
 def _crossed_powers(sketch: Sketch) -> list[Pair]:
     """The pair of which each voltage falls most clearly with the other's power."""
-    model = sketch.model
-    (products, squares), loaded = sketch.cross, model.meters.loaded
-    load = (np.cumsum(loaded) - 1)[model.sensors]
-    unit = np.sqrt(np.outer(squares[load], np.diag(sketch.precision)).clip(1e-300))
-    sigmas = -products[load] / unit * loaded[model.sensors, None]
+    model, sigmas = sketch.model, _coupling(sketch)
     nodes = model.meters.node[model.sensors]
     mutual = np.minimum(sigmas, sigmas.T) * (nodes[:, None] != nodes)
     pair = sorted(divmod(int(mutual.argmax()), len(nodes)))
     phases = model.meters.phase[model.sensors[pair[::-1]]].clip(0)
     return [tuple(zip(pair, phases, strict=True))] if mutual.max() > SIGMAS else []
+
+
+def _worst_pairs(sketch: Sketch) -> list[Pair]:
+    """Where the fit is poor, the meters whose power shows most in the residuals; few meters can bend the fit to fit."""
+    model, sigmas = sketch.model, np.abs(_coupling(sketch)).max(1)
+    worst = [int(sensor) for sensor in np.argsort(-sigmas)[:3] if sigmas[sensor] > SIGMAS]
+    if len(worst) < 2 or not misfit.findings(sketch):
+        return []
+    phase = model.meters.phase[model.sensors].clip(0)
+    return [tuple((sensor, phase[sensor]) for sensor in sorted(pair)) for pair in combinations(worst, 2)]
+
+
+def _coupling(sketch: Sketch) -> Floats:
+    """(M, M) in standard errors, how the second sensor's voltage falls with the first's power, beyond the fit."""
+    model, (products, squares) = sketch.model, sketch.cross
+    load = (np.cumsum(model.meters.loaded) - 1)[model.sensors]
+    unit = np.sqrt(np.outer(squares[load], np.diag(sketch.precision)).clip(1e-300))
+    return -products[load] / unit * model.meters.loaded[model.sensors, None]
 
 
 def _gains(sketch: Sketch, sensors: Ints, nodes: Ints, powers: Floats) -> tuple[Floats, Ints]:

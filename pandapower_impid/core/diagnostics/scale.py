@@ -83,7 +83,7 @@ def on_one_meter(loads: Probe, state: Corrections) -> Iterator[Corrections]:
     limit = np.where(sketch.model.meters.q_assumed[columns], 2.5, 1.7)
     off = ((factor > limit) | ((factor < 1 / limit) & (factor > -0.3))) & (scores.share > 0.5)
     sigmas = np.abs(scores.sigmas) * off
-    if sigmas[load := sigmas.argmax()] > 1.5 * SIGMAS:
+    if sigmas[load := sigmas.argmax()] > SIGMAS + 1.5:
         by = max(factor[load], 1e-3)
         yield state.scaled(columns[[load]], by, by)
 

@@ -31,7 +31,7 @@ def runs(values: Floats, least: int = LEAST_RUN, moving: Floats | None = None, b
 
 
 def before_fit(state: Corrections) -> Corrections:
-    """Set aside voltages that stand still while the root, and even the thickest cables, would move them by several steps."""
+    """Set aside voltages that stand still while the root or the load would move them, even with thick cables."""
     model = state.given
     suspects = [m for m in _repeating(model.vm_pu, LONG_RUN * len(model.vm_pu) / 2) if model.paths[m].any()]
     if not suspects:
