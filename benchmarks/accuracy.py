@@ -109,8 +109,6 @@ def compare(draws: int) -> pd.DataFrame:
                 *case,
                 " / ".join(f"{row['right', m]:.0f}" for m in order),
                 " / ".join(f"{row['path', m]:.2f}" for m in order),
-            ]
-            + [
                 f"{row['sure', 'Posterior']:.0f}",
                 f"{row['wrong', 'Posterior']:.1f}",
                 f"{row['covered', 'Posterior']:.0f}",

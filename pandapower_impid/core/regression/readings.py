@@ -10,6 +10,7 @@ from ..model import Model
 from .noise import rounding_step
 
 GAP_WIDTH = 3.0  # prior standard deviation of a missing power, in root mean squares of its meter
+LEAST_POWER_SPIKE = 3.0  # in the same unit
 UNMETERED_WIDTH = 30.0  # the same for a power that is never read: so wide that its mean cannot leak into the fit
 
 
@@ -29,7 +30,7 @@ class Readings:
         read = self.model.s_mva.view(float)
         if not spikes.any() and not self.absent[:, ~self.unread].any():
             return self
-        faulty = spikes | (self.absent & (np.abs(estimate - read) > self.size))
+        faulty = spikes | (self.absent & (np.abs(estimate - read) > LEAST_POWER_SPIKE * self.size))
         faulty = np.repeat(faulty[:, ::2] | faulty[:, 1::2], 2, axis=1)
         if np.array_equal(faulty | np.isnan(read), self.absent):
             return self

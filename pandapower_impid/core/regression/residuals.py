@@ -8,10 +8,9 @@ import numpy as np
 from ..feeder import Bools, Floats, Ints
 from ..kernels.eliminate import eliminate
 from .noise import Noise, Structure
-from .readings import GAP_WIDTH, UNMETERED_WIDTH, Readings
+from .readings import GAP_WIDTH, LEAST_POWER_SPIKE, UNMETERED_WIDTH, Readings
 
 LEAST_VOLTAGE_SPIKE = 5e-4  # pu; on clean data anything smaller is the model's error, and must stay in the fit
-LEAST_POWER_SPIKE = 3.0  # in root mean squares of the meter
 LOG_SPIKE_DENSITY = np.log(1e-3 / 0.05)  # one reading in a thousand, spread over some 5 %
 
 
