@@ -1,10 +1,12 @@
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
-from nets import codes, estimate
+from nets import LIBRARY, codes, estimate
 from towns import assert_same, readings, town
 
 import pandapower_impid as impid
@@ -69,6 +71,20 @@ def test_a_loaded_three_phase_result_validates_reports_and_saves(tmp_path):
     assert_works_alike(loaded, result)
     assert_same(*(one.validate(meas, n=1, max_snapshots=2) for one in (loaded, result)))
     assert "main 240" in loaded.report(tmp_path / "report.html").read_text("utf-8")
+
+
+def test_format_1_as_the_first_release_wrote_it(tmp_path):
+    """Never write this folder anew: it stands for the results that users have saved."""
+    result = impid.load_result(Path(__file__).parent / "data" / "result-format-1")
+    truth = [LIBRARY[kind] for kind in (0, 1, 2, 3, 2)]
+    assert result.lines.std_type.tolist() == truth
+    assert result.audit().recorded_std_type.to_dict() == {3: "main 95"}
+    assert result.samples.r_ohm.shape == (result.method.n_samples, 5) == (20, 5)
+    assert result.findings[-1].times[0].isoformat() == "2026-01-05T12:00:00+01:00"
+    for net in (result.best_net(), result.calibrated_net(), result.solution_nets(2)[0]):
+        pp.runpp(net, numba=False)
+        assert net.line.r_ohm_per_km[3] == pytest.approx(1.91, rel=0.03)
+    assert "service 16" in result.report(tmp_path / "report.html").read_text("utf-8")
 
 
 def test_the_files_open_without_this_package(result, saved):
