@@ -24,11 +24,15 @@ def screen(model: Model, regress: Callable[[Model], Fit]) -> tuple[Fit, list[Fin
     scale.before_fit(model)
     state = stuck.before_fit(Corrections.none(model))
     try:
-        trial = _first_trial(state, regress)
+        trial = unswapped = _first_trial(state, regress)
         for _ in range(MOST_REPAIRS):
             if (better := _repaired(trial)) is None:
                 break
             trial, state = better, better.state
+            unswapped = unswapped if state.swapped.any() else trial
+        # Whatever is wrong, some swap tends to help; it counts only if nothing is left
+        if trial is not unswapped and not (trial.fits or state.hidden):
+            trial, state = unswapped, unswapped.state
         sketch = trial.sketch if trial.whole else Sketch(regress(state.model()))
     except ImpidError as error:
         raise ImpidError(*error.findings, *_repairs(state)) from None
@@ -65,19 +69,24 @@ def _of_single_meters(trial: Trial) -> Trial | None:
     if len(trial.sketch.rows) < LEAST_SNAPSHOTS:
         return None
     at, loads = (trial.sketch, trial.state), (Probe.of_loads(trial.sketch), trial.state)
+
+    def convincing(sketch: Sketch, state: Corrections) -> bool:
+        """A wrong unit costs the feeder its result, so it has to explain much of what is amiss."""
+        eased = sketch.mean_squares.sum() < 0.7 * trial.sketch.mean_squares.sum()
+        return places.settled(sketch, state) and (not scale.of_meters(state) or eased or _fits(sketch, state))
+
     if scale.of_meters(trial.state):  # a factor is only roughly known, and what it leaves would pass for more mistakes
-        return trial.best(scale.on_one_meter(*loads))
+        return trial.best(scale.on_one_meter(*loads), convincing)
     rivals = signs.on_some_meters(*loads), shifts.on_some_meters(*loads), scale.on_one_meter(*loads), places.swaps(*at)
     return (
-        trial.best(chain(*rivals), places.settled)
+        trial.best(chain(*rivals), convincing)
         or trial.first(stuck.voltages(*at))
         or trial.first(hidden.loads(*at))
-        or trial.first(places.strays(*at), _fits)
+        or trial.first(places.strays(*at), _fits)  # if not, it is a whole branch that is misplaced
     )
 
 
 def _fits(sketch: Sketch, state: Corrections) -> bool:
-    """Moving one meter is no repair if it is a whole branch that is misplaced."""
     return not misfit.findings(sketch)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...findings import Finding, Severity, listing
-from ..feeder import NO_PHASE, Floats, Ints, Meters
+from ..feeder import NO_PHASE, Bools, Floats, Ints, Meters
 from ..model import Model
 from .timeline import Timeline
 
@@ -37,6 +37,11 @@ class Corrections:
         meters = model.meters
         own, one = np.arange(len(meters.bus)), np.ones(len(meters.bus))
         return cls(model, Timeline(meters.time), one, one, 0 * own, 0 * own, own, own, meters.phase)
+
+    @property
+    def swapped(self) -> Bools:
+        own = np.arange(len(self.phase))
+        return (self.place_of != own) | (self.voltage_from != own)
 
     def changed(self, columns: Any, **values: Any) -> "Corrections":
         """With new values for some columns."""

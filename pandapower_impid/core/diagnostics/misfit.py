@@ -81,7 +81,7 @@ def _noise(sketch: Sketch) -> list[Finding]:
     lost = 1 - fit.kept.sum() / fit.readings.usable.sum()
     if fit.known.voltage is not None and ratio > STATED_NOISE_FACTOR * (1 + 3 / np.sqrt(freedom)):
         what = f"The residuals are {ratio:.1f} times the stated noise. Raise voltage_std or leave it out"
-    elif rms.max() > MOST_VOLTAGE_NOISE:
+    elif rms.max() > MOST_VOLTAGE_NOISE and np.median(np.abs(sketch.residual), 0).max() > 0.7 * MOST_VOLTAGE_NOISE:
         what = f"The voltages are up to {rms.max():.1%} off the fit, more than any meter's noise. Check the meters"
     elif fit.known.power is None and (off := _power_noise(sketch)) > MOST_POWER_NOISE:
         what = f"The powers would have to be {off:.0%} off. Check that voltages and powers are both means"
@@ -100,11 +100,16 @@ def _noise(sketch: Sketch) -> list[Finding]:
 
 def _kinship(sketch: Sketch) -> list[Finding]:
     """Large residuals that two meters have in common, beyond what the learned noise allows."""
-    model, w = sketch.model, sketch.fit.precision
+    model, noise = sketch.model, sketch.fit.noise
     large = np.sqrt(sketch.mean_squares) > max(LARGE_RESIDUAL * sketch.drop.std(), sketch.step)
     if large.sum() < 2:
         return []
-    seen = w @ (sketch.residual.T @ sketch.residual) @ w / len(sketch.rows)
+    w, _ = sketch.precision_at(noise.active, noise.reactive)
+    large &= np.diag(w) * noise.voltage**2 > 0.01
+    # A spike that could not be placed is shared among several meters
+    limit = 3 * np.sqrt(np.diag(w).clip(0))
+    weighted = (sketch.residual @ w).clip(-limit, limit)
+    seen = weighted.T @ weighted
     found, expected = (m / np.sqrt(np.outer(np.diag(m), np.diag(m)).clip(1e-300)) for m in (seen, w))
     excess = (found - expected) * np.outer(large, large)
     if excess.max() < LEAST_KINSHIP + SIGMAS / np.sqrt(len(sketch.rows)):
@@ -133,7 +138,7 @@ def _power_noise(sketch: Sketch) -> float:
     """What was learned, as noise in the active powers of the same effect; 0 where it may be chance."""
     fit = sketch.fit
     reactive = 0.0 if sketch.model.meters.q_assumed.any() else fit.noise.reactive
-    if max(fit.noise.active, reactive) < MOST_POWER_NOISE:
+    if max(fit.noise.active, reactive) < MOST_POWER_NOISE or sketch.rounding_bias > 0.1 * sketch.drop.std():
         return 0.0
     unit = sketch.sensitivity * fit.readings.rms[:, None]
     effect = unit * np.tile([fit.noise.active, reactive], len(unit) // 2)[:, None]

@@ -70,8 +70,8 @@ def missing_labels(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
 
 
 def findings(state: Corrections) -> list[Finding]:
-    meters, own = state.given.meters, np.arange(len(state.phase))
-    changed = (state.phase != meters.phase) & (state.place_of == own) & (state.voltage_from == own)
+    meters = state.given.meters
+    changed = (state.phase != meters.phase) & ~state.swapped
     wrong, inferred = (np.flatnonzero(changed & (side == (meters.phase == NO_PHASE))) for side in (False, True))
     moves = [f"{meters.bus[c]} from {phase_name(meters.phase[c])} to {phase_name(state.phase[c])}" for c in wrong]
     return [

@@ -46,8 +46,7 @@ def strays(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
 
 def settled(sketch: Sketch, state: Corrections) -> bool:
     """Whether the swapped and rescaled meters now fit their places: either helps a misplaced meter too, a little."""
-    own = np.arange(len(state.phase))
-    touched = np.flatnonzero((state.place_of != own) | (state.voltage_from != own) | (np.abs(state.p_factor) != 1))
+    touched = np.flatnonzero(state.swapped | (np.abs(state.p_factor) != 1))
     return not len(touched) or not any(sketch.model.sensors[sensor] in touched for sensor, _ in _displaced(sketch))
 
 

@@ -19,6 +19,7 @@ GROSS = 10.0  # beyond the library by this factor, no missing cable type is an e
 THICK_OHM_PER_KM = 0.15  # however thin the library's cables, the true ones may be this thick
 LEAST_SPREAD = 1e-3  # pu; rounding can hide so much difference between the voltages
 SNAPSHOTS = 128
+MOST_SUSPECTS = 3
 
 # By how much the voltage drops exceed what the powers and lengths account for
 CAUSES = {
@@ -60,7 +61,7 @@ def before_fit(model: Model, *, diverged: bool = False) -> None:
 def after_fit(sketch: Sketch) -> None:
     """Raise if a huge load leaves no trace, or the drops are too large for the fit's prior to let it follow them."""
     feeder = sketch.model.feeder
-    if (giants := _giants(sketch.fit.point.power[sketch.rows[sketch.some]])).any():
+    if (giants := _giants(sketch.fit.readings.filled[sketch.rows[sketch.some]])).any():
         unfelt = sketch.gauges.apparent.factors(SIGMAS)[1][:-1] < 1 / GROSS
         path = feeder.path[sketch.model.loads.node]
         if (giants := giants & (path & unfelt).any(1)).any() and not _one_km(feeder).any():
@@ -81,11 +82,12 @@ def on_one_meter(loads: Probe, state: Corrections) -> Iterator[Corrections]:
     factor = 1 + scores.amount
     # An assumed power factor may be wrong by this much where reactance outweighs resistance
     limit = np.where(sketch.model.meters.q_assumed[columns], 2.5, 1.7)
-    off = ((factor > limit) | ((factor < 1 / limit) & (factor > -0.3))) & (scores.share > 0.5)
+    off = ((factor > limit) | ((factor < 1 / limit) & (factor > -0.3))) & (scores.share > 0.3)
     sigmas = np.abs(scores.sigmas) * off
-    if sigmas[load := sigmas.argmax()] > SIGMAS + 1.5:
-        by = max(factor[load], 1e-3)
-        yield state.scaled(columns[[load]], by, by)
+    for load in np.argsort(-sigmas)[:MOST_SUSPECTS]:
+        if sigmas[load] > SIGMAS + 1.5:
+            by = max(factor[load], 1e-3)
+            yield state.scaled(columns[[load]], by, by)
 
 
 def of_meters(state: Corrections) -> list[Finding]:

@@ -30,8 +30,11 @@ class Sketch:
         rows = excerpt(len(fit.kept))
         self.rows = rows[fit.kept[rows]] if fit.kept[rows].any() else np.flatnonzero(fit.kept)
         self.timeline = Timeline(self.model.meters.time[self.rows])
-        self.power = centred(fit.point.power[self.rows])
         self.read: Bools = ~fit.readings.absent[self.rows]
+        # The fit may hold an estimate in place of a reading that it has since taken back into favour
+        held = fit.point.power[self.rows]
+        self._restored = np.where(self.read, fit.readings.power[self.rows] - held, 0)
+        self.power = centred(held + self._restored)
         self.unit_flows = self.model.lossless_flows(
             np.kron(np.eye(len(self.model.load_columns)), np.array([[1], [1j]]))
         )
@@ -130,7 +133,8 @@ class Sketch:
     @cached_property
     def residual(self) -> Floats:
         """(T, M) with gaps, spikes and missing powers at the values that the other readings suggest."""
-        residual, readings = centred(self.fit.residual[self.rows], self.sound), self.fit.readings
+        residual, readings = self.fit.residual[self.rows], self.fit.readings
+        residual = centred(residual + self._restored @ self.fitted if self._restored.any() else residual, self.sound)
         holes = np.hstack([~self.sound, (~self.read & ~readings.unread)[:, ::2]])
         if not holes.any():
             return residual
