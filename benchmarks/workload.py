@@ -13,7 +13,7 @@ import pandapower_impid as impid
 MAINS = ("4c_35", "4c_1", "4c_95_SAC_XC", "4c_70")  # from the thickest
 SERVICES = ("35_SAC_XSC", "2c_16")
 HOUSES_PER_STREET = 25
-METER_ERRORS = {"voltage_std": 2e-4, "voltage_step_v": 0.1, "power_std": 0.005}
+METER_ERRORS: dict[str, Any] = {"voltage_std": 2e-4, "voltage_step_v": 0.1, "power_std": 0.005}
 
 
 def area(customers: Sequence[int], seed: int = 0) -> Any:
