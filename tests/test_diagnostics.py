@@ -10,6 +10,8 @@ from mistaken import FIELD, FINE, alarms, late, model_of, only, path_ohm, simula
 from nets import LIBRARY, codes, estimate, hidden, ohms, street
 
 import pandapower_impid as impid
+from pandapower_impid.adapters.assumptions import Assumptions
+from pandapower_impid.adapters.study import Study
 from pandapower_impid.core.diagnostics import screen
 from pandapower_impid.core.diagnostics.timeline import Timeline
 from pandapower_impid.core.model import Model
@@ -118,6 +120,15 @@ def test_a_small_factor_suggests_its_cause(factor, words):
 def test_one_meter_in_kwh_is_named_with_its_factor():
     fit, finding = only(spoiled(simulated(**FINE), [ONE], lambda power: power / 4), "scale_mismatch")
     assert fit is None and finding.buses == (BUS,) and "quarter-hour kWh" in finding.message
+
+
+def test_under_noise_a_factor_shows_against_the_records():
+    net = street(20)
+    meas = impid.simulate_measurements(net, **FIELD | {"power_factor": 0.95})
+    for factor, expected in ((1, []), (1 / 4, ["scale_mismatch"]), (3, ["scale_mismatch"])):
+        scaled = meas.assign(p_mw=factor * meas.p_mw, q_mvar=factor * meas.q_mvar)
+        (part,) = Study(net, scaled, Assumptions(LIBRARY)).parts()
+        assert [finding.code for finding in alarms(part.model)[1]] == expected
 
 
 def test_a_factor_shows_in_the_pattern_of_types_at_a_constant_power_factor():

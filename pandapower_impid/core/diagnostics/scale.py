@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...findings import Finding, ImpidError, Severity, listing
-from ..feeder import Bools, Feeder, Floats
+from ..feeder import NO_TYPE, Bools, Feeder, Floats
 from ..model import Model
 from .corrections import Corrections, named
 from .gauges import Gauge, ohm_range
@@ -130,7 +130,28 @@ def of_feeder(sketch: Sketch) -> list[Finding]:
         return [_mismatch(feeder, min(both), max(both), "error")]
     doubtful = by_reactance > (SIGMAS / 2 if by_resistance else SIGMAS)
     doubtful |= known.sum() > 3 and _off(lows[-1], highs[-1], 2 * SLACK)
+    if factor := _over_records(sketch, *both):
+        return [_mismatch(feeder, factor, factor, "warning", "records")]
     return [_mismatch(feeder, min(both), max(both), "warning")] if doubtful else []
+
+
+def _over_records(sketch: Sketch, low: float, high: float) -> float:
+    """The factor in this range, if any, by which nearly all lines are off their recorded types, which differ."""
+    feeder, gauge = sketch.model.feeder, sketch.gauges.apparent
+    record, chain = feeder.lines.record, feeder.chain
+    if (record == NO_TYPE).mean() > 0.2 or len(set(feeder.library.family[record[record != NO_TYPE]])) < 2:
+        return 0.0
+    typical = sketch.fit.prior.mean.reshape(gauge.weights.shape)[chain] / np.diff(feeder.first_line)[chain, None]
+    ohm = np.where((record == NO_TYPE)[:, None], typical, feeder.type_ohm[np.arange(len(record)), record])
+    recorded = np.bincount(chain, (ohm * gauge.weights[chain]).sum(1), feeder.n_chains)
+    if recorded.sum() <= 0:
+        return 0.0
+    factor, std = gauge.value[-1] / recorded.sum(), gauge.std[-1] / recorded.sum()
+    if not (low / SLACK < factor < high * SLACK and _off(factor - SIGMAS * std, factor + SIGMAS * std, 1.2 * SLACK)):
+        return 0.0
+    sharp = gauge.std[:-1] < 0.2 * factor * recorded
+    alike = np.abs(gauge.value[:-1] - factor * recorded) < 3 * gauge.std[:-1] + 0.25 * factor * recorded
+    return float(factor) if not sharp.any() or alike[sharp].mean() > 0.75 else 0.0
 
 
 def _sigmas_off(gauge: Gauge) -> float:
@@ -214,13 +235,13 @@ def _too_large(feeder: Feeder, factor: float, kw: float) -> Finding:
     return Finding("scale_mismatch", "error", message, (feeder.root_bus,))
 
 
-def _mismatch(feeder: Feeder, low: float, high: float, severity: Severity) -> Finding:
+def _mismatch(feeder: Feeder, low: float, high: float, severity: Severity, basis: str = "library") -> Finding:
     low = max(low, high / 100)
     size = f"{low:.2g}" if high < 1.1 * low else f"{low:.2g} to {high:.2g}"
-    doubt = " If both are right, the library lacks the lines' types." * (severity == "warning")
+    doubt = f" If both are right, the lines' types are not those of the {basis}." * (severity == "warning")
     message = (
         f"The voltage drops on the feeder at bus {feeder.root_bus} are {size} times what its powers, lengths and "
-        f"library account for. Check the units of the powers and of length_km{_causes(low / 1.1, high * 1.1)}.{doubt}"
+        f"{basis} account for. Check the units of the powers and of length_km{_causes(low / 1.1, high * 1.1)}.{doubt}"
     )
     return Finding("scale_mismatch", severity, message, (feeder.root_bus,))
 
