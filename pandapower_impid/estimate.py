@@ -1,6 +1,5 @@
 """From a net and its readings to a result."""
 
-import copy
 import warnings
 from collections.abc import Iterable
 from numbers import Integral
@@ -14,7 +13,7 @@ from .adapters.assumptions import Assumptions
 from .adapters.library import LibraryOption
 from .adapters.study import Study
 from .adapters.tables import Net
-from .adapters.writeback import Writer
+from .adapters.writeback import Writer, snapshot
 from .core.kernels.device import check_device
 from .core.polytope import Polytope
 from .core.posterior import Posterior
@@ -78,7 +77,7 @@ def estimate_impedances(
 
     tables = assembly.tables()
     names, temperature = tuple(tables.type_probabilities.columns), assumptions.line_temperature(net)
-    writer = Writer(copy.deepcopy(net), names, study.readings.phased, zero_sequence_ratio, temperature)
+    writer = Writer(snapshot(net), names, study.readings.phased, zero_sequence_ratio, temperature)
     warn(tables.findings)
     return Result(tables, writer, method, power_factor)
 

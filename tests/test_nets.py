@@ -79,6 +79,8 @@ def test_gappy_shuffled_indexes_missing_columns_and_na():
     assert result.lines.index.equals(net.line.index)
     assert_right(result, truth)
     assert result.best_net().line.r_ohm_per_km.tolist() == truth.line.r_ohm_per_km.tolist()
+    errors = result.validate(meas, n=1, max_snapshots=3)
+    assert errors.rmse_pu[errors.net == "best"].max() < 1e-7
 
 
 def test_parallel_rows_are_one_type_and_never_called_identified():
@@ -166,6 +168,7 @@ def test_bundled_nets_with_the_default_library(make):
         (lambda net: net.ext_grid.drop(0, inplace=True), "no_root"),
         (lambda net: net.bus.drop(2, inplace=True), "bad_net"),
         (lambda net: net.bus.__setitem__("vn_kv", [0.4, 0.4, 0.23]), "bad_net"),
+        (lambda net: net.line.__setitem__("parallel", [1, "two"]), "bad_net"),
         (lambda net: net.std_types["line"].clear(), "empty_library"),
     ],
 )

@@ -1,6 +1,7 @@
 """From the outcomes of the feeders to the tables of a result."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -61,10 +62,9 @@ class Assembly:
             part.skip(findings)
             return
         assert part.model is not None and part.placement is not None
-        numbers = self._names.get_indexer(part.model.feeder.library.names)
-        solved = _Solved(part.placement, outcome, outcome.estimate, numbers, part.model.feeder.library)
+        solved = _Solved(part.placement, outcome, outcome.estimate, part.model.feeder.library, self._names)
         self._solved[part.root_bus] = solved
-        part.findings += [*findings, *_line_findings(solved.lines(self._names))]
+        part.findings += [*findings, *_line_findings(solved.lines)]
         part.model = None
 
     @property
@@ -79,8 +79,8 @@ class Assembly:
     def tables(self) -> Tables:
         net = self._study.net
         solved = dict(sorted(self._solved.items()))
-        probabilities = pd.concat([s.probabilities(self._names) for s in solved.values()]).reindex(net.line.index)
-        lines = self._lines(pd.concat([s.lines(self._names) for s in solved.values()]), probabilities)
+        probabilities = pd.concat([s.probabilities() for s in solved.values()]).reindex(net.line.index)
+        lines = self._lines(pd.concat([s.lines for s in solved.values()]), probabilities)
         meters = pd.concat([pd.DataFrame(s.outcome.meters).assign(root_bus=root) for root, s in solved.items()])
         for column in ("phase", "recorded_phase"):
             meters[column] = np.array(["a", "b", "c", ""], object)[meters[column].to_numpy(int)]
@@ -140,8 +140,13 @@ class _Solved:
     placement: Placement
     outcome: Outcome
     estimate: Estimate
-    type_numbers: Ints  # (K,) of the feeder's types among those of the net
     library: Library
+    names: pd.Index  # the types of the whole net
+
+    @cached_property
+    def type_numbers(self) -> Ints:
+        """(K,) of the feeder's types among those of the net."""
+        return self.names.get_indexer(self.library.names)
 
     def of_rows(self, ohm: Floats) -> Floats:
         """(..., rows, D) from (..., L, D)."""
@@ -152,12 +157,13 @@ class _Solved:
     def renumbered(self, types: Ints) -> Ints:
         return np.r_[self.type_numbers, NO_TYPE].astype(np.int16)[types.take(self.placement.position, -1)]
 
-    def probabilities(self, names: pd.Index) -> pd.DataFrame:
-        table = np.zeros((len(self.placement.line), len(names)))
+    def probabilities(self) -> pd.DataFrame:
+        table = np.zeros((len(self.placement.line), len(self.names)))
         table[:, self.type_numbers] = self.estimate.probability[self.placement.position]
-        return pd.DataFrame(table, self.placement.line, names)
+        return pd.DataFrame(table, self.placement.line, self.names)
 
-    def lines(self, names: pd.Index) -> pd.DataFrame:
+    @cached_property
+    def lines(self) -> pd.DataFrame:
         at, estimate, family = self.placement.position, self.estimate, self.library.family
         probability = estimate.probability[at]
         likeliest, seen = probability.argmax(1), self.outcome.seen[at]
@@ -174,7 +180,7 @@ class _Solved:
             "noise",
         )
         columns = {
-            "std_type": np.where(foreign, None, names.to_numpy()[self.type_numbers[likeliest]]),
+            "std_type": np.where(foreign, None, self.names.to_numpy()[self.type_numbers[likeliest]]),
             "probability": np.where(foreign, np.nan, probability.max(1)),
             "status": status.astype(object),
             "reason": reason.astype(object),

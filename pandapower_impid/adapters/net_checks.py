@@ -5,6 +5,7 @@ import numpy as np
 from ..core.feeder import NO_TYPE, Feeder
 from ..findings import Finding, ImpidError, listing, refusal
 from .feeders import LineData
+from .netvalues import check_numbers
 from .tables import Net, table
 from .topology import Tree
 
@@ -15,8 +16,9 @@ MAX_TYPES = 100
 def check_tables(net: Net) -> None:
     if not hasattr(net, "get") or not len(table(net, "line")) or not len(table(net, "bus")):
         raise refusal("bad_net", "net must be a pandapower net with buses and lines; pandapower.from_json loads one.")
+    check_numbers(net)
     findings = []
-    for name, columns in (("bus", ["vn_kv"]), ("line", ["from_bus", "to_bus", "length_km"])):
+    for name, columns in (("bus", ["vn_kv"]), ("line", ["length_km"])):
         if missing := [column for column in columns if column not in net[name]]:
             raise refusal("bad_net", f"net.{name} lacks {listing('column', missing)}. Add it.")
         if len(repeated := net[name].index[net[name].index.duplicated()]):

@@ -19,7 +19,22 @@ TYPE_COLUMNS = {
     **dict.fromkeys(("c0_nf_per_km", "max_i_ka", "q_mm2", "endtemp_degree", "type", "voltage_rating"), np.nan),
     "alpha": ALPHA_PER_K,
 }
+NEEDED_COLUMNS: dict[str, float] = {
+    **dict.fromkeys(("r_ohm_per_km", "x_ohm_per_km", "max_i_ka"), np.nan),
+    "c_nf_per_km": 0.0, "g_us_per_km": 0.0, "df": 1.0, "parallel": 1, "in_service": True,
+}
 SAME_AS_TYPE = 1e-3  # a fitted impedance this close to a type's keeps the type's name
+
+
+def snapshot(net: Net) -> Net:
+    """A copy for a result to keep, with the line columns that a power flow needs but an estimate does not."""
+    net = copy.deepcopy(net)
+    for column, default in NEEDED_COLUMNS.items():
+        if column not in net.line:
+            net.line[column] = default
+        elif net.line[column].hasnans or pd.api.types.is_extension_array_dtype(net.line[column]):
+            net.line[column] = numbers(net.line, column, float(default)).astype(type(default))
+    return net
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from pathlib import Path
 import pandapower as pp
 
 from ..adapters.net_checks import check_tables
+from ..adapters.netvalues import restore_numbers
 from ..adapters.tables import Net
 from ..findings import ImpidError, refusal
-from .netvalues import restore_numbers
 
 MAX_BYTES = 2 * 1024**3
 PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")

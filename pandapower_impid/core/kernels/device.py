@@ -93,7 +93,7 @@ def cuda_obstacle() -> str:
     if simulated():
         return ""
     if missing := [name for name in ("numba_cuda", "cupy") if find_spec(name) is None]:
-        return f'it needs {" and ".join(missing)}. Install the extra with pip install "pandapower_impid[gpu]".'
+        return f'it needs {" and ".join(missing)}. Install the extra gpu: pip install ".[gpu]" in the project folder.'
     from numba import cuda
 
     if not cuda.is_available():

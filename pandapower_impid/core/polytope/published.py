@@ -25,7 +25,7 @@ def require() -> None:
     if missing := [name for name in PACKAGES if find_spec(name) is None]:
         message = (
             f'toolchain="published" needs {listing("package", missing)}. Install the extra with '
-            'pip install "pandapower_impid[paper]", or use the native toolchain.'
+            'pip install ".[paper]", or use the native toolchain.'
         )
         raise refusal("missing_extra", message)
 

@@ -92,23 +92,26 @@ def learn_noise(
         w, _ = structure.precision(noise)
         seen = w @ scatter @ w
 
-        def ratio(shape: Floats, seen: Floats = seen, w: Floats = w) -> float:
-            predicted = np.vdot(w, shape)
-            return float(np.sqrt(max(np.vdot(seen, shape), 0) / predicted)) if predicted > 0 else 0.0
-
         if known.voltage is None:
-            variance = noise.voltage**2
-            squares, readings = count * variance**2 * np.diag(seen).clip(0), count * variance * np.diag(w)
-            informed = readings > 1e-6
-            typical = np.median(squares[informed] / readings[informed]) if informed.any() else variance.mean()
-            pooled = squares.sum() / readings.sum().clip(1e-6)
-            typical = pooled if count < POOLING else min(typical, pooled)
-            variance = (squares + POOLING * typical) / (readings + POOLING)
-            noise = replace(noise, voltage=np.maximum(np.sqrt(variance), floor))
+            noise = replace(noise, voltage=np.maximum(_pooled_std(noise.voltage**2, w, seen, count), floor))
         if known.power is None:
-            active, reactive = noise.active * ratio(structure.active), noise.reactive * ratio(structure.reactive)
-            noise = replace(noise, active=active, reactive=reactive)
+            active, reactive = (_std_ratio(w, seen, shape) for shape in (structure.active, structure.reactive))
+            noise = replace(noise, active=noise.active * active, reactive=noise.reactive * reactive)
     return _without_needless_power_noise(structure, scatter, count, noise) if known.power is None else noise
+
+
+def _std_ratio(w: Floats, seen: Floats, shape: Floats) -> float:
+    predicted = float(np.vdot(w, shape))
+    return float(np.sqrt(np.vdot(seen, shape).clip(0) / predicted)) if predicted > 0 else 0.0
+
+
+def _pooled_std(variance: Floats, w: Floats, seen: Floats, count: float) -> Floats:
+    """Each sensor's own estimate, drawn towards the typical one."""
+    squares, readings = count * variance**2 * np.diag(seen).clip(0), count * variance * np.diag(w)
+    typical, informed = squares.sum() / readings.sum().clip(1e-6), readings > 1e-6
+    if count >= POOLING and informed.any():  # one bad meter must not make the others look noisy
+        typical = np.minimum(typical, np.median(squares[informed] / readings[informed]))
+    return np.sqrt((squares + POOLING * typical) / (readings + POOLING))
 
 
 def _restart(structure: Structure, scatter: Floats, start: Noise, floor: Floats, known: Known) -> Noise:
