@@ -21,7 +21,11 @@ TYPE_COLUMNS = {
 }
 NEEDED_COLUMNS: dict[str, float] = {
     **dict.fromkeys(("r_ohm_per_km", "x_ohm_per_km", "max_i_ka"), np.nan),
-    "c_nf_per_km": 0.0, "g_us_per_km": 0.0, "df": 1.0, "parallel": 1, "in_service": True,
+    "c_nf_per_km": 0.0,
+    "g_us_per_km": 0.0,
+    "df": 1.0,
+    "parallel": 1,
+    "in_service": True,
 }
 SAME_AS_TYPE = 1e-3  # a fitted impedance this close to a type's keeps the type's name
 
