@@ -17,6 +17,7 @@ from .sketch import Sketch
 MOST_SUSPECTS = 6
 MOST_PAIRS = 4
 LEAST_GAIN = 15.0  # log-likelihood
+LEAST_MISFIT = 0.03  # of the drops, and at most times: beside an unread load, one spike can seem to move a meter
 SIGMAS = 5.0
 
 Pair = tuple[tuple[int, int], ...]  # two sensors, each with the phase that its voltage fits at the other's place
@@ -40,7 +41,8 @@ def strays(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     """The voltage that gains most from another place."""
     model = sketch.model
     for sensor, node in _displaced(sketch)[:1]:
-        if len(model.sensors) > 3 and model.meters.loaded[column := model.sensors[sensor]]:
+        large = np.ptp(np.quantile(sketch.residual[:, sensor], [0.2, 0.8])) > LEAST_MISFIT * sketch.drop.std()
+        if large and len(model.sensors) > 3 and model.meters.loaded[column := model.sensors[sensor]]:
             yield replace(state, moved=(*state.moved, (column, node)))
 
 
