@@ -143,7 +143,7 @@ def test_unknown_device_is_refused(name):
 def test_cuda_without_the_extra_says_what_to_install(monkeypatch):
     monkeypatch.setattr(device, "find_spec", lambda name: None)
     monkeypatch.setattr(device, "cuda_obstacle", device.cuda_obstacle.__wrapped__)
-    with pytest.raises(impid.ImpidError, match=r"pip install .pandapower_impid\[gpu\]"):
+    with pytest.raises(impid.ImpidError, match=r"pip install .\.\[gpu\]"):
         device.check_device("cuda")
     assert device.choose_device("auto", 1e20) == "cpu"
 

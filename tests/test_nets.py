@@ -179,3 +179,34 @@ def test_an_unusable_net_is_refused_with_its_cause(spoil, code):
     with pytest.raises(impid.ImpidError) as caught:
         estimate(net, meas)
     assert code in codes(caught.value)
+
+
+def test_many_unmetered_houses_on_one_spur_cost_only_the_spur():
+    net = street(8)
+    spur = pp.create_line(net, 10, fork := pp.create_bus(net, 0.4), 0.03, "main 95")
+    houses = pp.create_buses(net, 9, 0.4)
+    pp.create_lines(net, [fork] * 9, houses, 0.02, "service 35")
+    pp.create_loads(net, houses, 0.001)
+    meas = impid.simulate_measurements(net, days=4, voltage_std=1e-5)
+    result = estimate(hidden(net), meas[~meas.bus.isin(houses)], method=impid.Posterior(voltage_std=1e-5))
+    assert_right(result, net, net.line.index[spur:])
+    assert {finding.code for finding in result.findings if finding.severity != "info"} == {"unmetered_load"}
+
+
+def test_power_read_at_a_joint_without_a_consumer_is_questioned():
+    net = street(5)
+    meas = impid.simulate_measurements(net)
+    beyond = meas[meas.bus >= 8].groupby("time", as_index=False)[["p_mw", "q_mvar"]].sum()
+    findings = impid.check_identifiability(net, pd.concat([meas, beyond.assign(bus=7)])).findings
+    assert [finding.buses for finding in findings if finding.code == "no_consumer"] == [(7,)]
+
+
+def test_a_line_with_neither_an_impedance_nor_an_estimate_gets_a_placeholder_and_a_warning():
+    truth = street(4)
+    meas, net = impid.simulate_measurements(truth), hidden(truth)
+    net.line[["r_ohm_per_km", "x_ohm_per_km"]] = np.nan
+    result = estimate(net, meas[meas.bus != 0])
+    with pytest.warns(impid.ImpidWarning, match="for line 0\\."):
+        best = result.best_net()
+    pp.runpp(best, numba=False)
+    assert best.converged

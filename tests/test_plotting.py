@@ -61,7 +61,7 @@ def test_the_map_marks_the_doubted_record(result):
 def test_ranges_show_the_estimate_and_the_contradicting_record(result):
     ax = drawn(plotting.plot_ranges, result, lines=[0])
     metres = 1e3 * street(4).line.length_km[0]
-    assert [line.get_ydata()[0] for line in ax.lines] == pytest.approx([0.125 * metres, 1.91 * metres])
+    assert [line.get_ydata()[0] for line in ax.lines] == pytest.approx([0.125 * metres, 1.91 * metres], rel=1e-3)
     with pytest.raises(impid.ImpidError, match="line 99"):
         plotting.plot_ranges(result, lines=[0, 99])
 

@@ -230,7 +230,7 @@ def test_missing_extra_and_too_many_samples_are_refused(monkeypatch):
     net = street(70)
     meas = readings(net, snapshots=3, power_factor=0.95)
     monkeypatch.setattr(published, "find_spec", lambda name: None)
-    with pytest.raises(ImpidError, match=r"pandapower_impid\[paper\]"):
+    with pytest.raises(ImpidError, match=r"\.\[paper\]"):
         run(net, meas, toolchain="published")
     with pytest.raises(ImpidError, match="Set n_samples to"):
         run(net, meas, n_samples=1_000_000)

@@ -136,14 +136,16 @@ def test_a_rounded_data_sheet_is_no_foreign_cable():
 
 def test_conductor_temperature_is_applied_and_written_back():
     truth = copy.deepcopy(NET)
-    truth.line["temperature_degree_celsius"], truth.line["alpha"] = 60.0, 0.004
+    truth.line["temperature_degree_celsius"], truth.line["alpha"] = 60.0, 0.0036
     pp.set_user_pf_options(truth, consider_line_temperature=True)
     meas = pandapower_readings(truth)
     assert (estimate(hidden(NET), meas).lines.status == "not_in_library").mean() > 0.5
     pp.runpp(truth)
-    for result in (estimate(hidden(NET), meas, temperature_c=60), estimate(hidden(truth), meas)):
+    told = hidden(NET)
+    told.line["alpha"] = 0.0036
+    for result in (estimate(told, meas, temperature_c=60), estimate(hidden(truth), meas)):
         assert right(result).all()
-        assert result.lines.r_ohm.to_numpy() == pytest.approx(1.16 * ohms(NET), rel=1e-3)
+        assert result.lines.r_ohm.to_numpy() == pytest.approx(1.144 * ohms(NET), rel=1e-3)
         for net in (result.best_net(), result.calibrated_net()):
             pp.runpp(net)
             assert net.res_bus.vm_pu.to_numpy() == pytest.approx(truth.res_bus.vm_pu, abs=1e-6)
@@ -217,3 +219,46 @@ def test_the_power_factor_is_blamed_only_for_types_that_it_confuses():
     reasons = estimate(net, meas).lines.reason
     assert reasons[0] == "extreme power factor"
     assert set(reasons[NET.line.std_type.str.startswith("service")]) <= {"", "noise", "degree-2 chain"}
+
+
+def long_chain(types, seed=0):
+    metres, end = np.random.default_rng(seed).uniform(3, 15, len(types)), len(types)
+    services = [(end, end + 1, 20, "service 35"), (end, end + 2, 25, "service 16")]
+    return make_net([*((i, i + 1, metres[i], name) for i, name in enumerate(types)), *services], [end + 1, end + 2])
+
+
+def test_right_records_on_a_long_chain_with_many_changes_stand():
+    truth = long_chain([LIBRARY[i // 3 % 2] for i in range(40)])
+    result = estimate(truth, impid.simulate_measurements(truth))
+    assert right(result, truth).all()
+    assert result.audit().empty
+
+
+def test_pins_along_a_long_chain_make_no_other_line_wrongly_certain():
+    types = [LIBRARY[np.searchsorted([7, 13, 22, 26, 35], i, "right") % 2] for i in range(40)]
+    truth = long_chain(types)
+    result = estimate(hidden(truth), impid.simulate_measurements(truth), library={i: types[i] for i in range(0, 40, 4)})
+    assert right(result, truth)[result.lines.status == "identified"].all()
+    assert right(result, truth).mean() > 0.8
+
+
+def test_a_type_that_the_readings_do_not_test_is_not_called_identified():
+    net = copy.deepcopy(NET)
+    net.line["std_type"] = "main 240"
+    net.std_types["line"] = {"main 240": net.std_types["line"]["main 240"]}
+    result = estimate(net, impid.simulate_measurements(NET, snapshots=12, voltage_std=3e-3))
+    assert (result.lines.status == "ambiguous").all()
+    assert set(result.lines.reason[result.lines.probability >= 0.95]) == {"prior only"}
+    assert "prior_only" in codes(result)
+
+
+@pytest.mark.parametrize("averaged", [["vm_pu"], ["p_mw", "q_mvar"]])
+def test_means_beside_instantaneous_values_are_named_and_widen_the_ranges(averaged):
+    minutes = impid.simulate_measurements(NET, days=7, interval_min=1, root_swing=0)
+    quarters = minutes.assign(time=minutes.time.dt.floor("15min")).groupby(["time", "bus"])
+    meas = quarters.nth(7).set_index(["time", "bus"]).assign(**quarters[averaged].mean()).reset_index()
+    meas["vm_pu"] += np.random.default_rng(0).normal(0, 1e-4, len(meas))
+    result = estimate(hidden(NET), meas)
+    assert "unaligned_readings" in codes(result)
+    assert "time_shift" not in codes(result)
+    assert right(result)[result.lines.status == "identified"].all()

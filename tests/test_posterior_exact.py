@@ -45,9 +45,9 @@ def log_likelihoods(fit, prior, assignments):
 
 
 def draw_parameters(tree, count, rng):
-    foreign = rng.beta(1, tree.foreign_odds, (count, 1, 1))
+    foreign = rng.beta(*tree.foreign_odds, (count, len(tree.concentration), 1))
     inside = np.stack([rng.dirichlet(alpha, count) for alpha in tree.concentration], axis=1)
-    share = np.concatenate([(1 - foreign) * inside, foreign.repeat(inside.shape[1], 1)], axis=2)
+    share = np.concatenate([(1 - foreign) * inside, foreign], axis=2)
     stay = np.column_stack([rng.beta(a, b, count) if a else np.zeros(count) for a, b in tree.stay_odds])
     return share, stay, rng.beta(2, 1, count)
 

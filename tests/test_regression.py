@@ -113,3 +113,11 @@ def test_gain_errors_alone_leave_the_fit_exact():
     fit = regress(model_of(NET, meas))
     truth = fit.model.feeder.chain_ohm(fit.model.feeder.lines.recorded_ohm)
     assert fit.chain_ohm == pytest.approx(truth, rel=2e-3)
+
+
+def test_gaps_are_not_taken_for_power_noise():
+    assert fitted(days=7, voltage_std=2e-4, gaps=0.1).figures()["power_std"] < 0.03
+
+
+def test_whole_volts_are_not_taken_for_spikes():
+    assert not fitted(days=30, voltage_step_v=1.0).spikes.any()

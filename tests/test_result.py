@@ -63,7 +63,7 @@ def test_the_tables_agree_with_each_other(result):
     lines, probabilities = result.lines, result.type_probabilities
     assert probabilities.idxmax(axis=1).equals(lines.std_type)
     assert probabilities.max(axis=1).equals(lines.probability)
-    assert (lines.status == "identified").equals(lines.probability >= 0.95)
+    assert (lines.status == "identified").equals((lines.probability >= 0.95) & (lines.reason != "prior only"))
     assert result.samples.x_ohm.shape == (1000, len(lines))
     assert repr(result).startswith("Posterior result for 12 lines in 1 feeder")
 

@@ -110,3 +110,10 @@ def test_warm_lines_are_written_so_that_runpp_3ph_sees_both_sequences_warm():
     for written in (result.best_net(), result.calibrated_net()):
         pp.runpp_3ph(written, numba=False)
         assert written.res_bus_3ph.vm_b_pu.to_numpy() == pytest.approx(warm.res_bus_3ph.vm_b_pu, abs=2e-5)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4, 5])
+def test_exact_readings_of_single_phase_customers_give_every_type(seed):
+    truth = street(8, seed=seed)
+    meas = impid.simulate_measurements(truth, days=4, unbalanced=True, seed=seed)
+    assert estimate(hidden(truth), meas, length_std=0.05).lines.std_type.equals(truth.line.std_type)

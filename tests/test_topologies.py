@@ -96,3 +96,18 @@ def test_located_buses_without_any_line_get_their_topology():
     pytest.importorskip("geopandas")
     added = impid.propose_topologies(net, MEAS, crs="EPSG:25832").ranking.added[0]
     assert set(map(frozenset, added)) == set(map(frozenset, zip(TRUTH.line.from_bus, TRUTH.line.to_bus, strict=True)))
+
+
+def test_an_unmetered_customer_does_not_turn_the_ranking():
+    with warnings.catch_warnings(action="ignore", category=impid.ImpidWarning):
+        ranking = impid.rank_topologies({"wrong": moved(8, 4), "true": hidden(TRUTH)}, MEAS[MEAS.bus != 11])
+    assert ranking.index[0] == "true"
+
+
+def test_a_customer_who_outlasts_the_other_meters_of_a_station_stays_with_it():
+    truth = pp.toolbox.merge_nets(street(3), street(3, seed=1), validate=False, net2_reindex_log_level=None)
+    meas = impid.simulate_measurements(truth, days=4, voltage_std=5e-5)
+    meas = meas[~meas.bus.isin([0, 2, 8]) | (meas.time < meas.time.quantile(0.5))]
+    other_station = truth.line.to_bus[truth.line.from_bus == truth.ext_grid.bus.iloc[1]].iloc[0]
+    ranking = impid.rank_topologies({"moved": moved(5, other_station, truth), "true": hidden(truth)}, meas)
+    assert ranking.probability["true"] > 0.99

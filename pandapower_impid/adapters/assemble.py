@@ -6,15 +6,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..core.estimate import Estimate
+from ..core.estimate import IDENTIFIED, PRIOR_ONLY, Estimate
 from ..core.feeder import NO_TYPE, Bools, Floats, Ints, Library
 from ..core.solve import Outcome
-from ..findings import Finding, listing
+from ..findings import Finding, Severity, listing
 from .feeders import Placement
 from .study import Part, Study
 from .tables import texts
 
-IDENTIFIED = 0.95  # the probability from which a type counts as identified
 HIDDEN_PART = ("constant power factor", "extreme power factor", "single phase")  # reasons that hide a part of z
 OHM_COLUMNS = ("r_ohm", "x_ohm", "r0_ohm", "x0_ohm")
 LINE_COLUMNS = (
@@ -169,13 +168,13 @@ class _Solved:
         likeliest, seen = probability.argmax(1), self.outcome.seen[at]
         foreign = seen & (probability.sum(1) < 0.5)
         parallel = np.bincount(at)[at] > 1
-        sure = (probability.max(1) >= IDENTIFIED) & ~parallel
+        sure = (probability.max(1) >= IDENTIFIED) & ~parallel & (self.outcome.reason[at] != PRIOR_ONLY)
         twins = (probability * (family == family[likeliest, None])).sum(1) >= IDENTIFIED
         why = self.outcome.reason[at]
         why = np.where(np.isin(why, HIDDEN_PART) & _differ_visibly(probability, self.library), "", why)
         status = np.select([~seen, foreign, sure], ["unobserved", "not_in_library", "identified"], "ambiguous")
         reason = np.select(
-            [~seen, foreign, sure, parallel, twins, why != ""],
+            [~seen, foreign, sure, parallel, twins & (why != PRIOR_ONLY), why != ""],
             [why, "no type fits", "", "parallel rows", "near-identical types", why],
             "noise",
         )
@@ -205,9 +204,16 @@ def _line_findings(lines: pd.DataFrame) -> list[Finding]:
     if len(foreign := lines.index[lines.status == "not_in_library"]):
         message = (
             f"No type in the library fits {listing('line', foreign)}; r_ohm and x_ohm hold the fitted impedance. "
-            "Add the missing type, or check length_km and temperature_c."
+            "Add the missing type, or check length_km, temperature_c and the unit of the powers."
         )
         findings.append(Finding("not_in_library", "warning", message, lines=tuple(foreign)))
+    if len(untested := lines.index[lines.reason == PRIOR_ONLY]):
+        message = (
+            f"The type of {listing('line', untested)} is near certain only by the library, the records and the lines "
+            "around: the readings would not notice twice the impedance. More or finer readings would test it."
+        )
+        severity: Severity = "warning" if len(untested) > 0.1 * len(lines) else "info"
+        findings.append(Finding("prior_only", severity, message, lines=tuple(untested)))
     hidden = lines[lines.status == "unobserved"]
     for reason, group in hidden.groupby("reason"):
         message = (

@@ -32,7 +32,7 @@ class LineData:
         line = with_zero_sequence(net.line, assumptions.zero_sequence_ratio)
         length, parallel = numbers(line, "length_km"), numbers(line, "parallel", 1)
         km = np.divide(length, parallel, out=np.full(len(line), np.nan), where=parallel > 0)
-        warm = np.broadcast_to(heating(assumptions.line_temperature(net)), len(line))
+        warm = heating(net, assumptions.line_temperature(net)).to_numpy()
         ohm = km[:, None] * line[list(IMPEDANCE_COLUMNS[: 4 if phased else 2])].to_numpy(float)
         ohm[:, ::2] *= warm[:, None]
         return cls(

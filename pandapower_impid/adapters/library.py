@@ -84,7 +84,7 @@ def _choices(net: Net, library: LibraryOption) -> tuple[dict[int, tuple[str, ...
     """The user's own choice of types by line, and the lines it pins."""
 
     def names(given: str | Iterable[str]) -> tuple[str, ...]:
-        return (given,) if isinstance(given, str) else tuple(dict.fromkeys(given))
+        return (given,) if isinstance(given, str) or not isinstance(given, Iterable) else tuple(dict.fromkeys(given))
 
     if library is None:
         return {}, frozenset()

@@ -16,9 +16,13 @@ def build_meters(
     node_of: Mapping[int, int],
     consumers: Collection[int],
     load_names: Mapping[int, list[str]],
+    inner: Collection[int],
     power_factor: float,
 ) -> tuple[Meters, list[Finding]]:
-    """The readings by node, with an empty column for each consumer that has no power reading."""
+    """The readings by node, with an empty column for each consumer that has no power reading.
+
+    `inner` holds the nodes that have lines beyond them.
+    """
     node = np.array([node_of[bus] for bus in table.bus], int)
     has_p, has_q = ~np.isnan(table.p_mw).all(0), ~np.isnan(table.q_mvar).all(0)
     metered = has_p & (node > 0)  # power at the root passes through no line, and may be the transformer's
@@ -47,7 +51,8 @@ def build_meters(
         vm_pu=padded(table.vm_pu, np.nan),
         q_assumed=padded(q_assumed, False),
     )
-    return meters, _findings(sorted(unmetered), table.bus[q_assumed], power_factor)
+    findings = _findings(sorted(unmetered), table.bus[q_assumed], power_factor)
+    return meters, findings + _passing_flows(meters, {node_of[bus] for bus in consumers if bus in node_of}, inner)
 
 
 def _zero_while_replaced(table: MeterTable, metered: Bools) -> tuple[Floats, Floats]:
@@ -92,6 +97,20 @@ def _phases_without_power(table: MeterTable, metered: Bools, unmetered: set[int]
         np.isin(table.bus, list(unmetered - set(table.bus[metered])))
         & ~pd.DataFrame({"bus": table.bus, "phase": table.phase}).duplicated().to_numpy()
     )
+
+
+def _passing_flows(meters: Meters, consuming: set[int], inner: Collection[int]) -> list[Finding]:
+    """In a net that has its consumers, a power read at a joint without one may be the flow through it."""
+    at_joint = np.isin(meters.node, list(set(inner) - consuming)) & meters.loaded
+    at_joint[at_joint] = np.nan_to_num(meters.p_mw[:, at_joint]).any(0)
+    if not consuming or not at_joint.any():
+        return []
+    message = (
+        f"There are power readings for {listing('bus', meters.bus[at_joint])}, where lines go on and the net has no "
+        "consumer. They count as consumption there. If they are the flow through a cabinet, give only its voltage; "
+        "if not, add a load."
+    )
+    return [Finding("no_consumer", "warning", message, buses=tuple(meters.bus[at_joint]))]
 
 
 def _findings(unmetered: list[int], without_q: np.ndarray, power_factor: float) -> list[Finding]:

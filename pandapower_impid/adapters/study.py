@@ -114,7 +114,12 @@ class Study:
 
         table = self.readings.select(np.array(metered))
         meters, findings = build_meters(
-            table, part.placement.node, self._consumers, self._load_names, self.assumptions.power_factor
+            table,
+            part.placement.node,
+            self._consumers,
+            self._load_names,
+            feeder.upstream.tolist(),
+            self.assumptions.power_factor,
         )
         part.findings += [*table.findings, *findings]
         part.timezone = getattr(table.time, "tz", None)

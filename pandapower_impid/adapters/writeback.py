@@ -1,6 +1,7 @@
 """From identified types and impedances back to pandapower nets."""
 
 import copy
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.feeder import NO_TYPE, Floats, Ints
-from .assumptions import ALPHA_PER_K, heating
+from ..findings import ImpidWarning, listing
+from .assumptions import ALPHA_PER_K, alpha, heating
 from .library import IMPEDANCE_COLUMNS, with_zero_sequence
 from .tables import Net, numbers
 
@@ -59,8 +61,10 @@ class Writer:
         _set(net, lines, "length_km", numbers(net.line.loc[lines], "length_km") * stretch)
         self._set_impedances(net, lines[~typed], ohm[~typed])
         _set(net, lines[~typed], "std_type", None)
-        for column in net.line.columns.intersection(IMPEDANCE_COLUMNS[len(self._columns) :]):
-            _set(net, lines[~typed], column, np.nan)
+        for column, ratio in zip(IMPEDANCE_COLUMNS[len(self._columns) :], self.zero_sequence_ratio, strict=False):
+            if column in net.line:  # a balanced fit says nothing of it, and the old value is another cable's
+                _set(net, lines[~typed], column, ratio * net.line[column.replace("0", "")].loc[lines[~typed]])
+        self._fill_blanks(net)
         return net
 
     def with_impedances(self, lines: Ints, types: Ints, ohm: Floats) -> Net:
@@ -88,8 +92,7 @@ class Writer:
     def _scale(self, net: Net, lines: Ints) -> Floats:
         rows = net.line.loc[lines]
         scale = np.outer(numbers(rows, "length_km") / numbers(rows, "parallel", 1), np.ones(len(self._columns)))
-        if self.temperature_c is not None:
-            scale[:, ::2] *= np.asarray(heating(self.temperature_c.loc[lines]))[:, None]
+        scale[:, ::2] *= heating(self.net, self.temperature_c).loc[lines].to_numpy()[:, None]
         return scale
 
     def _copy(self) -> Net:
@@ -103,7 +106,7 @@ class Writer:
             net.line = with_zero_sequence(net.line, self.zero_sequence_ratio).drop(columns="assumed_zero_sequence")
         if self.temperature_c is not None:
             net.line["temperature_degree_celsius"] = self.temperature_c
-            net.line["alpha"] = numbers(net.line, "alpha", ALPHA_PER_K)
+            net.line["alpha"] = alpha(self.net)
             net.user_pf_options = {**net.get("user_pf_options", {}), "consider_line_temperature": True}
         return net
 
@@ -121,16 +124,27 @@ class Writer:
             _set(net, lines, column, values)
         self._finish_heating(net, lines)
 
+    def _fill_blanks(self, net: Net) -> None:
+        """A power flow needs an impedance on every line, also on one that has neither an estimate nor a record."""
+        values = net.line[list(self._columns)].astype(float)
+        if len(blank := values.index[values.isna().any(axis=1)]):
+            net.line[list(self._columns)] = values.fillna(values.median())
+            message = (
+                f"[placeholder] Neither the input nor the readings give an impedance for {listing('line', blank)}. "
+                "The written net has the median of the other lines there, so that it can be solved."
+            )
+            warnings.warn(message, ImpidWarning, stacklevel=4)
+
     def _finish_heating(self, net: Net, lines: Ints) -> None:
         """pandapower heats r by `alpha`, which must be the one that the fit used, but it leaves r0 as it is."""
         if self.temperature_c is not None:
-            _set(net, lines, "alpha", ALPHA_PER_K)
+            _set(net, lines, "alpha", alpha(self.net).loc[lines])
             if self.phased and len(lines):
                 _set(
                     net,
                     lines,
                     "r0_ohm_per_km",
-                    net.line.r0_ohm_per_km.loc[lines] * heating(self.temperature_c.loc[lines]),
+                    net.line.r0_ohm_per_km.loc[lines] * heating(self.net, self.temperature_c).loc[lines],
                 )
 
 

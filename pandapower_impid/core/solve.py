@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 
 from ..findings import Finding, ImpidError
 from .diagnostics import screen
-from .estimate import Estimate
+from .estimate import IDENTIFIED, PRIOR_ONLY, Estimate
 from .feeder import Bools, Feeder, Floats, Ints, Meters
 from .identifiability import identifiability
 from .kernels.threads import threads
 from .model import Model
 from .regression import Fit
+
+NOTICEABLE = 3.0  # standard deviations
 
 logger = logging.getLogger(__name__)
 
@@ -61,7 +63,7 @@ def solve(job: Job) -> Outcome:
             fit, findings = screen(Model(job.feeder, job.meters), job.method._regress)
             rng = np.random.default_rng([job.seed, abs(job.feeder.root_bus)])
             estimate = job.method._identify(fit, rng, job.device)
-            reason = identifiability(fit.model).reason
+            reason = np.where(_rests_on_prior(fit, estimate), PRIOR_ONLY, identifiability(fit.model).reason)
     except ImpidError as error:
         return Outcome((*findings, *error.findings))
     except Exception as error:
@@ -73,6 +75,15 @@ def solve(job: Job) -> Outcome:
         return Outcome((*findings, Finding("failed", "error", message, buses=(job.feeder.root_bus,))))
     seen = fit.model.seen[job.feeder.chain]
     return Outcome((*findings, *estimate.findings), estimate, seen, reason, _meter_columns(fit, job.meters))
+
+
+def _rests_on_prior(fit: Fit, estimate: Estimate) -> Bools:
+    """(L,) lines with a near-certain type, although the readings would hardly notice twice their impedance."""
+    feeder = fit.model.feeder
+    blocks = fit.likelihood.precision.reshape(*fit.chain_ohm.shape, *fit.chain_ohm.shape)[feeder.chain, :, feeder.chain]
+    chain_ohm = feeder.chain_ohm(estimate.mean_ohm)[feeder.chain]
+    faint = np.einsum("li,lij,lj->l", chain_ohm, blocks, chain_ohm) < NOTICEABLE**2
+    return faint & (estimate.probability.max(1) >= IDENTIFIED) & fit.model.seen[feeder.chain] & ~feeder.lines.pinned
 
 
 def _meter_columns(fit: Fit, given: Meters) -> dict[str, NDArray]:

@@ -13,8 +13,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ..adapters.assemble import IDENTIFIED
 from ..adapters.topology import find_trees
+from ..core.estimate import IDENTIFIED
 from ..core.feeder import Floats, Ints
 from ..findings import refusal
 from ..result import Result

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..adapters.assemble import IDENTIFIED
+from ..core.estimate import IDENTIFIED
 from ..core.feeder import Bools, Ints
 from ..findings import refusal
 from ..result import Result

@@ -34,7 +34,11 @@ class Connections:
         weights = np.where(self.graph.fixed, -1e9, -self.graph.log_prior - 1e6 * self.table.recorded)
         graph = nx.MultiGraph()
         graph.add_edges_from((a, b, e, {"weight": weights[e]}) for e, (a, b) in enumerate(self.graph.ends.tolist()))
-        return frozenset(edge for _, _, edge in nx.minimum_spanning_edges(graph, data=False))
+        tree = frozenset(edge for _, _, edge in nx.minimum_spanning_edges(graph, data=False))
+        if looped := [line for e in np.flatnonzero(self.graph.fixed) if e not in tree for line in self.table.lines[e]]:
+            message = f"The lines in keep form a loop, which {listing('line', looped)} closes. Leave one of them out."
+            raise refusal("meshed", message, lines=looped)
+        return tree
 
     def to_net(self, tree: Edges) -> Net:
         """A copy of the net in which lines that the tree lacks are out of service. New ones have no type."""
@@ -97,6 +101,9 @@ def _recorded(net: Net, node_of: dict[int, int], keep: list[int]) -> pd.DataFram
         km, fixed = LEAST_KM, branch.fixed_ohm is not None or bool(set(keep) & set(branch.lines))
         if branch.lines:
             a, b, km = net.line.loc[branch.lines[0], ["from_bus", "to_bus", "length_km"]]
+        if not km > 0:
+            message = f"length_km must be positive for {listing('line', branch.lines)}. Give an estimate."
+            raise refusal("bad_length", message, lines=branch.lines)
         rows.append((int(a), int(b), float(km), True, True, tuple(branch.lines), fixed))
     frame = pd.DataFrame(rows, columns=["from_bus", "to_bus", "length_km", "recorded", "surveyed", "lines", "fixed"])
     return frame.astype(

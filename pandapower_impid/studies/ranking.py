@@ -3,7 +3,7 @@
 import hashlib
 import pickle
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from ..execution import with_bar
 from ..findings import Finding, ImpidError, listing, refusal
 
 DECISIVE = 0.95
+ODD_READING = 0.3  # error in log evidence for each reading that only one of two nets explains
 WAITING = 16  # feeders on an executor at a time
 
 
@@ -155,16 +156,20 @@ def to_ranking(weighed: Mapping[Any, list[Evidence]], log_prior: list[float] | f
     """Probabilities are averaged over the sampling error, which feeders that two nets share have in common."""
     feeders = list(dict.fromkeys(feeder for own in weighed.values() for feeder in own))
     member = np.array([[feeder in own for feeder in feeders] for own in weighed.values()], float)
-    fit, library, error, inflation = np.array([[f.fit, f.library, f.error, f.inflation] for f in feeders]).T
+    fit, library, error, inflation, readings = np.array([astuple(feeder) for feeder in feeders]).T
+    # A reading counts only beside others of its feeder. Where nets differ in that, the odd ones count as typical.
+    fit -= readings * np.median(fit / readings.clip(1))
     leader = (member @ (fit + library)).argmax()
     log_evidence = member @ (fit / inflation[member[leader] > 0].max() + library)
-    noise = np.random.default_rng(0).standard_normal((2000, len(feeders))) * error @ member.T
+    errors = np.column_stack([member * error, ODD_READING * (member @ readings)])
+    errors -= errors[leader]
+    noise = np.random.default_rng(0).standard_normal((2000, errors.shape[1])) @ errors.T
     probability = softmax(log_evidence + np.array(log_prior) + noise, axis=1).mean(0)
     best = np.lexsort((log_evidence + np.array(log_prior), probability))[::-1]
     table = pd.DataFrame(
         {
             "log_evidence": log_evidence - log_evidence[best[0]],
-            "log_evidence_std": np.sqrt((member - member[best[0]]) ** 2 @ error**2),
+            "log_evidence_std": np.linalg.norm(errors - errors[best[0]], axis=1),
             "probability": probability,
         },
         pd.Index(list(weighed), name="net", tupleize_cols=False),

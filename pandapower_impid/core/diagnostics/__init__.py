@@ -9,6 +9,7 @@ from itertools import chain
 from ...findings import Finding, ImpidError
 from ..model import Model
 from ..regression import Fit
+from ..regression.noise import MOST_METER_POWER_NOISE
 from . import grouping, hidden, misfit, phases, places, quality, scale, shifts, signs, stuck
 from .corrections import Corrections
 from .probe import Probe
@@ -73,6 +74,12 @@ def _of_single_meters(trial: Trial) -> Trial | None:
     def convincing(sketch: Sketch, state: Corrections) -> bool:
         """A wrong unit costs the feeder its result, so it has to explain much of what is amiss."""
         eased = sketch.mean_squares.sum() < 0.7 * trial.sketch.mean_squares.sum()
+        # Means beside instantaneous values fit a little better under some shift or other, but never well
+        shifted = (state.power_lag != trial.state.power_lag).any() or (
+            state.voltage_lag != trial.state.voltage_lag
+        ).any()
+        if shifted and sketch.fit.noise.active > max(MOST_METER_POWER_NOISE, 0.6 * trial.sketch.fit.noise.active):
+            return False
         return places.settled(sketch, state) and (not scale.of_meters(state) or eased or _fits(sketch, state))
 
     if scale.of_meters(trial.state):  # a factor is only roughly known, and what it leaves would pass for more mistakes

@@ -98,7 +98,8 @@ class Sketch:
     def freedom(self) -> float:
         """The readings that the fit has to spare. With few, the noise that it has learned may be far too small."""
         unknowns = np.linalg.matrix_rank(self.model.references.reshape(len(self.model.sensors), -1))
-        unknowns += self.fit.readings.unread[::2].sum()
+        if (unread := self.fit.readings.unread[::2]).any():
+            unknowns += np.linalg.matrix_rank(self.model.sensitivity(self.fit.chain_ohm)[::2][unread])
         readings = self.sound.sum() - len(self.rows) * unknowns
         return max(readings * self.fit.kept.sum() / len(self.rows) - self.fit.update.fitted, 0.01)
 

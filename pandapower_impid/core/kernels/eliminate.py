@@ -33,9 +33,10 @@ def _factor_row(q: Floats, prior: Floats, factor: Floats, left: Floats, k: int, 
 
 @_compiled
 def _worst_spike(q: Floats, u: Floats, left: Floats, missing: Bools, limit: Floats, least: Floats) -> int:
+    """A power can look just like one sensor's voltage. The voltages come first, and keep a near tie."""
     worst, score = -1, 0.0
     for j in range(len(u)):
-        stands_out = u[j] ** 2 > max(limit[j] ** 2, score) * left[j]
+        stands_out = u[j] ** 2 > max(limit[j] ** 2, 1.02 * score) * left[j]
         if stands_out and abs(u[j]) > least[j] * left[j] and left[j] > 1e-3 * q[j, j] and not missing[j]:
             worst, score = j, u[j] ** 2 / left[j]
     return worst

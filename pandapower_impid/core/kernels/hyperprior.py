@@ -65,19 +65,14 @@ def draw_parameters(r: int, options: Options, tree: Structure, state: State, scr
                 else:
                     unfounded += 1
 
-    outside, inside = 0.0, 0.0
     for role in range(ROLES):
-        outside += fresh[role, foreign]
-        for family in range(foreign):
-            inside += fresh[role, family]
-    foreign_share = _beta(random, 1 + outside, tree.foreign_odds + inside)
-    for role in range(ROLES):
-        total = 0.0
+        total, inside = 0.0, 0.0
         for family in range(foreign):
             share[role, family] = max(
                 _gamma(random, tree.concentration[role, family] + fresh[role, family]), LEAST_SHARE
             )
-            total += share[role, family]
+            total, inside = total + share[role, family], inside + fresh[role, family]
+        foreign_share = _beta(random, tree.foreign_odds[0] + fresh[role, foreign], tree.foreign_odds[1] + inside)
         for family in range(foreign):
             share[role, family] *= (1 - foreign_share) / total
         share[role, foreign] = foreign_share

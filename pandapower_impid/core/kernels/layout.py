@@ -40,7 +40,7 @@ class Structure(NamedTuple):
     family: Ints  # by type, those outside the library included
     concentration: Floats  # (ROLES, F) Dirichlet parameters of the families' shares
     stay_odds: Floats  # (LINKS, 2) Beta parameters of the chance to continue
-    foreign_odds: float  # lines in the library to one outside it, before any data
+    foreign_odds: tuple[float, float]  # Beta parameters of each role's share of cables outside the library
 
 
 class Blocks(NamedTuple):

@@ -12,13 +12,13 @@ from .random import uniform
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def search_runs(
-    sums: Floats, seen: float, noise: float, log_change: float, symbols: Ints, most: int, random: Ints
+    sums: Floats, seen: float, noise: float, log_run: Floats, symbols: Ints, most: int, random: Ints
 ) -> tuple[Ints, Floats]:
     """A priority sample of `most` layouts, each a symbol for every line, and the log of their chance to be drawn.
 
     `sums` is (symbols, lines + 1, 3): running sums of a line's mean, variance and log prior under each symbol, along
-    one direction in which the chain's impedance is `seen` with variance `noise`. Layouts with s changes use the
-    first `symbols[s]` symbols.
+    one direction in which the chain's impedance is `seen` with variance `noise`. Each run adds `log_run` of its
+    symbol to the log prior. Layouts with s changes use the first `symbols[s]` symbols.
     """
     lines, deepest = sums.shape[1] - 1, len(symbols)
     slots = np.zeros((most + 1, 2, deepest), np.int64)
@@ -39,12 +39,13 @@ def search_runs(
                 continue
             for i in range(3):
                 totals[k, i] = totals[k - 1, i] + sums[symbol[k], end[k], i] - sums[symbol[k], end[k - 1], i]
+            totals[k, 2] += log_run[symbol[k]]
             if k <= changes:
                 k += 1
                 symbol[k], end[k] = -1, end[k - 1] + 1 if k <= changes else lines
                 continue
             variance = noise + max(totals[k, 1], 0.0)
-            weight = totals[k, 2] + changes * log_change - (seen - totals[k, 0]) ** 2 / variance / 2
+            weight = totals[k, 2] - (seen - totals[k, 0]) ** 2 / variance / 2
             if weight < heap[0][0] - 15:
                 continue
             weight -= math.log(variance / noise) / 2

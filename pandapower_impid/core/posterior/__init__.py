@@ -12,7 +12,7 @@ from ..kernels.device import choose_device
 from ..model import Model
 from ..regression import Fit, Known, refit, regress
 from ..thinning import thin
-from .doubts import assumed_noise, contradicted_pins, disagreement
+from .doubts import assumed_noise, contradicted_pins, disagreement, unaligned_readings
 from .options import make_menu
 from .prior import Prior, make_prior
 from .sampler import Sampler
@@ -20,7 +20,8 @@ from .summary import line_ohms, line_types, shares, summarise
 
 PARTICLES = 48
 PILOT_SWEEPS = 12
-MAX_PILOTS = 4
+MAX_PILOTS = 7
+FIRST_SIGNAL_TO_NOISE, SHARPENING = 3e4, 8.0
 CLASS_SIGMAS = 3  # a meter's class is its largest error, in per cent
 
 
@@ -69,7 +70,7 @@ class Posterior:
 
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         feeder, prior = fit.model.feeder, make_prior(fit.model, self.use_records)
-        findings = [*assumed_noise(fit, self.voltage_std), *contradicted_pins(fit, prior)]
+        findings = [*assumed_noise(fit, self.voltage_std), *unaligned_readings(fit), *contradicted_pins(fit, prior)]
         fit = _relinearised(fit, prior, rng)
 
         kept = max(self.sweeps, -(-self.n_samples // self.replicas))
@@ -89,9 +90,10 @@ class Posterior:
         return thin(points, count)
 
 
-def _start(fit: Fit, prior: Prior, replicas: int, rng: np.random.Generator, device: str) -> Sampler:
-    menu = make_menu(fit.model.feeder, prior, fit.likelihood, fit.prior, rng)
-    sampler = Sampler(prior, fit.likelihood, menu, replicas, rng, device)
+def _start(fit: Fit, prior: Prior, replicas: int, rng: np.random.Generator, device: str, blur: float = 1.0) -> Sampler:
+    likelihood = fit.likelihood.tempered(blur**2)
+    menu = make_menu(fit.model.feeder, prior, likelihood, fit.prior, rng)
+    sampler = Sampler(prior, likelihood, menu, replicas, rng, device)
     sampler.grow(PARTICLES)
     return sampler
 
@@ -100,15 +102,17 @@ def _relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> Fit:
     """The fit around what short pilot runs make of it.
 
     The library pins what the continuous fit leaves open, above all reactance and shunts. On clean readings that
-    lowers the residual, which tells the types further apart, and so on until it falls no more.
+    lowers the residual, which tells the types further apart, and so on until it falls no more. The error of an early
+    linearisation may exceed the noise of such readings, so the pilots trust them only step by step.
     """
     feeder = fit.model.feeder
-    for _ in range(MAX_PILOTS):
-        sampler = _start(fit, prior, 2, rng, "cpu")
+    for pilot in range(MAX_PILOTS):
+        blur = max(fit.signal / fit.voltage_std / FIRST_SIGNAL_TO_NOISE / SHARPENING**pilot, 1.0)
+        sampler = _start(fit, prior, 2, rng, "cpu", blur)
         choices, chain_ohm = sampler.sweep(PILOT_SWEEPS, PILOT_SWEEPS // 2)
         types = line_types(feeder, sampler.menu.options, choices).reshape(-1, feeder.n_lines)
         ohm = line_ohms(feeder, prior, types, chain_ohm.reshape(len(types), feeder.n_chains, -1), rng)
         before, fit = fit, refit(fit, ohm.mean(0), feeder.line_siemens(shares(types, prior.n_types)))
-        if 0.7 < fit.voltage_std / before.voltage_std < 1.4:
+        if blur < 2 and 0.7 < fit.voltage_std / before.voltage_std < 1.4:
             break
     return fit

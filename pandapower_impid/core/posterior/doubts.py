@@ -5,7 +5,9 @@ import numpy as np
 from ...findings import Finding, Severity, listing
 from ..feeder import Feeder, Ints
 from ..regression import Fit
-from .options import LOOSE, chain_marginals
+from ..regression.noise import MOST_METER_POWER_NOISE
+from .marginal import chain_marginals
+from .options import LOOSE
 from .prior import Prior
 from .summary import shares
 
@@ -22,6 +24,19 @@ def assumed_noise(fit: Fit, stated: float | None) -> list[Finding]:
         "assumed. Add snapshots, or state the noise with Posterior(voltage_std=...)."
     )
     return [Finding("assumed_noise", "warning", message, buses=(root,))]
+
+
+def unaligned_readings(fit: Fit) -> list[Finding]:
+    if fit.noise.active < MOST_METER_POWER_NOISE or fit.known.power is not None:
+        return []
+    root = fit.model.feeder.root_bus
+    message = (
+        f"At the feeder at bus {root}, the voltages answer to powers that differ from those read by some "
+        f"{fit.noise.active:.0%}, more than any meter errs. Most likely one is a mean over the interval and the other "
+        "an instantaneous value. The ranges are widened for it, but with instantaneous powers all impedances come "
+        "out too low, by up to half. Export both as means over the same intervals."
+    )
+    return [Finding("unaligned_readings", "warning", message, buses=(root,))]
 
 
 def contradicted_pins(fit: Fit, prior: Prior) -> list[Finding]:

@@ -10,6 +10,7 @@ from ..kernels.device import choose_device
 from ..kernels.threads import threads
 from ..model import Model
 from ..regression import Fit, Known, regress
+from ..regression.noise import Structure
 from . import Posterior
 from .options import make_menu
 from .prior import make_prior
@@ -27,6 +28,7 @@ class Evidence:
     library: float  # what it costs that they must come from the library: every free impedance lowers it
     error: float  # standard error of the sampling
     inflation: float  # by how much the residuals overstate what they know
+    readings: float  # the voltages that were explained, less the levels that they fix
 
 
 def white_fit(model: Model, method: Posterior) -> Fit:
@@ -43,4 +45,26 @@ def evidence(feeder: Feeder, meters: Meters, method: Posterior, seed: int, devic
         sampler = Sampler(prior, fit.likelihood, menu, method.replicas, rng, choose_device(device, 0))
         estimates = sampler.grow(PARTICLES)
     total, of_fit = float(logsumexp(estimates) - np.log(len(estimates))), fit.update.likelihood.log_value
-    return Evidence(of_fit, total - of_fit, float(estimates.std(ddof=1) / len(estimates) ** 0.5), fit.update.inflation)
+    error = float(estimates.std(ddof=1) / len(estimates) ** 0.5)
+    refund, hidden = _unmetered_refund(fit)
+    return Evidence(of_fit + refund, total - of_fit, error, fit.update.inflation, _contrasts(fit) - hidden)
+
+
+def _unmetered_refund(fit: Fit) -> tuple[float, float]:
+    """What the directions that unmetered loads hide have cost, and the number of readings that they amount to.
+
+    Their wide prior costs more the more such a load moves the voltages, which says nothing of a net.
+    """
+    readings, model = fit.readings, fit.model
+    if not readings.unread.any():
+        return 0.0, 0.0
+    sensitivity = model.sensitivity(fit.update.likelihood.centre.reshape(fit.chain_ohm.shape))
+    structure = Structure.of(model.references, sensitivity, readings.rms, readings.unread_std)
+    variance = 1 + np.linalg.svd(structure.contrasts.T @ structure.unmetered / fit.voltage_std, compute_uv=False) ** 2
+    hidden, count = np.sum(1 - 1 / variance), fit.kept.sum()
+    return float(count * (np.log(variance).sum() / 2 + hidden * np.log(fit.voltage_std))), float(count * hidden)
+
+
+def _contrasts(fit: Fit) -> int:
+    read = ~np.isnan(fit.model.vm_pu[fit.readings.usable])
+    return int(read.sum() - (read @ fit.model.references.reshape(read.shape[1], -1) > 0).sum())

@@ -17,7 +17,8 @@ from ..model import Model
 ROLE_LIMITS = (1, 4)  # a service feeds one consumer, a spur up to four, a main more
 JOINT, STRAIGHT_ON, BRANCH, SERVICE = range(4)  # the kinds of link
 STAY_ODDS = np.array([[1, 1], [2, 2], [1, 2], [1, 6], [0, 1]], float)  # lines' worth: continuing, and not
-FOREIGN_ODDS = 100.0
+FOREIGN_ODDS = (0.2, 4.0)  # lines' worth outside the library, and in it: mostly none is, but now and then a whole role
+PLAIN_FOREIGN = 0.01  # their share while nothing is learned
 FOREIGN_TYPES = 3
 FOREIGN_SPREAD = 0.5  # relative standard deviation of each pseudo-type
 TOTAL_CONCENTRATION = 8.0  # lines' worth of belief in the expected shares
@@ -46,17 +47,8 @@ class Prior:
     @cached_property
     def plain_share(self) -> Floats:
         """(ROLES, F + 1) the families' expected shares, before anything is learned."""
-        alpha, foreign = self.structure.concentration, 1 / (1 + FOREIGN_ODDS)
+        alpha, foreign = self.structure.concentration, PLAIN_FOREIGN
         return np.column_stack([(1 - foreign) * alpha / alpha.sum(1, keepdims=True), np.full(ROLES, foreign)])
-
-    def plain_weights(self) -> Floats:
-        """(L, K') log prior of each line on its own, before anything is learned."""
-        tree = self.structure
-        weight = np.log(self.plain_share)[tree.role[:-1]][:, tree.family] + self.log_member
-        weight[~self.allowed] = -np.inf
-        recorded = np.flatnonzero(tree.record != NO_TYPE)
-        weight[recorded, tree.record[recorded]] += np.log1p(2 / tree.record_chance[recorded])
-        return weight
 
 
 def make_prior(model: Model, use_records: bool) -> Prior:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..feeder import Floats, Ints
+from ..feeder import NO_TYPE, Floats, Ints
 from ..kernels.device import Kernel
-from ..kernels.layout import LINKS, ROLES, Blocks, Scratch, State, Target
+from ..kernels.layout import LINKS, ROLES, Blocks, Scratch, State, Structure, Target
 from ..kernels.random import streams
 from ..kernels.regrow import grow, sample
 from ..linalg import log_det, solve
@@ -110,8 +110,7 @@ class Sampler:
 def _initial_state(prior: Prior, menu: Menu, random: Ints) -> State:
     replicas, families, tree = len(random), prior.n_families, prior.structure
     stay = tree.stay_odds[:, 0] / tree.stay_odds.sum(1)
-    joints, chains = int(np.sum(tree.link[:-1] == JOINT)), len(tree.parent)
-    stay[JOINT] = max(stay[JOINT], 1 - chains / max(2 * joints, 1))  # a GIS export cuts one cable into many lines
+    stay[JOINT], chains = _first_stay_at_joints(tree), len(tree.parent)
     return State(
         random=random,
         ohm=np.zeros((replicas, chains * menu.options.mean.shape[1])),
@@ -122,6 +121,15 @@ def _initial_state(prior: Prior, menu: Menu, random: Ints) -> State:
         log_prior=np.zeros((replicas, len(menu.weight))),
         bonus=np.zeros((replicas, LINKS, ROLES, families + 2)),
     )
+
+
+def _first_stay_at_joints(tree: Structure) -> float:
+    """As the records have it; without them, a GIS export is taken to cut each cable into many lines."""
+    joints = np.flatnonzero(tree.link[:-1] == JOINT)
+    above, below = tree.record[joints - 1], tree.record[joints]
+    recorded = (above != NO_TYPE) & (below != NO_TYPE)
+    unrecorded = np.clip(1 - len(tree.parent) / np.maximum(2 * len(joints), 1), 0.5, 0.99)
+    return float((np.sum(recorded & (above == below)) + 2 * unrecorded) / (recorded.sum() + 2))
 
 
 def _scratch(state: State, menu: Menu, parts: int) -> Scratch:

@@ -14,7 +14,7 @@ from .point import Point
 from .readings import Readings
 
 ASSUMED_TAN_PHI_STD = 0.2
-MAX_METER_POWER_NOISE = 0.05  # more comes from voltages and powers that cover different times, which biases nothing
+MAX_DILUTION = 0.5
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Fit:
     residual: Floats  # (T, M) pu, after levels and unknown powers; NaN in gaps and in snapshots that are not kept
     spikes: Bools  # (T, M) voltage readings that were set aside
     kept: Bools  # (T,)
-    floor: float  # pu, the least noise that double precision can resolve
+    signal: float  # pu, the norm of all the voltage changes that one prior standard deviation of an impedance can make
 
     @property
     def model(self) -> Model:
@@ -50,9 +50,15 @@ class Fit:
     def likelihood(self) -> Likelihood:
         """Widened for the errors that the noise model does not describe."""
         update, std = self.update, np.sqrt(self._assumption_variance())
-        return update.likelihood.tempered(update.inflation).blurred(
-            np.hstack([update.excess, np.diag(std)[:, std > 0]])
-        )
+        errors = [update.excess, np.diag(std)[:, std > 0]]
+        if self._dilution:
+            errors.append(self._dilution * update.ohm[:, None])
+        return update.likelihood.tempered(update.inflation).blurred(np.hstack(errors))
+
+    @property
+    def _dilution(self) -> float:
+        """Noise in the powers makes impedances look smaller by up to this share, all together and each on its own."""
+        return min(2 * self.noise.active**2, MAX_DILUTION)
 
     def figures(self) -> dict[str, float]:
         return {
@@ -91,10 +97,8 @@ class Fit:
         turn = np.abs(feeder.source_ohm).max() * self.readings.rms[::2].sum() / feeder.vn_kv**2
         # Losses in a loop are those of a spanning tree with the recorded impedances; the chains above carry them
         loop_mw = feeder.meshed * np.abs(feeder.fixed_ohm[:, :2]).sum(1) * flow_mw**2 / feeder.vn_kv**2
-        # Noise in the powers makes impedances look smaller
-        dilution = 2 * min(self.noise.active, MAX_METER_POWER_NOISE) ** 2
         variance = (
-            size * (self.point.source_std * turn + dilution + loop_mw @ feeder.path[1:] / flow_mw)[:, None]
+            size * (self.point.source_std * turn + self._dilution + loop_mw @ feeder.path[1:] / flow_mw)[:, None]
         ) ** 2
         # A wrong power factor shows as resistance: r + x times the error in tan phi
         assumed = beyond @ model.meters.q_assumed[model.load_columns] / flow_mw

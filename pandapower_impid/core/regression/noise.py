@@ -17,6 +17,8 @@ from ..feeder import Floats
 from ..linalg import inverse, log_det
 
 POOLING = 30.0  # readings' worth of belief that a meter is as noisy as the typical one
+WORTH_A_SOURCE = 6.0  # gain in log likelihood
+MOST_METER_POWER_NOISE = 0.15  # more comes from voltages and powers that do not cover the same time
 ITERATIONS = 12
 GAIN_GRID = np.geomspace(1e-10, 0.03, 100)
 
@@ -138,7 +140,7 @@ def _without_needless_power_noise(structure: Structure, scatter: Floats, count: 
         return count * (log_det_w - float(np.vdot(w, scatter))) / 2
 
     for simpler in (replace(noise, active=0.0, reactive=0.0), replace(noise, reactive=0.0), replace(noise, active=0.0)):
-        if log_likelihood(simpler) > log_likelihood(noise) - 3:
+        if log_likelihood(simpler) > log_likelihood(noise) - WORTH_A_SOURCE:
             return simpler
     return noise
 

@@ -75,6 +75,11 @@ class Readings:
         return np.repeat(np.maximum(of_column[column], typical), 2)
 
     @cached_property
+    def unread_std(self) -> Floats:
+        """(2 J,) prior standard deviation of the powers that are never read; 0 for the others."""
+        return UNMETERED_WIDTH * self.size * self.unread
+
+    @cached_property
     def missing(self) -> Bools:
         """(T, M + 2 J) the gaps, in voltages and then in the powers that have a meter."""
         return np.hstack([np.isnan(self.model.vm_pu), self.absent & ~self.unread])

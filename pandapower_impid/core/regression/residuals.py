@@ -8,7 +8,7 @@ import numpy as np
 from ..feeder import Bools, Floats, Ints
 from ..kernels.eliminate import eliminate
 from .noise import Noise, Structure
-from .readings import GAP_WIDTH, LEAST_POWER_SPIKE, UNMETERED_WIDTH, Readings
+from .readings import GAP_WIDTH, LEAST_POWER_SPIKE, Readings
 
 LEAST_VOLTAGE_SPIKE = 5e-4  # pu; on clean data anything smaller is the model's error, and must stay in the fit
 LOG_SPIKE_DENSITY = np.log(1e-3 / 0.05)  # one reading in a thousand, spread over some 5 %
@@ -47,7 +47,8 @@ class Weights:
         self._products = self._directions @ self._project
         self._prior = np.r_[np.zeros(sensors), (GAP_WIDTH * readings.size) ** -2]
         self._least = np.r_[
-            np.full(sensors, LEAST_VOLTAGE_SPIKE), np.where(readings.unread, np.inf, LEAST_POWER_SPIKE * readings.size)
+            np.maximum(1.5 * readings.step_pu, LEAST_VOLTAGE_SPIKE),
+            np.where(readings.unread, np.inf, LEAST_POWER_SPIKE * readings.size),
         ]
 
     def spike_limits(self, residual: Floats, kept: Bools, sigmas: float) -> Floats:
@@ -75,7 +76,7 @@ class Weights:
         variance[variance == 0] = np.inf
 
         unread = sensors + np.flatnonzero(self.readings.unread)
-        width = UNMETERED_WIDTH * self.readings.size[self.readings.unread]
+        width = self.readings.unread_std[self.readings.unread]
         estimate[:, unread], variance[:, unread] = self._unmetered(u[:, :sensors], unread, width)
         touched = np.flatnonzero(estimate.any(0))
         faulty = spikes.sum() + sensors * ((~kept).sum() - dropped)

@@ -12,7 +12,7 @@ from .fit import Fit
 from .likelihood import Gaussian, broad_prior, gauss_newton
 from .noise import Known, Noise, Structure, learn_noise, shared_rounding
 from .point import Linearisation, Point, first_point, level_estimator, spread_over_lines, with_fitted_source
-from .readings import UNMETERED_WIDTH, Readings
+from .readings import Readings
 from .residuals import Weights
 from .statistics import Statistics, block_statistics
 
@@ -44,9 +44,8 @@ def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) 
 
 def _spare_readings(fit: Fit) -> int:
     """How many more voltages there are than levels and impedances to explain them. Only these tell the noise."""
-    model, precision = fit.model, fit.update.likelihood.precision
-    unknown = fit.kept.sum() * (model.references.any(0).sum() + fit.readings.unread[::2].sum())
-    spare = np.count_nonzero(~np.isnan(fit.residual)) - unknown
+    precision = fit.update.likelihood.precision
+    spare = int(np.diag(fit.precision) * fit.noise.voltage**2 @ (~np.isnan(fit.residual)).sum(0))
     if spare > len(precision) + LEAST_SPARE_READINGS:
         return spare - len(precision)
     return spare - np.linalg.matrix_rank(precision * np.outer(fit.prior.std, fit.prior.std), hermitian=True)
@@ -79,12 +78,10 @@ def _round(readings: Readings, known: Known, prior: Gaussian, point: Point, befo
     noise = Noise(np.full(len(model.sensors), FIRST_NOISE)) if before is None else before.noise
     at = Linearisation(readings, point, tolerance=float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-6)))
     kept = _usable(at)
-    unread = UNMETERED_WIDTH * readings.size * readings.unread
-    structure = Structure.of(model.references, at.sensitivity, readings.telling, unread)
-    weights = Weights(readings, at.sensitivity, structure, noise)
+    structure = Structure.of(model.references, at.sensitivity, readings.rms, readings.unread_std)
     if before is not None:
-        noise = _learn(at, kept, structure, weights, before)
-        weights = Weights(readings, at.sensitivity, structure, noise)
+        noise = _learn(at, kept, structure, before)
+    weights = Weights(readings, at.sensitivity, structure.with_powers(at.sensitivity, readings.telling), noise)
     limits = weights.spike_limits(at.residual, kept, FIRST_SPIKE_SIGMAS if before is None else SPIKE_SIGMAS)
 
     sums = _Sums(at, weights, kept, limits)
@@ -103,7 +100,7 @@ def _round(readings: Readings, known: Known, prior: Gaussian, point: Point, befo
         residual=sums.residual,
         spikes=sums.spikes[:, :sensors],
         kept=sums.kept,
-        floor=max(known.least_voltage, signal.max() / MAX_SIGNAL_TO_NOISE),
+        signal=float(signal.max()),
     )
 
 
@@ -124,8 +121,9 @@ def _usable(at: Linearisation) -> Bools:
     return usable & at.converged
 
 
-def _learn(at: Linearisation, kept: Bools, structure: Structure, weights: Weights, before: Fit) -> Noise:
+def _learn(at: Linearisation, kept: Bools, structure: Structure, before: Fit) -> Noise:
     """The noise that the residuals at this point show. In the gaps, their expected scatter stands in."""
+    weights = Weights(at.readings, at.sensitivity, structure, before.noise)
     limits = weights.spike_limits(at.residual, kept, SPIKE_SIGMAS)
 
     def sums(rows: slice) -> tuple[Floats, Floats, int]:
@@ -140,8 +138,8 @@ def _learn(at: Linearisation, kept: Bools, structure: Structure, weights: Weight
     scatter = covariance @ (seen + unseen * np.vdot(seen, covariance) / readings) @ covariance / count
     # Less 2, as for the mean of a variance's posterior: few spare readings may be small by chance
     scatter *= readings / max(readings - before.update.fitted - 2, 0.05 * readings)
-    floor = np.maximum(at.readings.step_pu / 12**0.5, before.floor)
-    structure = structure.with_powers(at.sensitivity, at.readings.rms)
+    resolvable = max(before.known.least_voltage, before.signal / MAX_SIGNAL_TO_NOISE)
+    floor = np.maximum(at.readings.step_pu / 12**0.5, resolvable)
     noise = learn_noise(structure, scatter, count, weights.noise, floor, before.known)
     if noise.active + noise.reactive > 0 and at.readings.step_pu.any():
         scatter -= shared_rounding(at.predicted[kept] * (1 + at.point.gain), at.readings.step_pu, noise.voltage)

@@ -1,0 +1,49 @@
+"""What the readings say of each chain on its own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..feeder import Floats
+from ..linalg import inverse, solve
+from ..regression import Likelihood
+from ..regression.likelihood import Gaussian
+
+RESOLUTION = 1e-5  # relative to the broad prior, the sharpest that a marginal is trusted
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """What the readings say of one chain if the others are free: exp(pull . d - d' precision d / 2), d = z - centre."""
+
+    centre: Floats  # (D,)
+    pull: Floats  # (D,)
+    precision: Floats  # (D, D)
+
+    def log_fit(self, mean: Floats, covariance: Floats) -> Floats:
+        """Log of its expectation under each of the (options, D) normal distributions."""
+        offset = mean - self.centre
+        slope = self.pull - offset @ self.precision
+        root = np.linalg.cholesky(covariance)
+        inner = np.eye(len(self.centre)) + root.transpose(0, 2, 1) @ self.precision @ root
+        along = np.einsum("oij,oi->oj", root, slope)
+        explained = np.einsum("oi,oi->o", along, np.linalg.solve(inner, along[..., None])[..., 0])
+        return (np.einsum("oi,oi->o", offset, self.pull + slope) + explained - np.linalg.slogdet(inner)[1]) / 2
+
+    def sharpest(self, scale: Floats) -> tuple[Floats, float, float]:
+        """The best determined direction in units of `scale`, and the value and variance that are seen along it."""
+        values, vectors = np.linalg.eigh(self.precision * np.outer(scale, scale))
+        strength, direction = max(values[-1], 1e-6), vectors[:, -1]
+        return direction / scale, direction @ (self.centre / scale + self.pull * scale / strength), 1 / strength
+
+
+def chain_marginals(likelihood: Likelihood, broad: Gaussian, parts: int) -> list[Marginal]:
+    joint = likelihood.precision + np.diag(broad.std**-2)
+    mean = likelihood.centre + solve(joint, likelihood.gradient + (broad.mean - likelihood.centre) / broad.std**2)
+    chains, std = np.arange(len(mean) // parts), broad.std.reshape(-1, parts)
+    scale = std[:, :, None] * std[:, None]
+    values, vectors = np.linalg.eigh(inverse(joint).reshape(len(chains), parts, -1, parts)[chains, :, chains] / scale)
+    strength = 1 / values.clip(RESOLUTION**2, 1) - 1
+    precision = (vectors * strength[:, None]) @ vectors.transpose(0, 2, 1) / scale
+    pull = ((mean - broad.mean) / broad.std**2).reshape(-1, parts)
+    return list(map(Marginal, mean.reshape(-1, parts), pull, precision))
