@@ -16,6 +16,7 @@ from .random import uniform
 
 NEGLIGIBLE = -30.0  # log of a weight, relative to the largest
 RIGID = -1e-4  # log_shrink above which the readings cannot tell one impedance of an option from another
+UNFELT = 1e-6  # squared step, in standard errors, that is not worth a pass over the precision matrix
 MEAN, PULL, OFFSET, SLOPE, DRAW = range(5)  # rows of Scratch.small
 
 
@@ -175,12 +176,13 @@ def _regrow(r: int, block: int, power: float, problem: tuple, state: State, scra
     for rank in range(count):
         chain = blocks.chain[first + rank]
         if accepted:
-            choice[chain] = trial[chain]
             for d in range(parts):
                 change, coupling = step[rank * parts + d], target.precision[chain * parts + d]
-                ohm[chain * parts + d] += change
-                for j in range(len(gradient)):
-                    gradient[j] -= change * coupling[j]
+                if change * change * coupling[chain * parts + d] > UNFELT or choice[chain] != trial[chain]:
+                    ohm[chain * parts + d] += change
+                    for j in range(len(gradient)):
+                        gradient[j] -= change * coupling[j]
+            choice[chain] = trial[chain]
         trial[chain] = choice[chain]
 
 

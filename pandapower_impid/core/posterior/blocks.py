@@ -33,22 +33,22 @@ def stand_in(menu: Menu, weight: Floats) -> Gaussian:
 
 
 class Planner:
-    """Lays out blocks for one likelihood and one set of stand-ins."""
+    """Lays out blocks for one likelihood and one set of stand-ins, in a given order of the chains or its own."""
 
-    def __init__(self, likelihood: Likelihood, menu: Menu, stand_in: Gaussian) -> None:
+    def __init__(self, likelihood: Likelihood, menu: Menu, stand_in: Gaussian, order: Ints | None = None) -> None:
         self._menu, self._stand_in = menu, stand_in
         self._parts = parts = menu.options.mean.shape[1]
         self._precision = likelihood.precision + np.diag(stand_in.std**-2)
         covariance = inverse(self._precision) / np.outer(stand_in.std, stand_in.std)
-        self._order = _best_determined_first(covariance, parts)
+        self.order = _best_determined_first(covariance, parts) if order is None else order
         self._kinship = _kinship(covariance, parts)
 
     def whole(self) -> Blocks:
         """The one block that holds every chain."""
-        return self._blocks([self._order], [1.0])
+        return self._blocks([self.order], [1.0])
 
     def local(self, tree: Structure) -> Blocks:
-        rank, nearest = np.argsort(self._order), np.argsort(-self._kinship, axis=1, kind="stable")
+        rank, nearest = np.argsort(self.order), np.argsort(-self._kinship, axis=1, kind="stable")
         chance: dict[tuple[int, ...], float] = {}
         for chain in range(len(rank)):
             members = [((chain,), 1.0), (_run(tree, chain, ALONG_A_RUN[0]), ALONG_A_RUN[1])]
@@ -97,7 +97,9 @@ def _best_determined_first(covariance: Floats, parts: int) -> Ints:
         order[k] = chain = np.where(waiting, np.abs(np.linalg.det(left)), np.inf).argmin()
         done, own = factor[: k * parts], slice(chain * parts, (chain + 1) * parts)
         values, axes = np.linalg.eigh(left[chain])
-        rows = (axes / np.sqrt(values.clip(SHARPEST))).T @ (covariance[own] - done[:, own].T @ done)
+        rows = (axes / np.sqrt(values.clip(SHARPEST))).T @ (
+            covariance[own] - np.ascontiguousarray(done[:, own].T) @ done
+        )
         factor[k * parts : (k + 1) * parts], waiting[chain] = rows, False
         by_chain = rows.reshape(parts, count, parts)
         left -= np.einsum("kci,kcj->cij", by_chain, by_chain)

@@ -7,6 +7,7 @@ from ..kernels.device import Kernel
 from ..kernels.layout import LINKS, ROLES, Blocks, Scratch, State, Structure, Target
 from ..kernels.random import streams
 from ..kernels.regrow import grow, sample
+from ..kernels.threads import thread_map
 from ..linalg import log_det, solve
 from ..regression import Likelihood
 from .blocks import Planner, stand_in
@@ -45,7 +46,7 @@ class Sampler:
         """Move the stand-ins towards the options that have been drawn. They shape the proposals, not the answer."""
         drawn = np.bincount(choices.ravel(), minlength=len(self.menu.weight)) / choices[..., 0].size
         self._stand_in = stand_in(self.menu, 0.9 * drawn + 0.1 * self.menu.weight)
-        self._planner, self._blocks = Planner(self._likelihood, self.menu, self._stand_in), None
+        self._planner, self._blocks = Planner(self._likelihood, self.menu, self._stand_in, self._planner.order), None
 
     def mode(self, choices: Ints) -> Ints:
         """(n,) the most probable options that cooling finds, under the mean of the prior's parameters.
@@ -58,7 +59,8 @@ class Sampler:
         cooled, _ = self._sweep(COOLING, 1, learn=False)
         drawn = choices.reshape(-1, choices.shape[-1])
         likeliest = np.array([np.bincount(column).argmax() for column in drawn.T])
-        return max(np.unique(np.vstack([cooled[:, 0], likeliest]), axis=0), key=self._log_posterior)
+        rivals = np.unique(np.vstack([cooled[:, 0], likeliest]), axis=0)
+        return rivals[np.argmax(thread_map(self._log_posterior, rivals))]
 
     def _sweep(self, powers: Floats, kept: int, learn: bool) -> tuple[Ints, Floats]:
         if self._blocks is None:
