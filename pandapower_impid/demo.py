@@ -10,6 +10,8 @@ import pandas as pd
 
 from .adapters.tables import Net
 
+__all__ = ["hide_types", "ieee_feeder"]
+
 PER_KM = ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
 
 

@@ -121,3 +121,11 @@ def test_gaps_are_not_taken_for_power_noise():
 
 def test_whole_volts_are_not_taken_for_spikes():
     assert not fitted(days=30, voltage_step_v=1.0).spikes.any()
+
+
+def test_two_spikes_at_one_meter_among_few_snapshots_are_both_found():
+    meas = simulate_measurements(NET, snapshots=10)
+    meas.loc[meas.index[meas.bus == 11][[2, 7]], "vm_pu"] += 0.05
+    fit = regress(model_of(NET, meas))
+    assert fit.spikes.sum() == 2
+    assert fit.voltage_std < 1e-6

@@ -22,6 +22,8 @@ PARTICLES = 48
 PILOT_SWEEPS = 12
 MAX_PILOTS = 7
 FIRST_SIGNAL_TO_NOISE, SHARPENING = 3e4, 8.0
+WORK_PER_CHAIN = 1e4  # operations in a sweep
+LEAST_GPU_REPLICAS = 256  # each is one thread there
 CLASS_SIGMAS = 3  # a meter's class is its largest error, in per cent
 
 
@@ -74,7 +76,8 @@ class Posterior:
         fit = _relinearised(fit, prior, rng)
 
         kept = max(self.sweeps, -(-self.n_samples // self.replicas))
-        device = choose_device(device, work=1e4 * feeder.n_chains * kept * self.replicas if self.replicas >= 256 else 0)
+        work = WORK_PER_CHAIN * feeder.n_chains * kept * self.replicas
+        device = choose_device(device, work if self.replicas >= LEAST_GPU_REPLICAS else 0)
         sampler = _start(fit, prior, self.replicas, rng, device)
         sampler.adapt(sampler.sweep(kept // 8, kept // 16 + 1)[0])
         choices, chain_ohm = sampler.sweep(kept + kept // 8, kept)

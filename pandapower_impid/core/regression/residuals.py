@@ -11,6 +11,7 @@ from .noise import Noise, Structure
 from .readings import GAP_WIDTH, LEAST_POWER_SPIKE, Readings
 
 LEAST_VOLTAGE_SPIKE = 5e-4  # pu; on clean data anything smaller is the model's error, and must stay in the fit
+OWN_SPREAD_FROM = 30  # snapshots; among fewer, two spikes at one meter would hide each other
 LOG_SPIKE_DENSITY = np.log(1e-3 / 0.05)  # one reading in a thousand, spread over some 5 %
 
 
@@ -58,7 +59,8 @@ class Weights:
         weighted = self._clean(residual[rows], self.readings.missing[rows], kept[rows], unlimited).weighted
         scores = np.abs(weighted @ self._directions.T) / np.sqrt(np.diag(self._products).clip(1e-300))
         spread = np.quantile(scores, 0.8, axis=0) / 1.28
-        return sigmas * np.maximum(spread, np.median(spread[: self._sensors]))
+        typical = np.median(spread[: self._sensors])
+        return sigmas * np.maximum(spread * (len(rows) >= OWN_SPREAD_FROM), typical)
 
     def clean(self, rows: slice, residual: Floats, kept: Bools, limits: Floats) -> Cleaned:
         return self._clean(residual[rows], self.readings.missing[rows], kept[rows], limits)

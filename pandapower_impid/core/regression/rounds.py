@@ -22,7 +22,7 @@ FIRST_NOISE = 2e-3  # pu, about the misfit before the first step; it stays if th
 LEAST_SPARE_READINGS = 5
 MAX_SIGNAL_TO_NOISE = 1e7  # beyond this, the normal matrix's rounding errors outweigh the prior
 SPIKE_SIGMAS = 7.0
-FIRST_SPIKE_SIGMAS = 25.0  # before the first step, a large residual may just be a wrong impedance
+FIRST_SPIKE_SIGMAS = 15.0  # before the first step, a large residual may just be a wrong impedance
 
 
 def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) -> Fit:
