@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from . import demo as demo
     from . import planning as planning
     from . import plotting as plotting
     from .adapters.readings import Measurements as Measurements
@@ -44,7 +45,7 @@ _HOMES = {
     "read_measurements": "adapters.readings",
     "simulate_measurements": "simulate",
 }
-_MODULES = ("planning", "plotting")
+_MODULES = ("demo", "planning", "plotting")
 __all__ = [*_HOMES, *_MODULES]
 
 

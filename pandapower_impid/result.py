@@ -28,6 +28,8 @@ STATUSES = ("identified", "ambiguous", "not_in_library", "unobserved", "skipped"
 class Result:
     """Which cable types fit the readings, how sure that is, and nets to plan with.
 
+    It comes from `estimate_impedances` or `load_result`; its constructor is not public.
+
     Attributes:
         lines: Indexed like `net.line`: the most probable type, its probability, the impedance with its range,
             a status with its reason, and the probability of the recorded type.
@@ -54,12 +56,19 @@ class Result:
         """Equally weighted joint samples of the impedances."""
         return Samples(self._draws, self.lines.index)
 
-    def audit(self, threshold: float = 0.5) -> pd.DataFrame:
-        """The lines whose recorded type has a probability below `threshold`, worst first, with the likelier type."""
-        doubted = self.lines[(self.lines.record_probability < threshold) & (self.lines.status != "unobserved")]
+    def audit(self, threshold: float | None = None) -> pd.DataFrame:
+        """The lines whose record is probably wrong, worst first, with the likelier type.
+
+        A record and the types within 2 % of it must together be less probable than `threshold`, and than the
+        likeliest type. The default is 0.5; for `Polytope`, whose shares only tell what is possible, it is 0.01.
+        """
+        threshold = self.method._DOUBTED if threshold is None else threshold
+        lines = self.lines[self.lines.record_probability.notna() & (self.lines.status != "unobserved")]
+        probabilities = self.type_probabilities.loc[lines.index]
+        alike = self._writer.near_identical()[probabilities.columns.get_indexer(lines.recorded_std_type)]
+        as_recorded = (probabilities * alike).sum(axis=1)
+        doubted = lines[(as_recorded < threshold) & (as_recorded < lines.probability.fillna(1))]
         columns = ["recorded_std_type", "record_probability", "std_type", "probability", "status", "r_ohm", "x_ohm"]
-        # Where several types share the probability, the record can be doubtful and yet the likeliest
-        doubted = doubted[doubted.std_type != doubted.recorded_std_type]
         return doubted.sort_values(["record_probability", "probability"], ascending=[True, False])[columns]
 
     def best_net(self) -> Net:
@@ -143,6 +152,12 @@ class Result:
         return self._draws.lines[observed], ohm[observed], observed
 
 
+def require_result(result: object) -> None:
+    """For functions that sit beside pandapower's, which take a net first."""
+    if not isinstance(result, Result):
+        raise refusal("bad_option", f"This takes what estimate_impedances returns, not a {type(result).__name__}.")
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Samples:
     """Tables of samples by lines; NaN for a line without an estimate."""
@@ -158,10 +173,21 @@ class Samples:
     def x_ohm(self) -> pd.DataFrame:
         return self._table(1)
 
+    @cached_property
+    def r0_ohm(self) -> pd.DataFrame:
+        return self._table(2)
+
+    @cached_property
+    def x0_ohm(self) -> pd.DataFrame:
+        return self._table(3)
+
     def __repr__(self) -> str:
-        return f"{len(self._draws.ohm)} samples of r_ohm and x_ohm for {len(self._draws.lines)} lines"
+        count, lines, parts = self._draws.ohm.shape
+        return f"{count} samples of {', '.join(OHM_COLUMNS[:parts])} for {lines} lines"
 
     def _table(self, part: int) -> pd.DataFrame:
+        if part >= self._draws.ohm.shape[2]:
+            raise AttributeError(f"there are samples of {OHM_COLUMNS[part]} only for readings by phase")
         table = pd.DataFrame(self._draws.ohm[:, :, part], columns=self._draws.lines, copy=True)
         return table.reindex(columns=self._lines).rename_axis("sample")
 

@@ -81,3 +81,28 @@ def test_the_core_needs_neither_pandas_nor_pandapower():
     code = "import sys, pandapower_impid.core.solve, pandapower_impid.core.posterior, pandapower_impid.core.polytope\n"
     code += "print(sorted({'pandas', 'pandapower'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("method", [impid.Posterior(use_records=False), impid.Polytope()])
+def test_the_audit_does_not_hold_a_twin_against_a_record(method):
+    net = street(5)
+    for name, fields in list(net.std_types["line"].items()):
+        pp.create_std_type(net, fields | {"r_ohm_per_km": 1.004 * fields["r_ohm_per_km"]}, f"{name} twin")
+    meas = impid.simulate_measurements(net)
+    pp.change_std_type(net, 2, "main 95")
+    assert estimate(net, meas, method=method, length_std=0.01).audit().index.tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    ("slip", "cause"),
+    [
+        (lambda: impid.planning.voltage_range(TRUTH), "not a pandapowerNet"),
+        (lambda: impid.plotting.plot_map(TRUTH), "not a pandapowerNet"),
+        (lambda: impid.simulate_measurements(TRUTH, days=7.0), "whole numbers"),
+        (lambda: impid.simulate_measurements(TRUTH, snapshots=0), "snapshots must lie"),
+        (lambda: impid.rank_topologies({"a": TRUTH}, None, temperature=30), "temperature_c"),
+    ],
+)
+def test_a_newcomers_slip_is_named(slip, cause):
+    with pytest.raises(impid.ImpidError, match=cause):
+        slip()

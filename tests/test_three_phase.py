@@ -56,6 +56,7 @@ def test_mixed_meters_give_both_sequences_and_a_net_that_runpp_3ph_solves(behind
     result = estimate(net, meas)
     assert result.lines.std_type.tolist() == truth.line.std_type.tolist()
     assert result.lines.r0_ohm.to_numpy() == pytest.approx(ohms(truth, "r0_ohm_per_km"), rel=0.01)
+    assert result.samples.r0_ohm.mean().to_numpy() == pytest.approx(result.lines.r0_ohm, rel=0.01)
     assert not result.findings
     best = result.best_net()
     assert best.line.c0_nf_per_km.tolist() == truth.line.c0_nf_per_km.tolist()

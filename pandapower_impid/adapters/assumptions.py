@@ -1,8 +1,9 @@
 """The options that describe a study's input, whatever the method."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,13 @@ class Assumptions:
     power_factor: float = 0.95
     zero_sequence_ratio: tuple[float, float] = (4.0, 3.0)
     zero_sequence_std: float = 0.3
+
+    @classmethod
+    def of(cls, library: LibraryOption, length_std: float | pd.Series, others: Mapping[str, Any]) -> "Assumptions":
+        known = [field.name for field in fields(cls)][2:]
+        if unknown := sorted(set(others) - set(known)):
+            raise refusal("bad_option", f"There is no {listing('option', unknown)}. Did you mean {' or '.join(known)}?")
+        return cls(library, length_std, **others)
 
     def __post_init__(self) -> None:
         if isinstance(self.library, Iterator):  # it is read once for each net

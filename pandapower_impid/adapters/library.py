@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.feeder import Floats, Ints, Library
+from ..core.feeder import Bools, Floats, Ints, Library
 from ..findings import Finding, ImpidError, listing
 from .tables import Net, numbers, texts
 
@@ -168,10 +168,15 @@ def _level_by_make(name: str, fields: Mapping[str, Any]) -> str | None:
     return "MV" if re.match(r"NA?2XS", str(name)) and fields.get("type") != "ol" else None
 
 
-def _families(ohm: Floats) -> Ints:
-    """For each type, the first type within NEAR_IDENTICAL of it that heads a family (the paper's equation 1)."""
+def near_identical(ohm: Floats) -> Bools:
+    """(K, K) whether two of the (K, D) types are too close for the paper's library condition."""
     size = np.linalg.norm(ohm, axis=1)
-    close = np.linalg.norm(ohm[:, None] - ohm, axis=2) < NEAR_IDENTICAL * np.maximum(size[:, None], size)
+    return np.linalg.norm(ohm[:, None] - ohm, axis=2) < NEAR_IDENTICAL * np.maximum(size[:, None], size)
+
+
+def _families(ohm: Floats) -> Ints:
+    """For each type, the first type that is near-identical to it and heads a family."""
+    close = near_identical(ohm)
     family = np.arange(len(ohm))
     for k in range(len(ohm)):
         family[k] = next((head for head in range(k) if family[head] == head and close[k, head]), k)

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..core.feeder import NO_TYPE, Floats, Ints
+from ..core.feeder import NO_TYPE, Bools, Floats, Ints
 from ..findings import ImpidWarning, listing
 from .assumptions import ALPHA_PER_K, alpha, heating
-from .library import IMPEDANCE_COLUMNS, with_zero_sequence
+from .library import IMPEDANCE_COLUMNS, near_identical, with_zero_sequence
 from .tables import Net, numbers
 
 # Columns that follow from a line's type, with their value under a type that does not state them
@@ -79,6 +79,10 @@ class Writer:
         """(..., lines, D) the impedance that the types give at the recorded lengths; NaN without a type."""
         per_km = self._types[list(self._columns)].to_numpy(float)[types]
         return np.where((types == NO_TYPE)[..., None], np.nan, per_km * self._scale(self.net, lines))
+
+    def near_identical(self) -> Bools:
+        """(types, types)"""
+        return near_identical(self._types[list(self._columns)].to_numpy(float))
 
     @property
     def _columns(self) -> tuple[str, ...]:

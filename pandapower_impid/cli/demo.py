@@ -44,7 +44,8 @@ def run(args: Namespace) -> Exit:
     print(f"\n{_excerpt(comparison)}\n\n{_verdict(comparison)}")
     show_findings(result.findings, sys.stdout)
     print(f"\nReport: {folder / REPORT}")
-    print(f"Try its input yourself: impid check {folder / 'net.json'} {folder / 'readings.csv'}")
+    files = f"{folder / 'net.json'} {folder / 'readings.csv'}"
+    print(f"Try its input yourself; the lengths are exact: impid estimate {files} --length-std 0 -o out")
     return Exit.DONE
 
 

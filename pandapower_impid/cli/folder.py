@@ -75,7 +75,7 @@ def _write_report(result: Result, path: Path, meas: Any) -> None:
 
 def _write_solutions(result: Result, folder: Path, count: int) -> None:
     nets = result.solution_nets(count)
-    names = [f"solution_{number:0{len(str(count))}}.json" for number in range(1, len(nets) + 1)]
+    names = [f"solution_{number:02}.json" for number in range(1, len(nets) + 1)]
     folder.mkdir()
     for name, net in zip(names, nets, strict=True):
         pp.to_json(net, str(folder / name))

@@ -28,7 +28,7 @@ REMEDIES = {
     CONSTANT_POWER_FACTOR: "They show only r + x tan(phi); the library splits it, or measured reactive power.",
     EXTREME_POWER_FACTOR: "With hardly any Q, or P, they show only r or x; the library gives the other.",
     SINGLE_PHASE: "One phase shows only (2 z1 + z0) / 3; the library splits it, or voltages of the other phases.",
-    LITTLE_EXCITATION: "Add snapshots in which the loads vary independently of each other.",
+    LITTLE_EXCITATION: "Add snapshots in which the loads vary independently. By phase, it may take more meters.",
     UNMETERED_LOAD: "An unknown power flows through or past them; add the readings of that load.",
     NO_FLOW: "Add snapshots with load beyond.",
     NO_ROOT_VOLTAGE: "Add the voltage at the root, or at any bus on that side.",

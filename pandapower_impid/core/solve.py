@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,8 @@ logger = logging.getLogger(__name__)
 
 class Method(Protocol):
     """What `Posterior` and `Polytope` have in common. Both are frozen dataclasses of plain options."""
+
+    _DOUBTED: ClassVar[float]  # the probability below which a record is doubted
 
     def _regress(self, model: Model) -> Fit:
         """The continuous fit on which the readings are screened for mistakes."""

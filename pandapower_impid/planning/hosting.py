@@ -11,7 +11,7 @@ from pandapower.topology import connected_components, create_nxgraph
 from ..adapters.tables import Net, in_service, table
 from ..core.feeder import Floats, Ints
 from ..findings import listing, refusal
-from ..result import Result
+from ..result import Result, require_result
 from ..studies.flows import PHASES, Copies, batches
 from .solutions import DEFAULT_NETS, Case, Scenario, solution_nets, weighted_range
 
@@ -54,6 +54,7 @@ def hosting_capacity(
         By bus, the columns of `run_study`, and the `limit` that binds most often, such as "bus 7" or "line 12".
         The capacity is 0 where a limit is violated already, and NaN at a bus that is not supplied.
     """
+    require_result(result)
     unit = _Unit.of(kind, power_factor, phase, three_phase)
     if not (np.shape(vm_limits_pu) == (2,) and 0.8 <= vm_limits_pu[0] < vm_limits_pu[1] <= 1.2):
         raise refusal("bad_option", f"vm_limits_pu must be a low and a high limit in 0.8 to 1.2, not {vm_limits_pu}.")

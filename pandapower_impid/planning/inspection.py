@@ -17,7 +17,7 @@ from ..adapters.topology import find_trees
 from ..core.estimate import IDENTIFIED
 from ..core.feeder import Floats, Ints
 from ..findings import refusal
-from ..result import Result
+from ..result import Result, require_result
 
 MAX_SAMPLES = 2000
 MAX_COUNT = 50
@@ -27,8 +27,8 @@ FEWEST = 5  # samples in each half of a cell, below which it is not split furthe
 COLUMNS = ["own", "others", "remaining"]
 
 
-def worth_inspecting(result: Result, count: int = 5, *, target: Literal["types", "ohm"] = "types") -> pd.DataFrame:
-    """Up to `count` lines whose types, once known, would narrow the other lines the most; each given those before.
+def worth_inspecting(result: Result, n: int = 5, *, target: Literal["type", "ohm"] = "type") -> pd.DataFrame:
+    """Up to `n` lines whose types, once known, would narrow the other lines the most; each given those before.
 
     Where no line tells anything of another, the one most in doubt itself comes next. A line that is
     identified is never named.
@@ -40,15 +40,16 @@ def worth_inspecting(result: Result, count: int = 5, *, target: Literal["types",
         By line, in the order of inspection: `std_type` and `probability`, and shares of today's doubt: that which
         the inspection is expected to remove from the line itself (`own`) and from `others`, and that `remaining`.
     """
-    if not isinstance(count, Integral) or not 1 <= count <= MAX_COUNT:
-        raise refusal("bad_option", f"count must be a whole number in 1 to {MAX_COUNT}, not {count!r}.")
-    if target not in ("types", "ohm"):
-        raise refusal("bad_option", f"target must be 'types' or 'ohm', not {target!r}.")
+    require_result(result)
+    if not isinstance(n, Integral) or not 1 <= n <= MAX_COUNT:
+        raise refusal("bad_option", f"n must be a whole number in 1 to {MAX_COUNT}, not {n!r}.")
+    if target not in ("type", "ohm"):
+        raise refusal("bad_option", f"target must be 'type' or 'ohm', not {target!r}.")
     draws = result._draws
     kept = slice(None, None, -(-len(draws.types) // MAX_SAMPLES))
     feeders = [np.flatnonzero(np.isin(draws.lines, tree.lines)) for tree in find_trees(result._writer.net)]
     ohm = draws.ohm[kept, :, :2] if target == "ohm" else None
-    picks = choose(draws.types[kept], ohm, feeders, count)
+    picks = choose(draws.types[kept], ohm, feeders, n)
     picks.index = pd.Index(draws.lines[picks.index.to_numpy(int)], name="line")
     return result.lines.loc[picks.index, ["std_type", "probability"]].join(picks).rename_axis("line")
 

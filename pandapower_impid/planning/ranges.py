@@ -12,7 +12,7 @@ from ..adapters.tables import Net, in_service, numbers
 from ..adapters.topology import CONSUMERS
 from ..core.feeder import Floats
 from ..findings import refusal
-from ..result import Result
+from ..result import Result, require_result
 from ..studies.flows import PHASES, Copies
 from .solutions import DEFAULT_NETS, Case, Scenario, solution_nets, weighted_bounds, weighted_range
 
@@ -26,6 +26,7 @@ def run_study(result: Result, study: Callable[[Net], Any], *, n: int = DEFAULT_N
         A row for each value, with its weighted `mean` (of a truth value: its probability), `low` and `high`, which
         bound 90 % of the weight, and `min` and `max`. A value that is NaN in any net is NaN throughout.
     """
+    require_result(result)
     nets = solution_nets(result, n)
     return weighted_range([_as_series(study(net)) for net in nets], nets.weights)
 
@@ -41,6 +42,7 @@ def voltage_range(
             if the net has asymmetric loads or sgens.
         n: The number of solution nets.
     """
+    require_result(result)
     nets = solution_nets(result, n)
     voltages = []
     for net in nets:
@@ -68,6 +70,7 @@ def overload_probability(
         By line: `probability`; `unrated`, the probability of a cable whose ampacity is unknown, which `probability`
         does not include; the mean current `i_ka`; and `loading_low` and `loading_high` in per cent, which bound 90 %.
     """
+    require_result(result)
     if not isinstance(max_loading_percent, Real) or not max_loading_percent > 0:
         raise refusal("bad_option", f"max_loading_percent must be positive, not {max_loading_percent!r}.")
     nets = solution_nets(result, n)

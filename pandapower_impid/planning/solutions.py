@@ -69,8 +69,8 @@ class Case:
             if not self.by_phase:
                 raise
             message = (
-                f"runpp_3ph cannot run on the net ({error!r}). Give transformers and ext_grids their zero-sequence "
-                "data, or pass three_phase=False."
+                f"runpp_3ph cannot run on the net: {' '.join(str(error).split())}. Give transformers and "
+                "ext_grids their zero-sequence data, or study it balanced: three_phase=False, and no phase."
             )
             raise refusal("bad_net", message) from error
         message = (

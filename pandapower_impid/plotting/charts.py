@@ -15,7 +15,7 @@ from ..core.feeder import Floats
 from ..core.polytope import Polytope
 from ..core.polytope.envelope import envelope
 from ..findings import listing, refusal
-from ..result import Result
+from ..result import Result, require_result
 from .canvas import Axes, axes, label_rows, literal, log_scale
 from .legends import BLUE, INK, ORANGE, RED, SKY, SLATE, STATUS_COLOURS
 
@@ -32,6 +32,7 @@ def plot_ranges(
     ax: Axes | None = None,
 ) -> Axes:
     """Each line's impedance with its range, largest first, beside that of its recorded type where that is another."""
+    require_result(result)
     if quantity not in ("r_ohm", "x_ohm"):
         raise refusal("bad_option", f"quantity must be 'r_ohm' or 'x_ohm', not {quantity!r}.")
     rows = result.lines.loc[_estimated(result, lines)].sort_values(quantity, ascending=False)
@@ -66,6 +67,7 @@ def plot_ranges(
 
 def plot_library(result: Result, *, lines: Iterable[int] | None = None, ax: Axes | None = None) -> Axes:
     """The types in the r-x plane, the bounds that `Polytope` sets around them, and the samples per km of `lines`."""
+    require_result(result)
     draws, writer = result._draws, result._writer
     chosen = _estimated(result, lines)
     columns = pd.Index(draws.lines).get_indexer(chosen)
@@ -101,6 +103,7 @@ def plot_library(result: Result, *, lines: Iterable[int] | None = None, ax: Axes
 
 def plot_residuals(result: Result, validation: pd.DataFrame | None = None, *, ax: Axes | None = None) -> Axes:
     """The RMS voltage error of each meter: of the fit, or of each net in a table from `result.validate`."""
+    require_result(result)
     keys = ["bus", "meter", "phase"]
     if validation is not None and not {"net", "rmse_pu", *keys} <= set(getattr(validation, "columns", ())):
         raise refusal("bad_option", "validation must be a table that result.validate returned.")

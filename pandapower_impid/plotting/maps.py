@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..gis.geodata import Layout, layout
-from ..result import Result
+from ..result import Result, require_result
 from .canvas import Axes, axes, literal
 from .legends import INK, SLATE, legend
 
@@ -18,6 +18,7 @@ def plot_map(result: Result, by: Literal["type", "certainty", "record"] = "type"
 
     A net without geodata is drawn as a tree.
     """
+    require_result(result)
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 

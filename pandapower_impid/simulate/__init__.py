@@ -1,6 +1,7 @@
 """Smart meter readings for a net whose lines are known, to try the identification before there is data."""
 
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -54,9 +55,12 @@ def simulate_measurements(
         spikes: Share of the voltage readings that are several per cent off.
         averaged: Report means over each interval, as most real meters do, and not instantaneous values.
     """
+    if not all(isinstance(count, Integral) for count in (days, interval_min, seed, snapshots or 0)):
+        raise refusal("bad_option", "days, interval_min, snapshots and seed must be whole numbers.")
     if days < 1 or interval_min < 1 or MINUTES % interval_min:
         raise refusal("bad_option", "days must be at least 1, and interval_min must divide 1440.")
-    if not 1 <= (snapshots or 1) <= (steps := days * MINUTES // interval_min):
+    steps = days * MINUTES // interval_min
+    if snapshots is not None and not 1 <= snapshots <= steps:
         raise refusal("bad_option", f"snapshots must lie in 1 to {steps}, the readings of {days} days. Raise days.")
     if power_factor is not None and not 0 < power_factor <= 1:
         raise refusal("bad_option", f"power_factor must be above 0 and at most 1, not {power_factor}.")

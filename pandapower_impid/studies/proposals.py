@@ -84,7 +84,7 @@ def propose_topologies(
     readings = bind(meas, net)
     connections = find_connections(net, candidates, list(keep), set(readings.buses.tolist()), crs)
     judge = Judge(readings, method, seed, device, executor)
-    search = _Search(connections, judge, Assumptions(library, length_std, **assumptions), max(n - 1, 1))
+    search = _Search(connections, judge, Assumptions.of(library, length_std, assumptions), max(n - 1, 1))
     for _ in with_bar(iter(search.step, False), 0, progress, "Exchanging branches", "round"):
         pass
 

@@ -42,7 +42,8 @@ def rank_topologies(
     """Compare candidate nets by the probability of the readings under each, with the cable types integrated out.
 
     A joint more lets a net fit a little better, and costs it the chance that its lines have just the impedances
-    needed. The nets must be radial and have the same metered buses. The options are those of `estimate_impedances`.
+    needed. The nets must be radial and have the same metered buses. The options are those of `estimate_impedances`;
+    `assumptions` are its temperature_c, power_factor, zero_sequence_ratio and zero_sequence_std.
 
     Returns:
         By name, best first: `log_evidence` (relative to the best), its sampling error `log_evidence_std`,
@@ -50,7 +51,7 @@ def rank_topologies(
     """
     if not isinstance(nets, Mapping) or not nets or "std_types" in nets:
         raise refusal("bad_option", "nets must be a mapping from names to candidate nets, such as {'GIS': net}.")
-    assumed, judge = Assumptions(library, length_std, **assumptions), Judge(meas, method, seed, device, executor)
+    assumed, judge = Assumptions.of(library, length_std, assumptions), Judge(meas, method, seed, device, executor)
     candidates = {name: Candidate(name, net, assumed) for name, net in nets.items()}
     weighed = judge.weigh(with_bar(candidates.values(), len(nets), progress, "Ranking", "net"))
     ranking = to_ranking(dict(zip(nets, weighed, strict=True)))

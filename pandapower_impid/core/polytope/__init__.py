@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -63,6 +63,8 @@ class Polytope:
     n_solutions: int = DEFAULT_COUNT
     n_neighbors: int | None = None
     toolchain: str = "native"
+
+    _DOUBTED: ClassVar[float] = 0.01
 
     def __post_init__(self) -> None:
         for name, (convert, holds, wanted) in _RULES.items():

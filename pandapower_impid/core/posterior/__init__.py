@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
+from typing import ClassVar
 
 import numpy as np
 
@@ -50,6 +51,8 @@ class Posterior:
     n_samples: int = 1000
     replicas: int = 6
     sweeps: int = 300
+
+    _DOUBTED: ClassVar[float] = 0.5
 
     def __post_init__(self) -> None:
         for name, most in (("voltage_std", 0.1), ("gain_std", 0.1), ("power_std", 1), ("meter_class", 10)):
