@@ -180,7 +180,7 @@ def test_a_violation_leaves_no_capacity_on_its_own_island_only():
         (planning.hosting_capacity, {"buses": [99]}, "unknown_bus"),
         (planning.voltage_range, {"scenario": lambda net: net.load.drop(net.load.index, inplace=True)}, "no_load"),
         (planning.voltage_range, {"scenario": lambda net: pp.create_load(net, 11, 30.0)}, "no_convergence"),
-        (planning.worth_inspecting, {"count": 0}, "bad_option"),
+        (planning.worth_inspecting, {"n": 0}, "bad_option"),
     ],
 )
 def test_unusable_requests_are_refused(result, study, options, code):

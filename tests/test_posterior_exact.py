@@ -101,7 +101,12 @@ def test_marginals_mode_and_evidence_equal_enumeration(case):
     assert np.abs(sampled - exact).max() < 0.02
 
     mode = line_types(feeder, sampler.menu.options, sampler.mode(choices))
-    assert posterior[(assignments == mode).all(1)] > 0.8 * posterior.max()
+    # The mode is that under the replicas' mean parameters, which it leaves in the state
+    given = priors(feeder, prior, assignments, state.share[:1], state.stay[:1], state.reliability[:1])[0]
+    given = given * np.exp(log_likelihood - log_likelihood.max())
+    found = (assignments == mode).all(1)
+    assert given[found] == pytest.approx(given.max())
+    assert posterior[found] > 0.5 * posterior.max()
 
 
 def draw_truth(feeder, prior, rng):
