@@ -72,6 +72,13 @@ def ohms(net, column="r_ohm_per_km"):
     return net.line[column] * net.line.length_km / net.line.parallel
 
 
+def exact_runpp(net):
+    """To a mismatch safely above the rounding error of the largest admittance, which differs between processors."""
+    ohm = np.hypot(ohms(net), ohms(net, "x_ohm_per_km")).min()
+    largest = net.bus.vn_kv[net.line.from_bus].max() ** 2 / ohm / net.sn_mva
+    pp.runpp(net, tolerance_mva=max(1e-11, 100 * np.finfo(float).eps * largest), numba=False)
+
+
 def pandapower_readings(net, steps=12, seed=0):
     """Exact readings by `runpp` at the consumers and roots, under random multiples of the net's own powers."""
     rng, run = np.random.default_rng(seed), copy.deepcopy(net)
@@ -83,7 +90,7 @@ def pandapower_readings(net, steps=12, seed=0):
             run[name]["p_mw"] = net[name].p_mw * rng.uniform(0.05, 1.5, len(net[name]))
         run.load["q_mvar"] = run.load.p_mw * rng.uniform(-0.2, 0.6, len(net.load))
         run.ext_grid["vm_pu"] = net.ext_grid.vm_pu + rng.uniform(-0.01, 0.01)
-        pp.runpp(run, tolerance_mva=1e-11, numba=False)
+        exact_runpp(run)
         table = run.res_bus.loc[buses, ["p_mw", "q_mvar", "vm_pu"]].assign(time=step, bus=buses)
         table.loc[~table.bus.isin(consumers), ["p_mw", "q_mvar"]] = np.nan
         tables.append(table)

@@ -4,6 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from nets import exact_runpp
 from pandapower.networks import ieee_european_lv_asymmetric
 
 from pandapower_impid.cli import main
@@ -17,7 +18,7 @@ def test_the_reduced_feeder_has_the_voltages_of_the_full_one():
     assert net.load.phase.value_counts().to_dict() == {"a": 21, "b": 19, "c": 15}
     assert set(net.std_types["line"]) == set(net.line.std_type)
 
-    pp.runpp(full, numba=False, tolerance_mva=1e-10)
+    exact_runpp(full)
     full_vm = full.res_bus.vm_pu.set_axis(full.bus.name)
     net.ext_grid["vm_pu"] = full.res_bus.vm_pu[full.trafo.lv_bus[0]]
     pp.runpp(net, numba=False)

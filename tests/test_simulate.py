@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pandapower as pp
 import pytest
-from nets import street
+from nets import exact_runpp, street
 
 import pandapower_impid as impid
 
@@ -21,7 +21,7 @@ def test_exact_readings_satisfy_pandapowers_power_flow():
     for _, snapshot in list(meas.set_index("bus").groupby("time"))[10::35]:
         net.load[["p_mw", "q_mvar"]] = snapshot.loc[net.load.bus, ["p_mw", "q_mvar"]].to_numpy()
         net.ext_grid["vm_pu"] = snapshot.vm_pu[0]
-        pp.runpp(net, tolerance_mva=1e-11, numba=False)
+        exact_runpp(net)
         assert net.res_bus.vm_pu[snapshot.index].to_numpy() == pytest.approx(snapshot.vm_pu, abs=1e-9)
 
 
