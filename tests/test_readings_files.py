@@ -3,6 +3,7 @@
 import copy
 import pickle
 import tracemalloc
+import zipfile
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,10 +13,12 @@ import pytest
 from readings_sample import BUSES, METERS, NET, P_KW, assert_sample, field, long, read, refused, wide
 
 from pandapower_impid.adapters.readings import bind, limits, parquet, read_measurements, textfile
+from pandapower_impid.output import whole_folder
 
 PLAIN = field("meter").to_csv(index=False)
 GERMAN = field("meter").to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M", lineterminator="\r\n")
 BODY = PLAIN.split("\n", 1)[1]
+HALVES = field("meter")[:30], field("meter")[30:]
 TEXTS = {
     "plain": PLAIN.encode(),
     "mark": PLAIN.encode("utf-8-sig"),
@@ -33,6 +36,8 @@ TEXTS = {
     "total": (PLAIN + "\n  \nTotal,,1,2,3").encode(),
     "broken headings": ('Time,Meter,"P\n[kW]","Q\n[kvar]","U\r\n[V]"\n' + BODY).encode(),
     "stray byte": PLAIN.encode().replace("ü".encode(), b"\xfc", 1),
+    "joined files": b"".join(part.to_csv(index=False).encode("utf-8-sig") for part in HALVES),
+    "codes of currents": field("meter").assign(**{"1-0:31.7.0": 5.2}).to_csv(index=False).encode(),
     "row numbers": field("meter").to_csv().encode(),
     "two-row wide": long("meter").pivot(index="time", columns="meter").to_csv().encode(),
     "unnamed wide": pd.concat(wide("meter"), axis=1).to_csv().encode(),
@@ -307,6 +312,9 @@ def test_output_writer_with_powers_of_elements(net, tmp_path):
     time_series(net, tmp_path, ".csv", [("res_load", "p_mw"), ("res_sgen", "p_mw")], [0.03, 0.02])
     table = bind(tmp_path, net).select([3, 1000])
     np.testing.assert_allclose([np.nansum(table.p_mw[0, table.bus == bus]) for bus in (3, 1000)], [0.006, 0.03])
+    assert not bind(tmp_path, net).findings
+    (tmp_path / "res_sgen" / "p_mw.csv").unlink()
+    assert [(f.code, f.buses) for f in bind(tmp_path, net).findings] == [("unmetered_load", (3,))]
 
 
 def test_output_writer_with_positions_for_labels(tmp_path):
@@ -323,3 +331,46 @@ def test_pickles_are_not_opened(tmp_path):
     (tmp_path / "res_bus").mkdir()
     pd.DataFrame([[1.0]]).to_pickle(tmp_path / "res_bus" / "vm_pu.p")
     assert "output_file_type" in refused("unreadable_file", tmp_path)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+def test_tables_below_one_another(suffix, tmp_path):
+    def joined(*parts):
+        rows = pd.DataFrame([row for part in parts for row in (list(part), *part.to_numpy().tolist())])
+        (rows.to_csv if suffix == ".csv" else rows.to_excel)(tmp_path / f"007{suffix}", index=False, header=False)
+        return tmp_path / f"007{suffix}"
+
+    assert_sample(joined(*HALVES))
+    assert "row 32, with 'P [W]'" in refused(
+        "unreadable_file", joined(HALVES[0], HALVES[1].rename(columns={"P [kW]": "P [W]"}))
+    )
+    assert "another meter" in refused("unreadable_file", joined(*(half.drop(columns="Meter") for half in HALVES)))
+
+
+@pytest.mark.parametrize("title", ["Meter ID,{}", "Zählernummer: {}"])
+def test_a_title_row_names_the_meter_and_outranks_the_file_name(title, tmp_path):
+    for bus, (meter, rows) in zip(BUSES, field("meter").groupby("Meter"), strict=True):
+        saved(tmp_path, title.format(meter) + "\n\n" + rows.drop(columns="Meter").to_csv(index=False), f"{bus}.csv")
+    assert assert_sample(tmp_path).meter == METERS
+    assert read({"Süd 1": tmp_path / "3.csv"})[0].meter == ("Süd 1",)
+
+
+def test_numbers_in_file_names_are_no_phases_and_a_week_is_no_unit(tmp_path):
+    for name, table in wide().items():
+        table[:10].to_csv(tmp_path / f"{name}_1.csv")
+        table[10:].to_csv(tmp_path / f"{name} (2).csv")
+    assert_sample(tmp_path)
+    refused("missing_unit", saved(tmp_path, wide()["p_kw"].to_csv(), "Lastgang KW 12.csv"))
+
+
+def test_results_in_the_folder_of_the_readings_are_passed_over(tmp_path):
+    saved(tmp_path, PLAIN)
+    with whole_folder(tmp_path / "out") as stage:
+        pd.DataFrame({"bus": [3], "noise_v": [0.1]}).to_parquet(stage / "meters.parquet")
+    assert_sample(tmp_path)
+
+
+def test_an_archive_is_called_one(tmp_path):
+    with zipfile.ZipFile(tmp_path / "export.zip", "w") as archive:
+        archive.writestr("export.csv", PLAIN)
+    assert "Unpack" in refused("unreadable_file", tmp_path / "export.zip")

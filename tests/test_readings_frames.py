@@ -5,7 +5,22 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from readings_sample import BUSES, METERS, NET, P_KW, TIME, U_V, VOLTS, assert_sample, field, long, read, refused, wide
+from readings_sample import (
+    BUSES,
+    METERS,
+    NET,
+    P_KW,
+    Q_KVAR,
+    TIME,
+    U_V,
+    VOLTS,
+    assert_sample,
+    field,
+    long,
+    read,
+    refused,
+    wide,
+)
 
 from pandapower_impid.adapters.readings import bind, read_measurements
 
@@ -111,7 +126,7 @@ def test_rows_may_differ_in_unit_and_direction():
 def test_numbered_channels_are_no_phases():
     rows = long().assign(channel=np.where(P_KW.ravel() > 0, 1, 2), kW=np.abs(P_KW.ravel()))
     parts = [rows[["time", "bus", "channel", "kW"]], long().drop(columns="p_kw")]
-    refused("missing_unit", parts)
+    refused("ambiguous_column", parts)
     assert_sample(parts, columns={"1": "p_import_kw", "2": "p_export_kw"})
 
 
@@ -340,3 +355,70 @@ def test_random_gaps_match_a_pivot(seed):
     assert table.time.tolist() == wanted.index.tolist()
     assert list(zip(table.bus, np.array(list("abc"))[table.phase], strict=True)) == wanted.columns.tolist()
     np.testing.assert_allclose(table.p_mw, wanted / 1e3)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("Import T1 kWh", "Import T2 kWh", "Export T1 kWh"),
+        ("Tariff 1 [kWh]", "Tariff 2 [kWh]", "Energy returned tariff 1 [kWh]"),
+        ("Bezug HT [kWh]", "Bezug NT [kWh]", "Rückspeisung [kWh]"),
+        ("1-0:1.29.1.255 [kWh]", "1.0.1.29.2.255 [kWh]", "1-0:2.29.0*255 [kWh]"),
+    ],
+)
+def test_tariffs_add_up_and_are_no_phases(names):
+    drawn, fed = (np.maximum(sign * P_KW.ravel(), 0) / 4 for sign in (1, -1))
+    frame = long().drop(columns="p_kw").assign(**dict(zip(names, (0.3 * drawn, 0.7 * drawn, fed), strict=True)))
+    assert_sample(frame, () if "29" in names[0] else ["energy_form"])
+
+
+@pytest.mark.parametrize("names", ["Q1 Q2 Q3 Q4", "R1 R2 R3 R4", "QI QII QIII QIV"])
+def test_quadrants_are_no_phases(names):
+    p, q = P_KW.ravel(), Q_KVAR.ravel()
+    quadrant = np.degrees(np.arctan2(q, p)) % 360 // 90
+    parts = {f"{name} [kvar]": np.abs(q) * (quadrant == i) for i, name in enumerate(names.split())}
+    assert_sample(long().drop(columns="q_kvar").assign(**parts))
+
+
+def test_a_direction_that_makers_read_in_two_ways_is_asked_for():
+    parts = {"Q import inductive [kvar]": Q_KVAR.clip(0), "Q import capacitive [kvar]": (-Q_KVAR).clip(0)}
+    frame = long().drop(columns="q_kvar").assign(**{name: values.ravel() for name, values in parts.items()})
+    assert "QIV [kvar]" in refused("ambiguous_column", frame)
+    assert_sample(frame, columns=dict(zip(parts, ("QI [kvar]", "QIV [kvar]"), strict=True)))
+
+
+def test_a_direction_beside_several_readings_is_not_passed_over():
+    frame = long().assign(p_kw=np.abs(P_KW.ravel()), direction=np.where(P_KW.ravel() > 0, "import", "export"))
+    assert "'direction'" in refused("ambiguous_column", frame)
+    assert_sample([frame.drop(columns="q_kvar"), long()[["time", "bus", "q_kvar"]]])
+
+
+def test_generation_is_not_taken_from_a_net_power():
+    frame = long().drop(columns="p_kw").assign(**{"Net power [kW]": np.abs(P_KW.ravel()), "PV [kW]": 1.0})
+    np.testing.assert_allclose(read(frame)[0].p_mw, np.abs(P_KW) / 1e3)
+
+
+@pytest.mark.parametrize("name", ["P out [kW]", "Multiplier", "CT ratio"])
+def test_an_unread_column_that_may_change_the_power_is_a_warning(name):
+    (finding,) = read_measurements(long().assign(**{name: 2.0})).findings
+    assert (finding.code, finding.severity) == ("column_ignored", "warning")
+    assert_sample(long().assign(**{name: 2.0}), columns={name: None})
+
+
+def test_error_codes_are_no_voltages():
+    frame = long()
+    frame.loc[[0, 4], "vm_v"] = 6553.5, 12.0
+    table, codes = read(frame)
+    assert codes == {"voltage_unit"}
+    np.testing.assert_allclose(table.vm_pu.ravel(), np.where(frame.index.isin([0, 4]), np.nan, U_V.ravel() / VOLTS))
+
+
+def test_the_output_of_an_output_writer():
+    logged = {
+        "Parameters": pd.DataFrame({"powerflow_failed": False}, TIME),
+        "res_line.loading_percent": pd.DataFrame(P_KW, TIME),
+        "res_bus.p_mw": pd.DataFrame(P_KW / 1e3, TIME, BUSES),
+        "res_bus.q_mvar": pd.DataFrame(Q_KVAR / 1e3, TIME, BUSES),
+        "res_bus.vm_pu": pd.DataFrame(U_V / VOLTS, TIME, BUSES),
+    }
+    assert_sample(logged)

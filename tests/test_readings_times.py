@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from readings_sample import P_KW, TIME, assert_sample, long, read, refused
 
+from pandapower_impid.adapters.readings import read_measurements
+
 SPELLINGS = [
     "%Y-%m-%dT%H:%M:%S.000",
     "%d.%m.%Y %H:%M",
@@ -17,6 +19,16 @@ SPELLINGS = [
     "%d-%b-%y %H:%M",
     "%Y%m%d%H%M",
     "%Y%m%dT%H%M%S",
+    "%Y%m%d %H%M",
+    "%y-%m-%d %H:%M",
+    "%d-%m-%y %H:%M",
+    "%d.%m.%Y %H.%M",
+    "%d-%b-%y %I.%M.%S %p",
+    "%Y-%m-%d-%H.%M.%S.%f",
+    "%Y-%m-%d_%H-%M-%S",
+    "%d%b%Y:%H:%M:%S",
+    "%H:%M %d/%m/%Y",
+    "%a %b %d %H:%M:%S %Y",
 ]
 
 
@@ -189,3 +201,30 @@ def test_interval_energy_across_gaps_and_a_change_of_interval():
 def test_energy_needs_its_form_and_its_interval():
     refused("ambiguous_energy", pd.DataFrame({"time": TIME[:3], "bus": 3, "kWh": [1.0, 2.0, 3.0]}))
     refused("unreadable_time", pd.DataFrame({"time": [0, 1, 2], "bus": 3, "p_interval_kwh": [1.0, 2.0, 3.0]}))
+
+
+@pytest.mark.parametrize("zone", ["+01:00[Europe/Berlin]", " +0100 CET", " (CET)", "+01:00/2024-03-16T00:00+01:00"])
+def test_spellings_of_a_zone(zone):
+    assert_sample(long(time=TIME.strftime("%Y-%m-%dT%H:%M") + zone), time=TIME.tz_localize("Etc/GMT-1"))
+
+
+@pytest.mark.parametrize("spelling", ["%H.%M", "%H%M", "%H%M%S"])
+@pytest.mark.parametrize("kind", [str, float])
+def test_a_time_of_day_in_digits_is_no_decimal_number(spelling, kind):
+    time = long().time.dt
+    apart = {"End date": time.strftime("%d.%m.%Y"), "End time": time.strftime(spelling).astype(kind)}
+    assert_sample(long().drop(columns="time").assign(**apart))
+
+
+@pytest.mark.parametrize("counters", [1, 30])
+def test_counters_and_intervals_under_one_heading(counters):
+    drawn = np.abs(P_KW[:, 0])
+    meters = {f"counter {i}": 5000 + np.cumsum(drawn / 4) for i in range(counters)} | {"interval": drawn / 4}
+    got = read_measurements({"kWh": pd.DataFrame(meters, TIME)}).to_frame().pivot(index="time", columns="meter")
+    np.testing.assert_allclose(got.p_mw[1:], np.tile(drawn[1:, None] / 1e3, counters + 1))
+
+
+def test_a_counter_that_runs_both_ways_is_not_taken_for_intervals():
+    balance = pd.DataFrame(5000 + np.cumsum(P_KW - 3.5, axis=0) / 4, TIME, [3, 10, 42])
+    refused("ambiguous_energy", {"kWh": balance})
+    np.testing.assert_allclose(read({"p_counter_kwh": balance})[0].p_mw, (P_KW[1:] - 3.5) / 1e3)

@@ -97,8 +97,24 @@ class Decoder:
         if self.layout.long and source == Source():
             return None
         phase = phase_of(key["phase"], self.layout.name) if "phase" in key else NO_PHASE
-        fields = self._variables[self._variable(key)] if self.layout.value else self.layout.fields
+        fields = self._variables[self._variable(key)] if self.layout.value else self._directed(key)
         return [(entry.source or source, phase if entry.phase == NO_PHASE else entry.phase, entry) for entry in fields]
+
+    def _directed(self, key: Key) -> list[Field]:
+        """The fields of a table with several readings a row, where a cell gives the direction of the power."""
+        fields = self.layout.fields
+        if "direction" not in key:
+            return fields
+        text = text_of(key["direction"])
+        sign = describe(renamed(text, self._options) or "").sign if text else 1
+        if not sign or (sign < 0 and any(entry.channel.quantity == "q" for entry in fields)):
+            name = self.layout.names[self.layout.keys["direction"]]
+            raise refusal(
+                "ambiguous_column",
+                f"{self.layout.name}: it is unclear which signs the powers have where {name!r} is {text!r}. Write them "
+                f"with consumption positive, and drop the column: read_measurements(..., columns={{{name!r}: None}}).",
+            )
+        return [f._replace(channel=f.channel._replace(sign=sign)) if f.channel.quantity == "p" else f for f in fields]
 
     def _variable(self, key: Key) -> tuple[str, ...]:
         return tuple(text_of(key.get(role, "")) for role in ("variable", "direction", "unit"))
@@ -108,7 +124,13 @@ class Decoder:
             return
         known = sorted(variables | self._variables.keys())
         candidates = [
-            Candidate(i, texts[0] or value.name or " ".join(texts).strip(), self._meaning(value, *texts), value.source)
+            Candidate(
+                i,
+                texts[0] or value.name or " ".join(texts).strip(),
+                self._meaning(value, *texts),
+                value.source,
+                renamed(texts[0], self._options) or "",
+            )
             for i, texts in enumerate(known)
         ]
         self._variables = {variable: [] for variable in known}

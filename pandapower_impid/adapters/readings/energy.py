@@ -19,7 +19,7 @@ def as_power(tracks: list[Track], findings: list[Finding]) -> list[Track]:
         return tracks
     forms = _energy_forms(tracks, findings)
     irregular: list[Source] = []
-    converted = [_converted(track, forms, irregular) for track in tracks]
+    converted = [_converted(track, own, irregular) for track, own in zip(tracks, forms, strict=True)]
     if irregular:
         message = (
             "over a tenth of the energies were left out, because the stamps are unevenly spaced or a counter ran "
@@ -29,13 +29,51 @@ def as_power(tracks: list[Track], findings: list[Finding]) -> list[Track]:
     return converted
 
 
-def _energy_forms(tracks: list[Track], findings: list[Finding]) -> dict[Channel, str]:
-    """Whether energies that do not say so are counters, which only rise, or per interval, which fall as often."""
+def _energy_forms(tracks: list[Track], findings: list[Finding]) -> list[dict[Channel, str]]:
+    """By track, the form of the energies that state none. A meter has that of most, unless it clearly has not."""
+    usual = _usual_forms(tracks)
+    forms = [
+        {
+            channel: _evident_form(values) or usual[channel]
+            for channel, values in track.values.items()
+            if channel in usual
+        }
+        for track in tracks
+    ]
+    for form in sorted({form for own in forms for form in own.values()}):
+        reading = "cumulative counters, since they only rise" if form == "counter" else "amounts per interval"
+        message = f"Energies were read as {reading}. To state it, name the column like 'p_{form}_kwh'."
+        findings.append(Finding("energy_form", "info", message))
+    return forms
+
+
+def _evident_form(energy: np.ndarray) -> str:
+    """A counter stands far above its steps, and amounts per interval are about as large as theirs."""
+    values = energy[~np.isnan(energy)]
+    steps = np.diff(values)
+    if np.count_nonzero(steps) < 20:
+        return ""
+    form, height = _form(np.sum(steps > 0), np.sum(steps < 0)), _height(values)
+    return form if (form == "counter" and height > 100) or (form == "interval" and height < 10) else ""
+
+
+def _height(values: np.ndarray) -> float:
+    """The usual value over the usual step; 0 for values that never change."""
+    steps = np.abs(np.diff(values))
+    return float(np.median(np.abs(values)) / np.median(steps[steps > 0])) if steps.any() else 0.0
+
+
+def _usual_forms(tracks: list[Track]) -> dict[Channel, str]:
+    """Whether most are counters, which only rise, or per interval, which fall as often."""
     changes: dict[Channel, np.ndarray] = defaultdict(lambda: np.zeros(3))
+    towering: dict[Channel, list[bool]] = defaultdict(list)
     for track in tracks:
         for channel, values in track.values.items():
             if channel.form == "energy":
-                steps = np.diff(values[~np.isnan(values)])
+                given = values[~np.isnan(values)]
+                steps = np.diff(given)
+                # A counter of the balance falls too, while a generator feeds in.
+                towering[channel].append(_height(given) > 1000 and not _evident_form(given))
                 changes[channel] += np.sum(steps > 0), np.sum(steps < 0), np.any(np.abs(values) > 0)
     pooled = sum(changes.values(), np.zeros(3))
     forms = {}
@@ -43,7 +81,7 @@ def _energy_forms(tracks: list[Track], findings: list[Finding]) -> dict[Channel,
         form = (
             _form(rises, falls) or (_form(*pooled[:2]) if rises + falls < 10 else "") or ("" if nonzero else "interval")
         )
-        if not form:
+        if not form or (form == "interval" and np.mean(towering[channel]) > 0.5):
             sources = [track.source for track in tracks if channel in track.values]
             raise refusal(
                 "ambiguous_energy",
@@ -51,10 +89,6 @@ def _energy_forms(tracks: list[Track], findings: list[Finding]) -> dict[Channel,
                 "read_measurements(..., columns={'my column': 'p_counter_kwh'}) or 'p_interval_kwh'.",
             )
         forms[channel] = form
-    for form in sorted(set(forms.values())):
-        reading = "cumulative counters, since they only rise" if form == "counter" else "amounts per interval"
-        message = f"Energies were read as {reading}. To state it, name the column like 'p_{form}_kwh'."
-        findings.append(Finding("energy_form", "info", message))
     return forms
 
 

@@ -1,11 +1,13 @@
 """Finding the table among the first rows of a sheet or text file: below titles, under one or more header rows."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from ...findings import ImpidError, refusal
 from .frames import heading_of
 from .headers import describe, role_of
+from .labels import meter_id, text_of
 from .layout import Heading, Layout, lay_out, renamed
 from .stamps import looks_like_date, times_of_day
 from .tracks import Options
@@ -23,8 +25,8 @@ def no_table(name: str) -> ImpidError:
     )
 
 
-def find_table(rows: Grid, name: str, titles: tuple[str, ...], options: Options) -> tuple[Layout, int]:
-    """The layout, and the position of the first row of data."""
+def find_table(rows: Grid, name: str, key: str | None, titles: tuple[str, ...], options: Options) -> tuple[Layout, int]:
+    """The layout, and the position of the first row of data. `titles` are the names of the file and the sheet."""
     header, column = _header(rows, options) or _header_by_data(rows) or (None, 0)
     if header is None:
         raise no_table(name)
@@ -37,8 +39,9 @@ def find_table(rows: Grid, name: str, titles: tuple[str, ...], options: Options)
         width = max(map(len, block))
         columns = [heading_of(parts) for parts in zip(*(row + [""] * (width - len(row)) for row in block), strict=True)]
         lines = tuple(" ".join(filter(None, row)) for row in reversed(rows[:above]) if any(row))
+        named = (*filter(None, (key, _stated_meter(rows[:above], options))), *titles, *lines)
         try:
-            return lay_out(Heading(name, columns, titles + lines, columns[column], column, counts_rows), options), start
+            return lay_out(Heading(name, columns, named, columns[column], column, counts_rows), options), start
         except ImpidError as error:
             refusals.append(error)
     cells = [cell for row in rows[start:] for i, cell in enumerate(row) if i != column]
@@ -46,12 +49,41 @@ def find_table(rows: Grid, name: str, titles: tuple[str, ...], options: Options)
     raise no_table(name) if is_notes else refusals[0]
 
 
+def check_repeated_header(cells: Mapping[int, Any], row: int, layout: Layout) -> None:
+    """Files that were joined repeat their header. Below another header, the columns would hold something else."""
+    changes = [
+        f"with {text_of(cell)!r} below {layout.names[i]!r}"
+        for i, cell in cells.items()
+        if text_of(cell) and f" {text_of(cell)} " not in f" {layout.names[i]} "
+    ]
+    if not layout.long and len({entry.source for entry in layout.fields}) < 2:
+        changes.append("and may be another meter's")
+    if changes:
+        message = f"another table begins in row {row}, {changes[0]}. Give each table a file or sheet of its own."
+        raise refusal("unreadable_file", f"{layout.name}: {message}")
+
+
+def _stated_meter(rows: Grid, options: Options) -> str:
+    """The ID in a title row such as `Meter ID: 007`."""
+    for row in rows:
+        cells = [part.strip() for cell in row for part in cell.split(":", 1) if part.strip()]
+        if len(cells) == 2 and role_of(renamed(cells[0], options) or "") == "meter" and not role_of(cells[1]):
+            return meter_id(cells[1])
+    return ""
+
+
+def _is_date(cell: str) -> bool:
+    """An OBIS code looks like one."""
+    return looks_like_date(cell) and not (describe(cell).quantity or describe(cell).other or role_of(cell))
+
+
 def _header(rows: Grid, options: Options) -> tuple[int, int] | None:
     """The row and column of the time's name. Export details may name a date too, but the header is wider."""
     best, found = 0, None
     for i, row in enumerate(rows):
-        dated = any(looks_like_date(cell) and not describe(cell).quantity and not role_of(cell) for cell in row[:50])
-        if dated and not times_of_day(dict(enumerate(row))):
+        if found and _holds_readings(rows[found[0] : i], found[1]):
+            break
+        if any(map(_is_date, row[:50])) and not times_of_day(dict(enumerate(row))):
             continue
         for column, cell in enumerate(row):
             if not cell[-1:].isdigit() or options.columns:
@@ -60,6 +92,17 @@ def _header(rows: Grid, options: Options) -> tuple[int, int] | None:
                     best, found = width, (i, column)
                     break
     return found
+
+
+def _holds_readings(rows: Grid, time_column: int) -> bool:
+    """Whether the first row heads readings, and not the details of an export."""
+    header, *below = rows
+    timed = [row for row in below if re.search(r"\d", "".join(row[time_column : time_column + 1]))]
+    return len(timed) > 1 and (
+        any(describe(cell).unit for cell in header[:50])
+        or any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in timed[-1][:50])
+        or len({row[time_column] for row in timed}) > 10
+    )
 
 
 def _header_by_data(rows: Grid) -> tuple[int, int] | None:

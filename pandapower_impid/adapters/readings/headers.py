@@ -7,23 +7,42 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from .tracks import NO_PHASE, Channel
-from .vocabulary import FILLERS, FORMS, OTHER, PHASES, POWER, QUANTITIES, ROLES, SIGNS, UNITS, Unit
+from .vocabulary import (
+    CONDUCTORS,
+    FILLERS,
+    FLOW_SIGNS,
+    FORMS,
+    OTHER,
+    PHASES,
+    POWER,
+    QUANTITIES,
+    REACTIVE_SIGNS,
+    ROLES,
+    SIGNS,
+    TARIFFS,
+    UNITS,
+    Unit,
+)
 
 _QUANTITY_WORDS = POWER.union(*QUANTITIES.values())
 _KNOWN = _QUANTITY_WORDS.union(UNITS, SIGNS, FORMS, PHASES, FILLERS, OTHER)
+_BEFORE_PHASE = _QUANTITY_WORDS.union(CONDUCTORS, UNITS)
 _PIECE = re.compile(
-    r"""(?P<obis>(?<![\d.])(?:\d-\d+:)?\d{1,2}\.\d{1,2}\.\d{1,3}(?:\*\d+)?(?![\d.]))
+    r"""(?P<obis>(?<![\d.])(?:\d-\d+:|\d\.\d+\.(?=[\d.]+\.255))?\d{1,2}\.\d{1,2}\.(?!255)\d{1,3}(?:\*\d+|\.255)?(?![\d.]))
+      | (?P<tariff>(?<![^\W_])(?:tarif[fa]?|tarief|rate)[ _]?(?P<number>[1-9])(?![^\W_]))
       | (?P<signed>(?<![^\W_])(?:[APQR][+-]|[+-][APQR])(?![^\W_]))
       | (?P<pu>\bp\.u\b\.?|per[ _-]unit)
       | (?P<spaced>(?<![^\W_])k[ _](?:wh?|varh?|v)(?![^\W_]))
       | (?P<feedin>feed[ _-]in\b)
-      | (?P<l1l2>L[123]\s?[-_]\s?L[123])
+      | (?P<l1l2>L[123]\s?[-_/]\s?L[123])
       | (?P<mean>\d+\s?min\b|3\s?ph\b)
       | [^\W_]+""",
     re.VERBOSE | re.IGNORECASE,
 )
-_WITH_PHASE = re.compile(r"(p|q|u|v|vm|voltage|phase|)(l?[123]|[abc])n?")
+_WITH_PHASE = re.compile(r"(p|q|u|v|vm|voltage|phase|ph|)(l?[123]|[abc])n?")
 _RATING = re.compile(r"(?<![^\W_])\d+ ?[km]?(wh?|var|v)(?![^\W_])", re.IGNORECASE)
+_WEEK = re.compile(r"(?<![^\W_])(?<![Pp][ _])KW[ _-]\d\d?(?!\d)")  # the German calendar week
+_SERIAL = re.compile(r"(?<!phase)(?<!ph)(?<!\W)[ _(-]+\d\)?$", re.IGNORECASE)
 _CAMEL = re.compile(
     r"[kM](?:Wh?|V[Aa][Rr]h?|V)(?![a-z])|L[123]|[A-Z]?[a-z]+?(?=k[WV])|[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+"
 )
@@ -44,6 +63,7 @@ class Meaning(NamedTuple):
     phase: int = NO_PHASE
     unknown: tuple[str, ...] = ()
     other: bool = False  # a maximum, a current, a status and the like
+    two_way: bool = False  # reactive, with a direction that makers of meters read in opposite ways
 
     def channel(self) -> Channel:
         assert self.unit is not None
@@ -63,6 +83,8 @@ def _pieces(text: str) -> Iterator[tuple[re.Match[str], list[str]]]:
         word = plain(piece.group())
         if piece.lastgroup == "signed":
             yield piece, ["p" if word.strip("+-") in "ap" else "q", "import" if "+" in word else "export"]
+        elif piece.lastgroup == "tariff":
+            yield piece, ["t" + piece["number"]]
         elif piece.lastgroup == "spaced":
             yield piece, [word[0] + word[2:]]
         elif piece.lastgroup and piece.lastgroup != "obis":
@@ -102,8 +124,8 @@ def describe(name: str) -> Meaning:
 
 
 def describe_title(title: str) -> Meaning:
-    """The meaning of a file name or title, where the 1 of `feeder_1` is no phase, and `v2` and `400 V` no unit."""
-    title = _RATING.sub(" ", title)
+    """The meaning of a file name or title, where the 1 of `p_kw_1` is no phase, and `v2` and `400 V` no unit."""
+    title = _SERIAL.sub("", _WEEK.sub(" ", _RATING.sub(" ", title)))
     meaning = describe(title)
     if not meaning.unknown:
         return meaning
@@ -130,6 +152,9 @@ def _meaning(words: list[str]) -> Meaning:
     quantity = quantity or ("" if POWER.isdisjoint(words) else "p")
     if unit and (quantity == "v") != (unit.quantity in ("v", "pu")):
         unit = None
+    if quantity != "v":
+        words = _with_numbered_words(words)
+    tariffs = {TARIFFS[word] for word in words if word in TARIFFS and unit and unit.energy}
     signs = {SIGNS[word] for word in words if word in SIGNS}
     phases = {PHASES[word] for word in words if word in PHASES}
     return Meaning(
@@ -137,18 +162,30 @@ def _meaning(words: list[str]) -> Meaning:
         unit,
         form=next((FORMS[word] for word in words if word in FORMS), ""),
         sign=sum(signs),
+        part=max(tariffs, default=0),
         phase=phases.pop() if len(phases) == 1 else NO_PHASE,
-        unknown=tuple(word for word in words if word not in _KNOWN),
+        unknown=tuple(word for word in words if word not in _KNOWN and TARIFFS.get(word) not in tariffs),
         other=not OTHER.isdisjoint(words),
+        two_way=-1 in signs and all(kind.keys() & words for kind in (FLOW_SIGNS, REACTIVE_SIGNS)),
     )
+
+
+def _with_numbered_words(words: list[str]) -> list[str]:
+    """The 1 of `Power 1` and `Phase 1` is a phase. That of `Channel 1` or `Import 1` is part of a name."""
+    before = ["p", *words]
+    return [
+        f"no{word}" if word in ("1", "2", "3") and before[i] not in _BEFORE_PHASE else word
+        for i, word in enumerate(words)
+    ]
 
 
 def _with_obis(meaning: Meaning, code: str) -> Meaning:
     """An OBIS code overrules the words beside it. It states no unit for power: meters send both Wh and kWh."""
-    group, processing, tariff = map(int, code.split(":")[-1].split("*")[0].split("."))
+    *medium, group, processing, tariff = map(int, re.findall(r"\d+", re.sub(r"(\*\d+|\.255)$", "", code)))
     conductor, group = divmod(group, 20)
-    if conductor > 3 or group not in _OBIS_QUANTITY or processing not in _OBIS_FORM:
-        return Meaning(other=True)
+    harmonic = tariff and not _OBIS_FORM.get(processing)
+    if medium[:1] > [1] or harmonic or conductor > 3 or group not in _OBIS_QUANTITY or processing not in _OBIS_FORM:
+        return Meaning(unit=meaning.unit, other=True)
     quantity, sign, quadrant = _OBIS_QUANTITY[group]
     form, unit = _OBIS_FORM[processing], meaning.unit or (UNITS["v"] if quantity == "v" else None)
     if unit and ((quantity == "v") != (unit.quantity == "v") or (form == "counter" and not unit.energy)):
@@ -169,7 +206,8 @@ def split_label(name: str) -> tuple[str, str]:
     stop = len(pieces)
     for i in reversed(range(stop)):
         piece, words = pieces[i]
-        if piece.group().isdecimal() or not (piece.lastgroup or _KNOWN.issuperset(words)):
+        tariff = i > 0 and words[0] in TARIFFS and pieces[i - 1][1][-1] in FLOW_SIGNS  # else T1 is a transformer
+        if piece.group().isdecimal() or not (piece.lastgroup or tariff or _KNOWN.issuperset(words)):
             break
         if i == 0 or not (FILLERS.issuperset(words) or words[0] in ("a", "b", "c")):  # these may end a meter's name
             stop = i

@@ -1,5 +1,6 @@
 """What each column of a table holds, decided from its headings alone."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from .wide import Parts, wide_candidates
 
 _DESCRIBING = ("variable", "direction", "unit")
 _KEYS: tuple[str, ...] = ("bus", "meter", "phase", *_DESCRIBING)
+_FACTOR = re.compile(r"multipli|wandlerfa|konstante|scal(e|er|ing)\b|\b[cvp]t[ _]?(ratio|factor)|^fa[ck]tor$")
 
 
 @dataclass(frozen=True)
@@ -76,25 +78,47 @@ def lay_out(heading: Heading, options: Options) -> Layout:
     if not long and not delays:
         meters = wide_candidates(heading.name, rest, names, heading.levels, heading.labels, title)
         if meters:
-            return _of_columns(heading, names, time, keys, meters)
+            return _of_columns(heading, names, time, keys, meters, [])
     source = None if long else _only_meter(heading, names)
-    candidates = [Candidate(i, names[i], describe(" ".join(parts)), source) for i, parts in rest.items()]
+    candidates = [
+        Candidate(i, names[i], describe(" ".join(parts)), source, " ".join(parts)) for i, parts in rest.items()
+    ]
     measuring = [c for c in candidates if c.meaning.quantity or c.column in roles.get("value", ())]
+    factors = _unapplied_factors(heading.name, candidates)
     by_rows = bool(keys.keys() & _DESCRIBING)
     if delays or (len(measuring) == 1 and (by_rows or not measuring[0].meaning.quantity)):
         name = "" if delays else " ".join(rest[measuring[0].column])
         value = Candidate(-1, name, Meaning() if by_rows else title, source)
-        return Layout(heading.name, names, time, keys, [], value, delays or {measuring[0].column: 0})
-    return _of_columns(heading, names, time, keys, candidates)
+        return Layout(heading.name, names, time, keys, [], value, delays or {measuring[0].column: 0}, factors)
+    return _of_columns(heading, names, time, keys, candidates, factors)
+
+
+def _unapplied_factors(table: str, candidates: list[Candidate]) -> list[Finding]:
+    return [
+        Finding(
+            "column_ignored",
+            "warning",
+            f"{table}: the readings were not multiplied by {c.name!r}. Multiply them if they need it, and drop the "
+            f"column: read_measurements(..., columns={{{c.name!r}: None}}).",
+        )
+        for c in candidates
+        if not c.meaning.unit and _FACTOR.search(plain(c.stated))
+    ]
 
 
 def _of_columns(
-    heading: Heading, names: list[str], time: tuple[int, ...], keys: dict[str, int], candidates: list[Candidate]
+    heading: Heading,
+    names: list[str],
+    time: tuple[int, ...],
+    keys: dict[str, int],
+    candidates: list[Candidate],
+    findings: list[Finding],
 ) -> Layout:
     """The layout of a table whose headings say what each column measures."""
-    findings: list[Finding] = []
     fields = choose(candidates, heading.name, findings)
-    keys = {role: i for role, i in keys.items() if role not in _DESCRIBING}
+    # A direction applies only to powers whose heading states none.
+    directed = not any(entry.channel.sign for entry in fields)
+    keys = {role: i for role, i in keys.items() if role not in _DESCRIBING or (role == "direction" and directed)}
     return Layout(heading.name, names, time, keys, fields, findings=findings)
 
 
@@ -126,6 +150,9 @@ def _time_columns(heading: Heading, roles: dict[str, list[int]], names: list[str
     role = next((role for role in TIME_ROLES if role in roles), None)
     if role:
         best = max(roles[role], key=lambda i: "utc" in names[i].lower())
+        days = roles.get("date") or [i for i in roles[role] if re.search(r"dat(e|um)\b", names[i], re.IGNORECASE)]
+        if "date" not in roles and len(roles[role]) == 2 and len(days) == 1:  # "End date" and "End time"
+            return days[0], next(i for i in roles[role] if i not in days)
         return (roles["date"][0], best) if "date" in roles and role != "date" else (best,)
     if heading.index is None or (long and heading.counts_rows) or any(heading.index in c for c in roles.values()):
         raise missing_column(heading.name, "time", "time", names)

@@ -16,7 +16,7 @@ from .workbook import sheets
 
 _BUS_TABLES = ("res_bus_3ph", "res_bus")
 _ELEMENT_SIGNS = {"res_load": 1, "res_storage": 1, "res_sgen": -1}
-_VARIABLE = re.compile(r"p(_[abc])?_mw|q(_[abc])?_mvar|vm(_[abc])?_pu")
+VARIABLE = re.compile(r"p(_[abc])?_mw|q(_[abc])?_mvar|vm(_[abc])?_pu")
 _SUFFIXES = (".csv", ".json", ".xlsx")
 
 
@@ -38,7 +38,7 @@ def read_output_folder(folder: Path, findings: list[Finding]) -> list[Track]:
 
 
 def _logged(table: Path) -> dict[str, Path]:
-    files = [path for path in sorted(table.glob("*")) if _VARIABLE.fullmatch(path.stem)]
+    files = [path for path in sorted(table.glob("*")) if VARIABLE.fullmatch(path.stem)]
     readable = {path.stem: path for path in files if path.suffix in _SUFFIXES}
     if files and not readable:
         raise refusal(

@@ -6,12 +6,14 @@ from collections.abc import Collection, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from ...findings import Finding, refusal
+from ...findings import Finding, listing, refusal
+from ..tables import in_service
 from .labels import bus_label, text_of
 from .register import Register
 from .tracks import NO_PHASE, Source, named
 
 _CUSTOMERS = ("load", "asymmetric_load")
+_ELEMENTS = ("load", "sgen", "storage")
 _OTHERS = (("sgen", "bus"), ("asymmetric_sgen", "bus"), ("storage", "bus"), ("ext_grid", "bus"), ("trafo", "lv_bus"))
 
 
@@ -90,6 +92,7 @@ def place(
     if any(s.kind.startswith("position") and s.bus != found.source.bus for s, found in places.items()):
         message = "The OutputWriter's columns count from 0 where net.bus does not, so they were read as its positions."
         findings.append(Finding("matched_by_position", "info", message))
+    findings += _unlogged_elements(places, net)
     unknown = [source for source in sources if source not in places]
     return places if not unknown else _reported(places, unknown, directory, findings)
 
@@ -149,6 +152,23 @@ def _by_element(source: Source, directory: _Directory) -> Place | None:
     label = source.meter.split()[-1]
     bus = getattr(directory.net, source.kind).bus.get(int(label)) if label.isdecimal() else None
     return None if bus is None else directory.by_bus(Source(bus_label(bus), source.meter))
+
+
+def _unlogged_elements(places: dict[Source, Place], net: Any) -> list[Finding]:
+    """An OutputWriter's powers by element are those of a bus only if all its elements were logged."""
+    logged = {source.meter: int(found.source.bus) for source, found in places.items() if source.kind in _ELEMENTS}
+    buses = set(logged.values())
+    missing = {
+        f"{table} {label}": bus
+        for table in (*_ELEMENTS, "asymmetric_load", "asymmetric_sgen") * bool(logged)
+        for label, bus in in_service(net, table).get("bus", {}).items()
+        if bus in buses and f"{table} {label}" not in logged
+    }
+    message = (
+        f"The OutputWriter logged some elements at {listing('bus', missing.values())}, but the power of "
+        f"{listing('element', map(repr, missing))} is missing. Log res_bus.p_mw and res_bus.q_mvar."
+    )
+    return [Finding("unmetered_load", "warning", message, buses=tuple(missing.values()))] if missing else []
 
 
 def _reported(

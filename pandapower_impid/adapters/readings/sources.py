@@ -1,6 +1,7 @@
 """Opening whatever the user hands in: frames, files and folders, alone, in a list or in a mapping."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
@@ -10,11 +11,12 @@ from typing import Any
 import pandas as pd
 
 from ...findings import Finding, ImpidError, listing, refusal
+from ...output import MANIFEST
 from . import limits
 from .files import format_of, opening
 from .frames import read_frame
 from .labels import text_of
-from .outputwriter import is_output_folder, read_output_folder
+from .outputwriter import VARIABLE, is_output_folder, read_output_folder
 from .parquet import ParquetTable
 from .textfile import read_text
 from .tracks import Options, Source, Track
@@ -22,6 +24,7 @@ from .workbook import read_workbook
 
 _TEXT = (".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2")
 _SUFFIXES = (*_TEXT, ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq")
+_LOGGED = re.compile(rf"res_bus(?:_3ph)?\.({VARIABLE.pattern})")
 
 
 @dataclass
@@ -74,9 +77,11 @@ class Input:
                 found = self._contents(path) if path.is_dir() and not is_output_folder(path) else None
             yield from [(path, key, False)] if found is None else ((file, key, True) for file in found)
         elif isinstance(source, Mapping) and key is None and not hasattr(source, "std_types"):
-            for name, part in source.items():
+            # An OutputWriter's `output` holds other tables beside those of the buses.
+            logged = {match[1]: part for name, part in source.items() if (match := _LOGGED.fullmatch(str(name)))}
+            for name, part in (logged or source).items():
                 if part is not None:
-                    yield from self._parts(part, text_of(name).removeprefix("res_bus."))
+                    yield from self._parts(part, text_of(name))
         elif isinstance(source, list | tuple | set | frozenset | Iterator):
             for part in sorted(source, key=str) if isinstance(source, set | frozenset) else source:
                 yield from self._parts(part, key)
@@ -90,11 +95,13 @@ class Input:
     def _contents(self, folder: Path) -> list[Path]:
         entries = list(islice(folder.rglob("*"), limits.FILES.most + 1))
         limits.FILES.check(len(entries), str(folder))
+        results = {path.parent for path in entries if path.name == MANIFEST} - {folder}
         return sorted(
             path
             for path in entries
             if path.suffix.lower() in _SUFFIXES
             and not any(part.startswith((".", "~$", "_")) for part in path.relative_to(folder).parts)
+            and results.isdisjoint(path.parents)
             and path.is_file()
             and path.resolve() != self.meter_file
         )
@@ -104,14 +111,13 @@ class Input:
             self.tracks += read_frame(part, key, self.integer_labels, self.options, self.findings)
             return
         stem = text_of(Path(part.stem).stem if part.suffix.lower() in (".gz", ".bz2") else part.stem)
-        titles = (key, stem) if key else (stem,)
         with opening(part):
             if part.is_dir():
                 self.tracks += read_output_folder(part, self.findings)
             elif (kind := format_of(part)) == "parquet":
-                self.files.append(ParquetTable(part, titles, self.options, self.findings))
+                self.files.append(ParquetTable(part, (key, stem) if key else (stem,), self.options, self.findings))
             elif kind == "workbook":
-                self.tracks += read_workbook(part, titles, self.options, self.findings)
+                self.tracks += read_workbook(part, key, stem, self.options, self.findings)
             else:
                 limits.TEXT_BYTES.check(part.stat().st_size, part.name)
-                self.tracks += read_text(part, titles, self.options, self.findings)
+                self.tracks += read_text(part, key, stem, self.options, self.findings)

@@ -21,6 +21,24 @@ _STAMP = re.compile(
     \s*(?:(?P<half>[ap])\.?m\.?|uhr)?\s*(?P<zone>.*)""",
     re.VERBOSE | re.IGNORECASE,
 )
+# Other spellings, and how to make the usual one of them.
+_RESPELLINGS = [
+    (re.compile(pattern, re.IGNORECASE), usual)
+    for pattern, usual in (
+        (r"^(\d{8})[T _](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),
+        (r"^(\d{8}|[\d./-]{10})[T _](\d\d)(\d\d)(?![\d:])", r"\1 \2:\3"),
+        (r"^(\d+([./-])\w+\2\d+)[T _-](\d\d?)([.-])(\d\d)\4(\d\d)", r"\1 \3:\5:\6"),  # 14.03.2024 12.15.00
+        (r"^(\d+([./-])\w+\2\d+)[T _](\d\d?)[.-](\d\d)(?![\d:])", r"\1 \3:\4"),
+        (r"^(\d+[a-z]{3}\d{4}):", r"\1 "),  # 14MAR2024:12:15:00
+        (r"^([\d:]{4,8}(?: [ap]m)?),? (\d+([./-])\w+\3\d+)$", r"\2 \1"),  # the time first
+        (r"^([a-z]{3} [a-z]{3} \d+) ([\d:]+)((?: [a-z]+)?) (\d{4})$", r"\1 \4 \2\3"),  # Thu Mar 14 12:15:00 2024
+        (r"(:\d\d[^/]*)/\d{4}-.*", r"\1"),  # an interval of ISO 8601
+        (r"([+-]\d\d:?\d\d) ?(?:\[.*\]|\(.*\)|[a-z]{3,4})$", r"\1"),  # an offset, and the zone's name
+        (r"\(([a-z]{3,4})\)$", r"\1"),
+    )
+]
+_USUAL = re.compile(r"[\d./-]{8,10}[T ]\d\d:\d\d[\d:.+Z-]*")
+_SHORT_DATE = re.compile(r"\d\d([/-])\d\d\1\d\d")
 _OFFSET = re.compile(r"(?:utc|gmt)?([+-])(\d\d?):?(\d\d)?")
 _ZONE_HOURS = dict.fromkeys(("z", "utc", "gmt", "wet"), 0) | dict.fromkeys(("cet", "mez", "bst", "west"), 1)
 _ZONE_HOURS |= dict.fromkeys(("cest", "mesz", "eet"), 2) | {"eest": 3, "est": -5, "edt": -4, "pst": -8, "pdt": -7}
@@ -55,6 +73,7 @@ class Calendar:
 
     def __init__(self, table: str, dayfirst: bool | None) -> None:
         self._table, self._dayfirst = table, dayfirst
+        self._yearfirst = False
 
     def read(self, columns: Sequence[pd.Series]) -> Stamps:
         """From one column, or from a date and a time of day."""
@@ -114,6 +133,9 @@ class Calendar:
         return Stamps(Clock("utc", UTC) if aware else Clock("wall"), values, values == NAT)
 
     def _read_dates(self, texts: set[str]) -> dict[str, int]:
+        self._yearfirst = self._yearfirst or (self._dayfirst is None and _has_year_first(texts))
+        if self._yearfirst:
+            return {text: _midnight("20" + text if _SHORT_DATE.fullmatch(text) else text, True) for text in texts}
         by_day, by_month = ({text: _midnight(text, dayfirst) for text in texts} for dayfirst in (True, False))
         differing = sorted(text for text in texts if by_day[text] != by_month[text])
         if self._dayfirst is None and differing:
@@ -127,6 +149,13 @@ class Calendar:
                 )
             self._dayfirst = day_fits or not month_fits
         return by_month if self._dayfirst is False else by_day
+
+
+def _has_year_first(texts: set[str]) -> bool:
+    """Whether dates such as 24-03-14 would lie years apart, and only days if their first number is the year."""
+    short = [text for text in texts if _SHORT_DATE.fullmatch(text)]
+    days = [_midnight("20" + text, True) for text in short]
+    return len({text[-2:] for text in short}) > max(len({text[:2] for text in short}), 1) and NAT not in days
 
 
 def _spread(distinct: Stamps, codes: np.ndarray) -> Stamps:
@@ -168,10 +197,15 @@ def _from_serials(days: np.ndarray, missing: np.ndarray) -> Stamps | None:
 
 
 def _as_clock_times(texts: list[str]) -> list[str]:
-    """Times of day given as numbers are fractions of a day if some lie between 0 and 1, else hours."""
+    """Times of day given as numbers: 12.15 or 1215 for 12:15, fractions of a day, or hours."""
     numbers = [number(text.replace(",", "."), ".") for text in texts]
     given = [value for value in numbers if value is not None and not np.isnan(value)]
-    if not given or max(given) > 24:
+    if not given:
+        return texts
+    if digits := _clock_digits(given):
+        spelled = ["" if v is None or np.isnan(v) else f"{round(v * digits):06}" for v in numbers]
+        return [f"{s[:2]}:{s[2:4]}:{s[4:]}" if s else text for text, s in zip(texts, spelled, strict=True)]
+    if max(given) > 24:
         return texts
     per_unit = 86400 if max(given) <= 1 and any(value % 1 for value in given) else 3600
     seconds = [None if value is None or np.isnan(value) else round(value * per_unit) for value in numbers]
@@ -180,10 +214,24 @@ def _as_clock_times(texts: list[str]) -> list[str]:
     ]
 
 
+def _clock_digits(numbers: list[float]) -> int:
+    """The factor that makes the digits hhmmss of them all, or 0 if they are no hours with minutes."""
+    values = np.array(numbers)
+    highest = values.max()
+    factor = 10_000 if highest <= 24 else 100 if highest <= 2400 else 1
+    digits = np.round(values * factor, 6)
+    minutes = digits // 100 % 100
+    whole = (digits % (100 if factor > 1 else 1) == 0).all()
+    decimal = factor == 10_000 and (highest <= 1 or (minutes % 25 == 0).all())  # 12.5 is half past
+    # A count of the day's intervals stays below 100, or runs through 60.
+    fitting = (minutes < 60).all() and digits.min() >= 0 and 10_000 <= digits.max() <= 240_000
+    return factor if whole and fitting and not decimal else 0
+
+
 def _split(text: str) -> tuple[str, int | None, str]:
     """The date's text, the time of day in nanoseconds (None if impossible) and whatever follows it."""
-    if compact := re.fullmatch(r"(\d{8})[T _](\d\d)(\d\d)(\d\d)?(.*)", text):
-        text = f"{compact[1]} {compact[2]}:{compact[3]}:{compact[4] or '00'}{compact[5]}"
+    for pattern, usual in () if _USUAL.fullmatch(text) else _RESPELLINGS:
+        text = pattern.sub(usual, text)
     match = _STAMP.fullmatch(text)
     if not match:
         return text, 0, ""

@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...findings import Finding, refusal
 from . import limits
 from .decoder import Columns, Decoder
-from .grids import HEAD_ROWS, Grid, find_table
+from .grids import HEAD_ROWS, Grid, check_repeated_header, find_table
 from .labels import decoded, text_of
+from .layout import Layout
 from .tracks import Options, Track, about
 
 _BLOCK = 2**21
@@ -96,11 +98,11 @@ def _separator(lines: list[str]) -> str:
     return next(separator for separator, share in shares.items() if share >= 0.6 * max(shares.values()))
 
 
-def read_text(path: Path, titles: tuple[str, ...], options: Options, findings: list[Finding]) -> list[Track]:
+def read_text(path: Path, key: str | None, stem: str, options: Options, findings: list[Finding]) -> list[Track]:
     head = read_head(path, options.encoding)
     if not any(map(any, head.rows)):
         return []
-    layout, start = find_table(head.rows, path.name, titles, options)
+    layout, start = find_table(head.rows, path.name, key, (stem,), options)
     data = [row for row in head.rows[start:] if sum(map(bool, row)) > 1]
     if not data and len(head.rows) < HEAD_ROWS:
         return []
@@ -156,7 +158,16 @@ def _blocks(
         rows = start + 1 + done + np.arange(batch.num_rows)
         done += batch.num_rows
         limits.LOADED_VALUES.check(done * len(used), decoder.layout.name)
-        yield batch, rows + np.searchsorted(np.array(ragged) - np.arange(len(ragged)), rows, side="right")
+        rows += np.searchsorted(np.array(ragged) - np.arange(len(ragged)), rows, side="right")
+        yield _without_headers(batch, rows, decoder.layout)
+
+
+def _without_headers(batch: Any, rows: np.ndarray, layout: Layout) -> tuple[Any, np.ndarray]:
+    times = pc.utf8_trim(batch[str(layout.time[0])], ' "\ufeff')
+    again = pc.equal(times, layout.names[layout.time[0]] or None).fill_null(False).to_numpy(zero_copy_only=False)
+    for at in np.flatnonzero(again):
+        check_repeated_header({i: batch[str(i)][at].as_py() for i in layout.used}, rows[at], layout)
+    return (batch.filter(~again), rows[~again]) if again.any() else (batch, rows)
 
 
 class _Utf8(io.RawIOBase):

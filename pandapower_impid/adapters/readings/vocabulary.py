@@ -34,23 +34,29 @@ QUANTITIES = {
 }
 # These name active power or energy unless the unit says otherwise.
 POWER = _words("power energy leistung energie arbeit puissance potencia potenza energia vermogen demand consumption")
-SIGNS = dict.fromkeys(
-    _words("import imported imp consumption consumed bezug verbrauch afname inductive ind induktiv lagging"), 1
+FLOW_SIGNS = dict.fromkeys(
+    _words("import imported imp consumption consumed bezug verbrauch afname levering soutiree prelevata"), 1
 ) | dict.fromkeys(
     _words("""export exported exp generation generated production produced injection feedin pv einspeisung lieferung
-    erzeugung teruglevering capacitive cap kapazitiv leading"""),
+    erzeugung teruglevering returned injected injectee injectie immessa ruckspeisung rueckspeisung rucklieferung
+    ruecklieferung"""),
     -1,
 )
+REACTIVE_SIGNS = dict.fromkeys(_words("inductive ind induktiv lagging"), 1)
+REACTIVE_SIGNS |= dict.fromkeys(_words("capacitive cap kapazitiv leading"), -1)
+SIGNS = FLOW_SIGNS | REACTIVE_SIGNS
+TARIFFS = {f"t{number}": number for number in range(1, 10)} | {"ht": 1, "nt": 2}
 FORMS = dict.fromkeys(_words("counter cumulative cumulated cum register index zahlerstand zaehlerstand"), "counter")
 FORMS |= dict.fromkeys(_words("interval delta lastgang"), "interval")
 PHASES = {prefix + name: i for i in range(3) for prefix, name in (("", "abc"[i]), ("", "123"[i]), ("l", "123"[i]))}
+CONDUCTORS = _words("phase ph fase leiter line conductor l")
 FILLERS = _words("""avg average mean mittel mittelwert rms inst instantaneous total tot sum summe gesamt net phase ph
     in of to n ln neutral ll value values wert reading readings measured meter load bus res magnitude mag e""")
 # A column with one of these is no reading of power or voltage, whatever its unit.
 OTHER = _words("""min max minimum maximum peak s apparent scheinleistung kva mva kvah factor pf cos phi angle deg degree
     i current strom frequency hz status flag quality thd nominal rated vn sn std dev loss losses limit forecast price
     cost installed contracted unbalance percent l1l2 l2l3 l3l1 l12 l23 l31 u12 u23 u31 v12 v23 v31 ab bc ca uab ubc uca
-    vab vbc vca""")
+    vab vbc vca pe""")
 
 _ID = "id no nr number num nummer index idx name code"
 _WHEN = "utc gmt local lokal reading read measurement meter interval period of at date"
@@ -58,14 +64,15 @@ _WHEN = "utc gmt local lokal reading read measurement meter interval period of a
 ROLES = [
     (role, _words(names), _words(names + " " + beside))
     for role, names, beside in (
-        ("date", "date datum day tag fecha", "utc gmt local reading read measurement of start"),
+        ("date", "date datum day tag fecha", "utc gmt local reading read measurement of start von"),
         ("time", "time timestamp datetime stamp ts zeit zeitstempel zeitpunkt uhrzeit horodate heure hora", _WHEN),
-        ("start", "start begin from von beginn", _WHEN + " time timestamp datetime zeit datum"),
-        ("end", "end ending until to bis ende", _WHEN + " time timestamp datetime zeit datum"),
+        ("start", "start begin from von beginn", _WHEN + " time timestamp datetime zeit uhrzeit datum"),
+        ("end", "end ending until to bis ende", _WHEN + " time timestamp datetime zeit uhrzeit datum"),
         ("step", "step t timestep snapshot hour stunde", _ID + " time"),
         ("bus", "bus busid node knoten", _ID),
         ("meter", "meter meterid zahler zaehler zahlernummer zaehlernummer zahlpunkt zaehlpunkt compteur", _ID),
         ("meter", "metering serial device mpan ean pod cups nmi prm melo malo", _ID + " meter point"),
+        ("meter", "meter zahlpunktbezeichnung messlokation marktlokation geratenummer", _ID + " smart point"),
         ("customer", "customer kunde load household id name", _ID),
         ("phase", "phase phases ph fase", _ID),
         ("variable", "variable quantity obis register channel kanal", _ID + " type kennzahl"),

@@ -9,6 +9,7 @@ from ...findings import Finding
 from .tracks import PER_UNIT, VOLTS, Track, about
 
 _PLAUSIBLE_PU = (0.65, 1.35)  # phase-to-neutral volts divided by the line-to-line rating fall below it
+_POSSIBLE_PU = (0.5, 1.5)  # beyond it lie error codes such as 6553.5 V, and what is induced on a dead phase
 _PLAUSIBLE_SHARE = (0.75, 1.25)  # of a rating: narrow enough that at most one of the two fits
 
 
@@ -23,6 +24,8 @@ def in_per_unit(tracks: list[Track], vn_kv: Mapping[int, float], findings: list[
             "volts": f"the per-unit column holds volts {example}, and was read so. Name it 'vm_v'.",
             "unfit": f"the voltages fit the bus neither line to line nor phase to neutral {example}, "
             "and were left out. Check their unit, any transformer ratio, the meter's bus and net.bus.vn_kv.",
+            "impossible": f"some voltages are far from the bus's rating {example}, and were left out. If they are no "
+            "error codes, give all voltages in one unit.",
         }[problem]
         findings.append(about("voltage_unit", "warning", message, (track.source for track, _ in cases)))
     return [track for track in converted if track.values]
@@ -43,6 +46,10 @@ def _converted(track: Track, rated: float, doubts: dict[str, list[tuple[Track, f
             if base is None:
                 continue
             voltage = voltage / base
+        impossible = (voltage < _POSSIBLE_PU[0]) | (voltage > _POSSIBLE_PU[1])
+        if impossible.any():
+            doubts["impossible"].append((track, track.values[channel][impossible.argmax()]))
+            voltage = np.where(impossible, np.nan, voltage)
         earlier = values.get(PER_UNIT)
         values[PER_UNIT] = voltage if earlier is None else np.where(np.isnan(earlier), voltage, earlier)
     return track._replace(values=values)

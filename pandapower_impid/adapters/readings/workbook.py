@@ -11,9 +11,10 @@ import pandas as pd
 from ...findings import Finding, ImpidError, listing, refusal
 from . import limits
 from .decoder import Decoder
-from .grids import HEAD_ROWS, find_table
+from .grids import HEAD_ROWS, check_repeated_header, find_table
 from .headers import describe
 from .labels import meter_id, text_of
+from .layout import Layout
 from .tracks import Options, Track
 
 
@@ -42,6 +43,8 @@ def _check_size(path: Path) -> None:
         return
     with zipfile.ZipFile(path) as archive:
         limits.WORKBOOK_BYTES.check(sum(entry.file_size for entry in archive.infolist()), path.name)
+        if not {"[Content_Types].xml", "xl/workbook.xml", "content.xml"} & set(archive.namelist()):
+            raise refusal("unreadable_file", f"{path.name} is a zip archive. Unpack it, and name the folder.")
         for name in archive.namelist():
             with archive.open(name) as part:
                 corner = re.search(rb'dimension ref="(?:\w+:)?([A-Z]+)(\d+)"', part.read(4096))
@@ -50,30 +53,41 @@ def _check_size(path: Path) -> None:
                 limits.SHEET_CELLS.check(width * int(corner[2]), path.name)
 
 
-def read_workbook(path: Path, titles: tuple[str, ...], options: Options, findings: list[Finding]) -> list[Track]:
+def read_workbook(path: Path, key: str | None, stem: str, options: Options, findings: list[Finding]) -> list[Track]:
     """All sheets that hold a table of readings."""
     filled = [(sheet, rows) for sheet, rows in sheets(path, options.sheet) if rows]
     tracks: list[Track] = []
     passed_over: list[Finding] = []
     for sheet, rows in filled:
-        # A mapping's key comes first. One sheet among several may be named after its meter, as a lone file is.
-        named = (*titles[:-1], sheet, titles[-1]) if len(filled) > 1 or describe(sheet).unit else (*titles, sheet)
+        # One sheet among several may be named after its meter, as a lone file is.
+        named = (sheet, stem) if len(filled) > 1 or describe(sheet).unit else (stem, sheet)
         head = [[text_of(cell) for cell in row] for row in rows[:HEAD_ROWS]]
         try:
-            layout, start = find_table(head, f"{path.name}, sheet {sheet!r}", named, options)
+            layout, start = find_table(head, f"{path.name}, sheet {sheet!r}", key, named, options)
         except ImpidError as error:
             if error.findings[0].code != "no_table":
                 raise
             passed_over += error.findings
             continue
         _check_header_ids(rows[:start])
-        index = pd.RangeIndex(start + 1, len(rows) + 1)
+        data = dict(_without_headers(rows, start, layout))
+        index = pd.Index(list(data))
         decoder = Decoder(layout, options)
-        tracks += decoder.tracks({i: _column([row[i] for row in rows[start:]], index) for i in layout.used})
+        tracks += decoder.tracks({i: _column([row[i] for row in data.values()], index) for i in layout.used})
         findings += decoder.findings()
     if passed_over and len(passed_over) == len(filled):
         raise ImpidError(*passed_over)
     return tracks
+
+
+def _without_headers(rows: list[list[Any]], start: int, layout: Layout) -> Iterator[tuple[int, list[Any]]]:
+    """The rows of data, each with its number."""
+    at = layout.time[0]
+    for number, row in enumerate(rows[start:], start + 1):
+        if isinstance(row[at], str) and row[at] and text_of(row[at]) == layout.names[at]:
+            check_repeated_header({i: row[i] for i in layout.used}, number, layout)
+        else:
+            yield number, row
 
 
 def _check_header_ids(rows: list[list[Any]]) -> None:
