@@ -4,6 +4,7 @@ import pandapower as pp
 import pytest
 
 from pandapower_impid.adapters.library import make_catalogue
+from pandapower_impid.findings import ImpidError
 
 
 @pytest.fixture(scope="module")
@@ -41,3 +42,12 @@ def test_near_identical_types_are_one_family_and_near_twins_are_not(catalogue):
     assert family["NAYY 4x120 SE"] != family["NAYY 4x150 SE"]
     assert library.ohm_per_km[0].tolist() == pytest.approx([0.642, 0.083, 4 * 0.642, 3 * 0.083])
     assert library.spread[0].tolist() == [0, 0, 0.3, 0.3]
+
+
+def test_a_library_as_pandas_holds_it():
+    net = pp.create_empty_network()
+    pp.create_lines(net, pp.create_buses(net, 2, 0.4), pp.create_buses(net, 2, 0.4), 0.1, "NAYY 4x50 SE")
+    types = pp.available_std_types(net).loc[["NAYY 4x50 SE", "NAYY 4x150 SE"]]
+    assert make_catalogue(net, types, (4, 3), 0.3).candidates == dict.fromkeys((0, 1), tuple(types.index))
+    with pytest.raises(ImpidError, match="to_dict"):
+        make_catalogue(net, net.line.std_type[:1], (4, 3), 0.3)

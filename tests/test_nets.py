@@ -210,3 +210,35 @@ def test_a_line_with_neither_an_impedance_nor_an_estimate_gets_a_placeholder_and
         best = result.best_net()
     pp.runpp(best, numba=False)
     assert best.converged
+
+
+@pytest.mark.parametrize("length", [0, np.nan])
+def test_a_dead_stub_needs_no_length(length):
+    truth = street(3)
+    net, readings = hidden(truth), pandapower_readings(truth)
+    stub = pp.create_line(net, 1, pp.create_bus(net, 0.4), length, "main 95")
+    result = estimate(net, readings)
+    assert_right(result, truth, [stub])
+    assert why(result, stub) == ("unobserved", "no flow")
+
+
+def test_a_customer_whose_service_is_missing_is_named():
+    net = street(3)
+    readings, bus = pandapower_readings(net), net.load.bus.iloc[0]
+    net.line = net.line[net.line.to_bus != bus]
+    findings = impid.check_identifiability(net, readings).findings
+    assert [f.buses for f in findings if f.code == "not_supplied"] == [(bus,)]
+
+
+@pytest.mark.parametrize("fault", ["load", "vn_kv", "switch"])
+def test_broken_tables_are_named(fault):
+    net = street(3)
+    readings = pandapower_readings(net)
+    if fault == "load":
+        net.load.loc[0, "bus"] = 99
+    elif fault == "vn_kv":
+        net.bus["vn_kv"] = net.bus.vn_kv.astype(object).mask(net.bus.index == 2, pd.NA)
+    else:
+        net.switch = pd.DataFrame({"bus": [1], "element": [0], "closed": [False]})
+    with pytest.raises(impid.ImpidError, match=f"bad_net.*{fault}"):
+        estimate(net, readings)

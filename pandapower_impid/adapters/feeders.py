@@ -100,6 +100,14 @@ def build_feeder(
     return feeder, Placement(nodes, np.array(labels, int), position, data.km[data.rows(labels)] / lines.km[position])
 
 
+def lines_with_flow(tree: Tree, active_buses: Collection[int]) -> list[int]:
+    """The lines that `build_feeder` hands on to be identified."""
+    live = _leads_to(tree, [any(bus in active_buses for bus in buses) for buses in tree.buses])
+    return [
+        line for b, flows in zip(tree.branches, live, strict=True) if flows and not _is_fixed(b) for line in b.lines
+    ]
+
+
 def _is_fixed(branch: Branch) -> bool:
     return branch.meshed or branch.fixed_ohm is not None
 

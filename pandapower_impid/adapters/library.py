@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.feeder import Bools, Floats, Ints, Library
-from ..findings import Finding, ImpidError, listing
-from .tables import Net, numbers, texts
+from ..findings import Finding, ImpidError, listing, refusal
+from .tables import Net, numbers, rated_kv, texts
 
 LibraryOption = Iterable[str] | Mapping[int, str | Iterable[str]] | None
 
@@ -88,6 +88,14 @@ def _choices(net: Net, library: LibraryOption) -> tuple[dict[int, tuple[str, ...
 
     if library is None:
         return {}, frozenset()
+    if isinstance(library, pd.DataFrame):  # as from pandapower.available_std_types
+        library = library.index
+    if isinstance(library, pd.Series) and library.index.isin(net.line.index).all():
+        message = (
+            "library is a Series, which may list the types for all lines or one for each. Pass library.tolist() for "
+            "the first, or library.to_dict() to pin each line."
+        )
+        raise refusal("bad_option", message)
     if not isinstance(library, Mapping):
         return dict.fromkeys(net.line.index, names(library)), frozenset()
     if unknown := [line for line in library if line not in net.line.index]:
@@ -123,7 +131,7 @@ def _usable(fields: Mapping[str, Any]) -> bool:
 def _fitting_types(net: Net, known: Mapping[str, Any]) -> dict[int, tuple[str, ...]]:
     """By line, its recorded type and those that fit its voltage level and its kind, cable or overhead."""
     usable = {name: fields for name, fields in known.items() if _usable(fields)}
-    line_kv = net.bus.vn_kv.reindex(net.line.from_bus).to_numpy(float)
+    line_kv = rated_kv(net).reindex(net.line.from_bus).to_numpy()
     records = texts(net.line, "std_type")
     levels_in_use: dict[str, set[str]] = {}
     for name, kv in set(zip(records, line_kv, strict=True)):

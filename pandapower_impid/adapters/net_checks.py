@@ -1,12 +1,14 @@
 """What can be wrong with a net, before any reading is looked at."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ..core.feeder import NO_TYPE, Feeder
 from ..findings import Finding, ImpidError, listing, refusal
-from .feeders import LineData
+from .feeders import LineData, lines_with_flow
 from .netvalues import check_numbers
-from .tables import Net, table
+from .tables import Net, in_service, numbers, rated_kv, table
 from .topology import Tree
 
 MAX_UNKNOWNS = 6000  # numbers in the chain impedances of one tree; the normal matrix is its square
@@ -18,7 +20,9 @@ def check_tables(net: Net) -> None:
         raise refusal("bad_net", "net must be a pandapower net with buses and lines; pandapower.from_json loads one.")
     check_numbers(net)
     findings = []
-    for name, columns in (("bus", ["vn_kv"]), ("line", ["length_km"])):
+    for name, columns in (("bus", ["vn_kv"]), ("line", ["length_km"]), ("switch", ["et"])):
+        if not len(table(net, name)):
+            continue
         if missing := [column for column in columns if column not in net[name]]:
             raise refusal("bad_net", f"net.{name} lacks {listing('column', missing)}. Add it.")
         if len(repeated := net[name].index[net[name].index.duplicated()]):
@@ -28,20 +32,27 @@ def check_tables(net: Net) -> None:
     if len(loose):
         message = f"An end of {listing('line', loose)} is at a bus that is not in net.bus. Correct or drop the line."
         findings.append(Finding("bad_net", "error", message, lines=tuple(loose)))
+    for name in ("load", "sgen", "storage", "asymmetric_load"):
+        elements = in_service(net, name)
+        if len(loose := elements.index[~np.isin(numbers(elements, "bus"), net.bus.index)]):
+            message = f"The bus of {listing(name, loose)} is not in net.bus. Correct it, or drop the {name}."
+            findings.append(Finding("bad_net", "error", message))
     if findings:
         raise ImpidError(*findings)
 
 
-def check_tree(net: Net, tree: Tree, data: LineData) -> None:
+def check_tree(net: Net, tree: Tree, data: LineData, active_buses: Collection[int] | None = None) -> None:
+    """Given the buses with a meter or a consumer, lines that lead to none of them need no length."""
     findings = []
-    km = data.km[data.rows(tree.lines)]
-    if len(short := np.array(tree.lines)[~((km > 0) & np.isfinite(km))]):
+    lines = tree.lines if active_buses is None else lines_with_flow(tree, active_buses)
+    km = data.km[data.rows(lines)]
+    if len(short := np.array(lines)[~((km > 0) & np.isfinite(km))]):
         message = (
             f"length_km and parallel must be positive for {listing('line', short)}. Give an estimate and raise its "
             "length_std, or replace a line of no length by a bus-bus switch."
         )
         findings.append(Finding("bad_length", "error", message, lines=tuple(short)))
-    vn_kv = net.bus.vn_kv.loc[[bus for node in tree.buses for bus in node]].astype(float)
+    vn_kv = rated_kv(net).loc[[bus for node in tree.buses for bus in node]]
     if len(other := vn_kv.index[~(np.isclose(vn_kv, vn_kv[tree.root_bus], rtol=1e-6) & (vn_kv > 0))]):
         message = (
             f"vn_kv must be positive and the same on all buses that lines join, but {listing('bus', other)} "

@@ -17,7 +17,7 @@ from .meters import build_meters
 from .net_checks import check_feeder, check_tables, check_tree, describe_tree, untested_records
 from .readings import bind
 from .tables import Net, in_service, texts
-from .topology import Tree, consumer_buses, find_trees
+from .topology import Tree, consumer_buses, find_sources, find_trees, fuse_buses
 
 
 @dataclass
@@ -103,9 +103,9 @@ class Study:
             message = f"No meter beyond the root of the feeder at bus {tree.root_bus} has readings. Add them to meas."
             part.findings.append(Finding("no_readings", "warning", message, buses=(tree.root_bus,)))
             return
-        check_tree(self.net, tree, self.line_data)
-        part.findings += describe_tree(tree)
         active = {*metered, *(bus for bus in buses if bus in self._consumers)}
+        check_tree(self.net, tree, self.line_data, active)
+        part.findings += describe_tree(tree)
         feeder, part.placement = build_feeder(self.net, tree, active, self.line_data, self.catalogue)
         if not feeder.n_lines:
             return
@@ -137,11 +137,12 @@ class Study:
 
     def _unsupplied(self) -> list[Finding]:
         supplied = {bus for tree in self.trees for node in tree.buses for bus in node}
-        on_lines = {*self.net.line.from_bus.tolist(), *self.net.line.to_bus.tolist()}
-        buses = sorted((self._metered & on_lines) - supplied)
+        node_of = fuse_buses(self.net)
+        fed = {node_of.get(source.bus, -1) for source in find_sources(self.net)}
+        buses = sorted(bus for bus in self._metered - supplied if node_of.get(bus) not in fed)
         message = (
             f"There are readings for {listing('bus', buses)}, which no source supplies in the net, so they are not "
-            "used. Check the switches and in_service flags there."
+            "used. Check the lines, switches and in_service flags there."
         )
         return [Finding("not_supplied", "warning", message, buses=tuple(buses))] if buses else []
 

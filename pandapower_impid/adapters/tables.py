@@ -22,6 +22,10 @@ def numbers(frame: pd.DataFrame, column: str, default: float = np.nan) -> Floats
     return pd.to_numeric(frame[column], errors="coerce").to_numpy(float, na_value=default, copy=True)
 
 
+def rated_kv(net: Net) -> pd.Series:
+    return pd.Series(numbers(net.bus, "vn_kv"), net.bus.index)
+
+
 def texts(frame: pd.DataFrame, column: str) -> list[str]:
     """The column as text, empty where it is missing."""
     if column not in frame:
