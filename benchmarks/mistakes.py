@@ -1,4 +1,4 @@
-"""How often the screening names a mistake, and what it costs on sound readings, on the IEEE European LV feeder."""
+"""How often an estimate names a mistake, and what the screening costs on sound readings, on the IEEE feeder."""
 
 import argparse
 import time
@@ -17,6 +17,7 @@ from pandapower_impid.core.diagnostics import screen
 from pandapower_impid.core.feeder import Meters
 from pandapower_impid.core.model import Model
 from pandapower_impid.core.regression import regress
+from pandapower_impid.core.solve import Job, solve
 from pandapower_impid.demo import hide_types, ieee_feeder
 
 FIELD = {"averaged": True, "gain_std": 0.002, "voltage_step_v": 0.1, "power_std": 0.005, "gaps": 0.02, "spikes": 0.001}
@@ -58,10 +59,7 @@ def mistakes(meters: Meters, rng: np.random.Generator) -> Iterator[tuple[str, st
 
 
 def verdict(model: Model, code: str) -> str:
-    try:
-        findings = tuple(screen(model, regress)[1])
-    except impid.ImpidError as error:
-        findings = error.findings
+    findings = solve(Job(model.feeder, model.meters, impid.Posterior(), 0, "cpu")).findings
     codes = {finding.code for finding in findings if finding.severity != "info"}
     return "silent" if not codes else "named" if codes == {code} else "other"
 

@@ -75,6 +75,8 @@ def solve(job: Job) -> Outcome:
             f"{__name__} has the traceback, at level DEBUG."
         )
         return Outcome((*findings, Finding("failed", "error", message, buses=(job.feeder.root_bus,))))
+    if any(finding.code == "scale_mismatch" for finding in estimate.findings):  # it names the factor more precisely
+        findings = [finding for finding in findings if finding.code != "scale_mismatch"]
     seen = fit.model.seen[job.feeder.chain]
     return Outcome((*findings, *estimate.findings), estimate, seen, reason, _meter_columns(fit, job.meters))
 

@@ -73,7 +73,7 @@ def after_fit(sketch: Sketch) -> None:
     factor = pulls.sum() / max(weights.sum(), 1e-300)
     std = np.sqrt(max(((pulls - factor * weights) ** 2).sum(), weights.sum())) / max(weights.sum(), 1e-300)
     if abs(factor) - SIGMAS * std > 2 * GROSS:
-        raise ImpidError(_mismatch(feeder, abs(factor), 20 * abs(factor), "error"))
+        raise ImpidError(mismatch(feeder, abs(factor), 20 * abs(factor), "error"))
 
 
 def on_one_meter(loads: Probe, state: Corrections) -> Iterator[Corrections]:
@@ -112,7 +112,7 @@ def of_feeder(sketch: Sketch) -> list[Finding]:
         return [f for f in [_dummy_lengths(feeder, _one_km(feeder), share=0)] if f]
 
     if lows[-1] > 2 * GROSS or 0 < highs[-1] < 0.5 / GROSS:
-        return [_mismatch(feeder, lows[-1], highs[-1], "error")]
+        return [mismatch(feeder, lows[-1], highs[-1], "error")]
     if not (known := np.isfinite(lows[:-1])).any():
         return []
 
@@ -124,15 +124,15 @@ def of_feeder(sketch: Sketch) -> list[Finding]:
         return []
     for factor in CAUSES:
         if both[0] / SLACK < factor < both[1] * SLACK and _matches_only_at(sketch, factor):
-            return [_mismatch(feeder, factor, factor, "error")]
+            return [mismatch(feeder, factor, factor, "error")]
     by_resistance, by_reactance = _off(low, high, 1.15), _sigmas_off(gauges.reactance)
     if by_resistance and by_reactance > SIGMAS:
-        return [_mismatch(feeder, min(both), max(both), "error")]
+        return [mismatch(feeder, min(both), max(both), "error")]
     doubtful = by_reactance > (SIGMAS / 2 if by_resistance else SIGMAS)
     doubtful |= known.sum() > 3 and _off(lows[-1], highs[-1], 2 * SLACK)
     if factor := _over_records(sketch, *both):
-        return [_mismatch(feeder, factor, factor, "warning", "records")]
-    return [_mismatch(feeder, min(both), max(both), "warning")] if doubtful else []
+        return [mismatch(feeder, factor, factor, "warning", "records")]
+    return [mismatch(feeder, min(both), max(both), "warning")] if doubtful else []
 
 
 def _over_records(sketch: Sketch, low: float, high: float) -> float:
@@ -235,7 +235,7 @@ def _too_large(feeder: Feeder, factor: float, kw: float) -> Finding:
     return Finding("scale_mismatch", "error", message, (feeder.root_bus,))
 
 
-def _mismatch(feeder: Feeder, low: float, high: float, severity: Severity, basis: str = "library") -> Finding:
+def mismatch(feeder: Feeder, low: float, high: float, severity: Severity, basis: str = "library") -> Finding:
     low = max(low, high / 100)
     size = f"{low:.2g}" if high < 1.1 * low else f"{low:.2g} to {high:.2g}"
     doubt = f" If both are right, the lines' types are not those of the {basis}." * (severity == "warning")

@@ -18,6 +18,7 @@ from .options import make_menu
 from .prior import Prior, make_prior
 from .sampler import Sampler
 from .summary import line_ohms, line_types, shares, summarise
+from .units import wrong_unit
 
 PARTICLES = 48
 PILOT_SWEEPS = 12
@@ -90,7 +91,8 @@ class Posterior:
         ohm = line_ohms(feeder, prior, pooled, chain_ohm.reshape(len(pooled), feeder.n_chains, -1), rng)
         best = line_types(feeder, sampler.menu.options, sampler.mode(choices))
         estimate = summarise(feeder, prior, pooled, ohm, best, rng.choice(len(pooled), self.n_samples, replace=False))
-        return replace(estimate, findings=(*findings, *disagreement(feeder, prior, types)), figures=fit.figures())
+        findings += [*wrong_unit(fit, prior, estimate.probability, rng), *disagreement(feeder, prior, types)]
+        return replace(estimate, findings=tuple(findings), figures=fit.figures())
 
     def _thin(self, points: Floats, count: int | None) -> tuple[Ints, Floats]:
         return thin(points, count)

@@ -39,6 +39,10 @@ class Likelihood:
             self.log_value + float(pull @ solved[:, -1] - log_det(inner)) / 2,
         )
 
+    def magnified(self, factor: float) -> "Likelihood":
+        """As if the readings saw the impedances times `factor`."""
+        return Likelihood(self.centre / factor, self.gradient * factor, self.precision * factor**2, self.log_value)
+
     def tempered(self, factor: float) -> "Likelihood":
         """As if the readings held only one part in `factor` of their information."""
         return replace(self, gradient=self.gradient / factor, precision=self.precision / factor)
