@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 import pandas as pd
 import pytest
 from nets import LIBRARY, codes, estimate, hidden, make_net, ohms, pandapower_readings, street
@@ -126,6 +127,39 @@ def test_a_cable_outside_the_library_is_named_and_bends_no_neighbour(r_ohm_per_k
     assert right(result).drop(8).all()
     best = result.best_net().line.loc[8]
     assert (best.std_type, best.r_ohm_per_km) == (None, pytest.approx(r_ohm_per_km, rel=0.05))
+
+
+@pytest.mark.parametrize("factor", [3, 1 / 3])
+def test_a_wrong_unit_that_noise_hides_from_the_screening_is_named_by_its_factor(factor):
+    truth = ieee_feeder()
+    meas = impid.simulate_measurements(truth, days=7, voltage_std=1e-3, power_factor=0.95)
+    meas[["p_mw", "q_mvar"]] /= factor
+    (finding,) = [f for f in estimate(hide_types(truth), meas).findings if f.code == "scale_mismatch"]
+    assert f"are {factor:.2g} times" in finding.message
+    assert "three" in finding.message
+
+
+def test_a_library_without_the_mains_is_no_wrong_unit():
+    truth = ieee_feeder()
+    types = truth.line.groupby("std_type").r_ohm_per_km.first().sort_values().index
+    meas = impid.simulate_measurements(truth, days=7, voltage_std=1e-3, power_factor=0.95)
+    found = codes(estimate(hide_types(truth), meas, library=list(types[3:])))
+    assert "not_in_library" in found
+    assert "scale_mismatch" not in found
+
+
+@pytest.mark.parametrize("restriction", ["cable or overhead", "a few types each"])
+def test_narrow_candidates_do_not_make_lines_look_foreign(restriction):
+    if restriction == "cable or overhead":
+        truth, library = pn.create_synthetic_voltage_control_lv_network("rural_2"), None
+    else:
+        truth, rng = street(20), np.random.default_rng(0)
+        library = {
+            line: {name, rng.choice([t for t in LIBRARY if t != name])} for line, name in truth.line.std_type.items()
+        }
+    meas = impid.simulate_measurements(truth, days=2, voltage_std=3e-3)
+    result = estimate(hide_types(truth), meas, library=library, length_std=0.05)
+    assert result.type_probabilities.sum(axis=1).min() > 0.75
 
 
 def test_a_rounded_data_sheet_is_no_foreign_cable():

@@ -18,7 +18,7 @@ from pandapower_impid.core.powerflow import Circuit
 from pandapower_impid.core.regression import regress
 
 
-def fork(length_std, noise, unbalanced=False, records=False):
+def fork(length_std, noise, unbalanced=False, records=False, restricted=False):
     """A main, a service with a degree-2 joint, and a plain service."""
     main, _, thick, thin = LIBRARY
     truth = make_net([(0, 1, 40, main), (1, 2, 12, thick), (2, 3, 9, thin), (1, 4, 20, thick)], [3, 4])
@@ -26,7 +26,8 @@ def fork(length_std, noise, unbalanced=False, records=False):
     if records:
         net.line["std_type"] = [main, thin, None, thick]
     meas = impid.simulate_measurements(truth, snapshots=20, voltage_std=noise, unbalanced=unbalanced, seed=3)
-    return regress(model_of(net, meas, length_std=length_std))
+    library = {0: LIBRARY[:3], 1: LIBRARY[:2], 2: LIBRARY[2:], 3: LIBRARY[1:]} if restricted else None
+    return regress(model_of(net, meas, length_std=length_std, library=library))
 
 
 def log_likelihoods(fit, prior, assignments):
@@ -65,7 +66,8 @@ def priors(feeder, prior, assignments, share, stay, reliability):
         keep = stay[:, [tree.link[line]]]
         same = family[:, line] == family[:, line_above(feeder, line)]
         chance = chance * (keep * same + (1 - keep) * share[:, tree.role[line], family[:, line]])
-        chance = chance / np.bincount(tree.family)[family[:, line]]
+        chance = chance / np.bincount(tree.family)[family[:, line]] * prior.allowed[line, assignments[:, line]]
+        chance = chance * np.exp(prior.log_foreign[line] * (assignments[:, line] >= prior.n_types))
         if tree.record[line] >= 0:
             right = assignments[:, line] == tree.record[line]
             chance = chance * (reliability[:, None] * right + (1 - reliability[:, None]) * tree.record_chance[line])
@@ -78,6 +80,7 @@ def priors(feeder, prior, assignments, share, stay, reliability):
         {"length_std": 0.0, "noise": 1e-4},
         {"length_std": 0.1, "noise": 2e-5, "records": True},
         {"length_std": 0.05, "noise": 3e-4, "unbalanced": True},
+        {"length_std": 0.05, "noise": 3e-4, "restricted": True},
     ],
 )
 def test_marginals_mode_and_evidence_equal_enumeration(case):

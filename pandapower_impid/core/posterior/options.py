@@ -84,7 +84,8 @@ def _chain_options(
     else:
         chance = _inclusion(weight, most)
     kept = np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(chance)] + rng.random())))
-    log_weight = prior.log_member[layouts[kept]].sum(1) + log_factor[kept] - np.log(chance[kept])
+    of_lines = prior.log_member[layouts[kept]] + (layouts[kept] >= prior.n_types) * prior.log_foreign[lines]
+    log_weight = of_lines.sum(1) + log_factor[kept] - np.log(chance[kept])
     return layouts[kept], mean[kept], covariance[kept], log_weight, _normalised(log_prior[kept] - np.log(chance[kept]))
 
 

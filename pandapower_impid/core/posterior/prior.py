@@ -50,6 +50,32 @@ class Prior:
         alpha, foreign = self.structure.concentration, PLAIN_FOREIGN
         return np.column_stack([(1 - foreign) * alpha / alpha.sum(1, keepdims=True), np.full(ROLES, foreign)])
 
+    @cached_property
+    def log_foreign(self) -> Floats:
+        """(L,) log factor on a cable outside the library, where a line may have only some of the library's types.
+
+        That a line is overhead, say, is evidence of its role's shares, and costs their chance of such a type. A foreign
+        line must pay as much, or a feeder of both cables and overhead lines would be explained best by no type at all.
+        """
+        tree, types = self.structure, slice(self.n_types)
+        member = np.eye(self.n_families)[tree.family[types]] * np.exp(self.log_member[types, None])
+        pinned, log_chance = ~self.allowed[:, -1], np.zeros(len(self.allowed))
+        if self.allowed[~pinned].all():
+            return log_chance
+        drawn = np.flatnonzero(tree.link[:-1] != JOINT)  # the others mostly continue a type
+        counts = tree.concentration.copy()
+        for line in drawn[np.argsort(~pinned[drawn], kind="stable")]:
+            of_role = counts[tree.role[line]]
+            fitting = self.allowed[line, types] @ member * of_role
+            log_chance[line] = np.log(fitting.sum() / of_role.sum())
+            of_role += fitting / fitting.sum()
+        # The first line of a kind costs most, but their order means nothing
+        kind = np.unique(np.column_stack([tree.role[drawn], self.allowed[drawn]]), axis=0, return_inverse=True)[
+            1
+        ].ravel()
+        log_chance[drawn] = (np.bincount(kind, log_chance[drawn]) / np.bincount(kind))[kind]
+        return log_chance
+
 
 def make_prior(model: Model, use_records: bool) -> Prior:
     feeder, lines = model.feeder, model.feeder.lines
@@ -92,6 +118,11 @@ def _structure(model: Model, family: Ints, record: Ints) -> Structure:
     link[parent < 0] = NO_LINK
     line_link = np.full(feeder.n_lines + 1, JOINT)
     line_link[feeder.first_line[:-1][has_lines]] = link[has_lines]
+    # Where a cable meets an overhead line, no type can continue
+    above = np.arange(feeder.n_lines) - 1
+    above[feeder.first_line[:-1][has_lines]] = feeder.first_line[parent[has_lines] + 1] - 1
+    allowed, free = feeder.lines.allowed, ~feeder.lines.pinned
+    line_link[:-1][free & free[above] & ~(allowed & allowed[above]).any(1)] = NO_LINK
 
     # A placeholder that stands on many lines says less than a type that is seldom named
     types = len(feeder.library.names)
