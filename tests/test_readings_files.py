@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
+import pandapower as pp
 import pandas as pd
 import pytest
 from readings_sample import BUSES, METERS, NET, P_KW, assert_sample, field, long, read, refused, wide
@@ -273,8 +274,6 @@ def test_parquet_is_read_feeder_by_feeder(order, tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def net():
-    import pandapower as pp
-
     net = pp.create_empty_network()
     pp.create_buses(net, 3, 0.4, index=[70, 3, 1000])
     pp.create_ext_grid(net, 70)
@@ -374,3 +373,19 @@ def test_an_archive_is_called_one(tmp_path):
     with zipfile.ZipFile(tmp_path / "export.zip", "w") as archive:
         archive.writestr("export.csv", PLAIN)
     assert "Unpack" in refused("unreadable_file", tmp_path / "export.zip")
+
+
+def test_an_open_quote_does_not_swallow_rows_unnoticed(tmp_path):
+    notes = ["ok"] * 30 + ['"open'] + ["ok"] * 41
+    (finding,) = read_measurements(saved(tmp_path, field().assign(note=notes).to_csv(index=False, quoting=3))).findings
+    assert "41 line(s)" in finding.message
+
+
+def test_a_table_of_meters_and_a_net_are_no_readings(tmp_path):
+    meters = pd.DataFrame({"Meter": METERS, "Bus": BUSES, "Installed": pd.Timestamp("2020-01-01")})
+    with pd.ExcelWriter(tmp_path / "export.xlsx") as book:
+        meters.to_excel(book, sheet_name="Meters")
+        field().to_excel(book, sheet_name="Readings")
+    assert_sample(tmp_path)
+    pp.to_excel(pp.create_empty_network(), str(tmp_path / "net.xlsx"), include_empty_tables=True)
+    assert_sample(tmp_path, ["no_table"])

@@ -422,3 +422,17 @@ def test_the_output_of_an_output_writer():
         "res_bus.vm_pu": pd.DataFrame(U_V / VOLTS, TIME, BUSES),
     }
     assert_sample(logged)
+
+
+@pytest.mark.parametrize("words", [("+", "-"), ("I", "E"), ("in", "out")])
+def test_a_direction_that_is_not_understood_is_asked_for(words):
+    rows = long()[["time", "bus"]].assign(kW=np.abs(P_KW.ravel()), direction=np.where(P_KW.ravel() > 0, *words))
+    parts = [rows, long().drop(columns="p_kw")]
+    assert "'import'" in refused("ambiguous_column", parts)
+    assert_sample(parts, columns=dict(zip(words, ("import", "export"), strict=True)))
+
+
+def test_a_misspelt_name_in_columns_is_a_warning():
+    (finding,) = read_measurements(field(), columns={"P[kW]": "p_w", "U [V]": "vm_v", "Comment": None}).findings
+    assert finding.severity == "warning"
+    assert "no column 'P[kW]'" in finding.message

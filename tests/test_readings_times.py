@@ -1,5 +1,7 @@
 """Spellings of time, daylight saving, wandering stamps, and energies, whose power depends on the stamps."""
 
+from datetime import date, datetime, timedelta
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -228,3 +230,17 @@ def test_a_counter_that_runs_both_ways_is_not_taken_for_intervals():
     balance = pd.DataFrame(5000 + np.cumsum(P_KW - 3.5, axis=0) / 4, TIME, [3, 10, 42])
     refused("ambiguous_energy", {"kWh": balance})
     np.testing.assert_allclose(read({"p_counter_kwh": balance})[0].p_mw, (P_KW[1:] - 3.5) / 1e3)
+
+
+@pytest.mark.parametrize("midnight", [timedelta(days=1), datetime(1900, 1, 1), date(1900, 1, 1)])
+def test_24_00_as_spreadsheets_give_it(midnight):
+    stamps = long().time
+    times = [midnight if time == time.min else time for time in stamps.dt.time]
+    assert_sample(long().assign(date=(stamps - pd.Timedelta("1s")).dt.date, time=times))
+
+
+def test_a_date_beside_times_with_a_dummy_date_or_unix_times():
+    stamps = long().time
+    day = stamps.dt.normalize()
+    assert_sample(long().assign(date=day, time=pd.Timestamp("1900-01-01") + (stamps - day)))
+    assert_sample(long().assign(date=day, time=stamps.astype("int64") // 10**9), time=TIME.tz_localize("UTC"))

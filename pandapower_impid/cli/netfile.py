@@ -31,6 +31,8 @@ def read_net(path: Path) -> Net:
             f"pandapower {pp.__version__} cannot load {path} as a net: {str(error)[:300].rstrip('.')}. {SAVE_AGAIN}"
         )
         raise refusal("bad_net", message) from error
+    if not len(net.bus):
+        raise refusal("bad_net", f"{path} holds no buses. NET comes before MEAS. {SAVE_AGAIN}")
     check_tables(net)
     return net
 

@@ -37,10 +37,10 @@ class Field(NamedTuple):
 
 
 def missing_column(table: str, what: str, target: str, names: Sequence[str]) -> ImpidError:
+    among = f" among the {listing('column', map(repr, filter(None, names)), 12)}" if any(names) else ""
     return refusal(
         "missing_column",
-        f"{table}: found no {what} among the {listing('column', map(repr, filter(None, names)), 12)}. "
-        f"Name it, as in read_measurements(..., columns={{'my column': '{target}'}}).",
+        f"{table}: found no {what}{among}. Name it, as in read_measurements(..., columns={{'my column': '{target}'}}).",
     )
 
 

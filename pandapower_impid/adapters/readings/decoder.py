@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...findings import Finding, refusal
+from ...findings import Finding, ImpidError, refusal
 from .columns import Candidate, Field, choose, missing_column
 from .headers import Meaning, describe, plain
 from .labels import bus_label, meter_id, phase_of, text_of
@@ -108,13 +108,17 @@ class Decoder:
         text = text_of(key["direction"])
         sign = describe(renamed(text, self._options) or "").sign if text else 1
         if not sign or (sign < 0 and any(entry.channel.quantity == "q" for entry in fields)):
-            name = self.layout.names[self.layout.keys["direction"]]
-            raise refusal(
-                "ambiguous_column",
-                f"{self.layout.name}: it is unclear which signs the powers have where {name!r} is {text!r}. Write them "
-                f"with consumption positive, and drop the column: read_measurements(..., columns={{{name!r}: None}}).",
-            )
+            raise self._unclear_direction(text, nameable=not sign)
         return [f._replace(channel=f.channel._replace(sign=sign)) if f.channel.quantity == "p" else f for f in fields]
+
+    def _unclear_direction(self, text: str, nameable: bool = True) -> ImpidError:
+        name = self.layout.names[self.layout.keys["direction"]]
+        naming = f" Or say what it means: columns={{{text!r}: 'import'}}, or 'export'." if nameable else ""
+        return refusal(
+            "ambiguous_column",
+            f"{self.layout.name}: the sign of the powers is unclear where {name!r} is {text!r}. Write them with "
+            f"consumption positive, and drop the column: read_measurements(..., columns={{{name!r}: None}}).{naming}",
+        )
 
     def _variable(self, key: Key) -> tuple[str, ...]:
         return tuple(text_of(key.get(role, "")) for role in ("variable", "direction", "unit"))
@@ -148,6 +152,9 @@ class Decoder:
             f"channel{text}" if plain(str(text)) in ("a", "b", "c", "1", "2", "3") else str(text) for text in stated
         )
         meaning = describe(f"{words} {value.name} [{unit}]")
+        is_power = meaning.quantity in ("p", "q") and not describe(str(stated[0])).other
+        if is_power and not meaning.sign and plain(direction) not in ("", "net", *TOTALS):
+            raise self._unclear_direction(direction)
         if meaning.unit or variable or unit:
             return meaning
         return value.meaning if value.meaning.unit else meaning._replace(quantity=meaning.quantity or "p")

@@ -46,7 +46,13 @@ def find_table(rows: Grid, name: str, key: str | None, titles: tuple[str, ...], 
             refusals.append(error)
     cells = [cell for row in rows[start:] for i, cell in enumerate(row) if i != column]
     is_notes = any(cells) and not any(re.fullmatch(r"-?\d[\d.,]*\s*\w{0,5}", cell) for cell in cells)
-    raise no_table(name) if is_notes else refusals[0]
+    raise no_table(name) if is_notes or _lists_meters(rows[header]) else refusals[0]
+
+
+def _lists_meters(header: list[str]) -> bool:
+    """A table of meters and buses may have dates or row numbers too."""
+    roles = set(map(role_of, header))
+    return {"meter", "bus"} <= roles and roles.isdisjoint(TIME_ROLES) and not any(describe(c).quantity for c in header)
 
 
 def check_repeated_header(cells: Mapping[int, Any], row: int, layout: Layout) -> None:

@@ -59,7 +59,10 @@ class Layout:
 
 def renamed(name: str, options: Options) -> str | None:
     """The name that the user's `columns` gives a column; None drops it."""
-    return options.columns.get(plain(name), name) if options.columns else name
+    if not options.columns or plain(name) not in options.columns:
+        return name
+    options.met.add(plain(name))
+    return options.columns[plain(name)]
 
 
 def lay_out(heading: Heading, options: Options) -> Layout:

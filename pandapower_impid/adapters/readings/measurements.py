@@ -14,7 +14,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from ...findings import Finding, ImpidError, refusal
+from ...findings import Finding, ImpidError, listing, refusal
 from .headers import describe, plain, role_of
 from .labels import text_of
 from .register import Register, read_register
@@ -122,6 +122,11 @@ def read_measurements(
     if not read.sources():
         message = "The input holds no readings. Check the export's period and filters, and the path if it is a folder."
         raise ImpidError(Finding("no_readings", "error", message), *read.findings)
+    if unused := [
+        repr(name) for name, new in (columns or {}).items() if new and plain(text_of(name)) not in options.met
+    ]:
+        message = f"The input has no {listing('column', unused)}, which `columns` renames. Check the spelling."
+        read.findings.append(Finding("column_ignored", "warning", message))
     return Measurements(read, register)
 
 
@@ -129,7 +134,9 @@ def _checked_columns(columns: Mapping[str, str | None]) -> dict[str, str | None]
     if not isinstance(columns, Mapping):
         raise refusal("bad_option", "`columns` maps the input's names to known ones, as in {'P': 'p_kw'}.")
     for name, target in columns.items():
-        if target is not None and not (isinstance(target, str) and (role_of(target) or describe(target).unit)):
+        if target in (None, "import", "export"):
+            continue
+        if not (isinstance(target, str) and (role_of(target) or describe(target).unit)):
             raise refusal(
                 "bad_option",
                 f"`columns` maps {name!r} to {target!r}, which is not understood. Use time, date, bus, meter, phase, "

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from datetime import UTC, date
+from datetime import UTC, date, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -92,11 +92,11 @@ class Calendar:
         return _spread(self._read_texts([text_of(cell) for cell in distinct]), codes)
 
     def _read_joined(self, dates: pd.Series, times: pd.Series) -> Stamps:
-        if times.dtype.kind == "M":
+        if times.dtype.kind == "M" and times.max().year > 1900:
             return self.read([times])
         (day_codes, days), (time_codes, hours) = (pd.factorize(c, use_na_sentinel=False) for c in (dates, times))
-        hour_texts = [text_of(cell / pd.Timedelta(days=1) if times.dtype.kind == "m" else cell) for cell in hours]
-        if any(_split(text)[0] for text in hour_texts[:20] if ":" in text):
+        hour_texts = [_hour_text(cell, alone=times.dtype.kind != "M") for cell in hours]
+        if any(_split(text)[0] if ":" in text else re.match(r"\d{8}", text) for text in hour_texts[:20]):
             return self.read([times])  # the time column has the date too
         day_stamps = self._read_texts([text_of(cell) for cell in days])
         if day_stamps.clock.kind == "step":
@@ -194,6 +194,17 @@ def _from_serials(days: np.ndarray, missing: np.ndarray) -> Stamps | None:
     if not len(days) or days.min() < 36526 or days.max() > 73050:
         return None
     return Stamps(Clock("wall"), np.round((days - _SERIAL_OF_1970) * 86400).astype(np.int64) * SECOND, missing)
+
+
+def _hour_text(cell: object, alone: bool) -> str:
+    """A spreadsheet gives 24:00 as a duration, or as its first day, 1900-01-01, `alone` among times of day."""
+    if isinstance(cell, date) and cell is not pd.NaT and cell.year <= 1900:
+        stamp = pd.Timestamp(cell)
+        cell = stamp - stamp.normalize() or timedelta(days=alone and cell.year == 1900)
+    if isinstance(cell, timedelta):
+        seconds = round(cell.total_seconds())
+        return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+    return text_of(cell)
 
 
 def _as_clock_times(texts: list[str]) -> list[str]:

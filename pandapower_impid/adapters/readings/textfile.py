@@ -134,9 +134,12 @@ def _blocks(
     from pyarrow import csv as arrow_csv
 
     ragged: list[int] = []
+    left_out = 0  # lines
 
     def leave_out(row: Any) -> str:
+        nonlocal left_out
         ragged.append(row.number)
+        left_out += max(len(row.text.splitlines()), 1)
         if re.search(r"\d", row.text) and separator in row.text:
             decoder.skip(f"row(s) without the usual {width} fields", len(row.text.splitlines()), f"row {row.number}")
         return "skip"
@@ -160,6 +163,8 @@ def _blocks(
         limits.LOADED_VALUES.check(done * len(used), decoder.layout.name)
         rows += np.searchsorted(np.array(ragged) - np.arange(len(ragged)), rows, side="right")
         yield _without_headers(batch, rows, decoder.layout)
+    if (swallowed := text.lines - start - done - left_out) > 0:
+        decoder.skip("line(s) within quoted cells", swallowed, 'after a " that is not closed in its line')
 
 
 def _without_headers(batch: Any, rows: np.ndarray, layout: Layout) -> tuple[Any, np.ndarray]:
@@ -175,7 +180,7 @@ class _Utf8(io.RawIOBase):
 
     def __init__(self, stream: Any, encoding: str | None) -> None:
         self._stream, self._pending, self._tail = stream, b"", b""
-        self.recoded = False
+        self.recoded, self.lines = False, 0
         self._decoder = codecs.getincrementaldecoder(encoding)(errors="replace") if encoding else None
 
     def readable(self) -> bool:
@@ -185,6 +190,7 @@ class _Utf8(io.RawIOBase):
         while len(self._pending) < size and ((raw := self._stream.read(_BLOCK // 2)) or self._tail):
             self._pending += self._recoded(raw)
         block, self._pending = self._pending[:size], self._pending[size:]
+        self.lines += block.count(b"\n")
         return block
 
     def _recoded(self, raw: bytes) -> bytes:

@@ -90,6 +90,7 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    met: set[str] = field(default_factory=set, repr=False)  # the names in `columns` that the input was seen to have
 
 
 def about(code: str, severity: Severity, message: str, sources: Iterable[Source], times: Iterable = ()) -> Finding:

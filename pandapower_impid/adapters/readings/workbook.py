@@ -56,6 +56,8 @@ def _check_size(path: Path) -> None:
 def read_workbook(path: Path, key: str | None, stem: str, options: Options, findings: list[Finding]) -> list[Track]:
     """All sheets that hold a table of readings."""
     filled = [(sheet, rows) for sheet, rows in sheets(path, options.sheet) if rows]
+    if {"bus", "dtypes"} <= {sheet for sheet, _ in filled}:
+        raise refusal("no_table", f"{path.name} is a pandapower net, and holds no readings.")
     tracks: list[Track] = []
     passed_over: list[Finding] = []
     for sheet, rows in filled:
