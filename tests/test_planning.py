@@ -1,4 +1,5 @@
 import copy
+import warnings
 
 import numpy as np
 import pandapower as pp
@@ -180,6 +181,7 @@ def test_a_violation_leaves_no_capacity_on_its_own_island_only():
         (planning.hosting_capacity, {"buses": [99]}, "unknown_bus"),
         (planning.voltage_range, {"scenario": lambda net: net.load.drop(net.load.index, inplace=True)}, "no_load"),
         (planning.voltage_range, {"scenario": lambda net: pp.create_load(net, 11, 30.0)}, "no_convergence"),
+        (planning.voltage_range, {"scenario": {"p_mw": 0.004}}, "bad_option"),
         (planning.worth_inspecting, {"n": 0}, "bad_option"),
     ],
 )
@@ -215,3 +217,73 @@ def test_inspection_names_lines_in_doubt_and_stops_when_none_is(result, town):
     assert len(picks) == 3 and (result.lines.status[picks.index] == "ambiguous").all()
     assert picks.remaining.is_monotonic_decreasing
     assert planning.worth_inspecting(town).empty
+
+
+def as_from_gis(truth):
+    net = hidden(truth)
+    net.line["max_i_ka"] = np.nan
+    return net
+
+
+def test_lines_without_an_estimate_are_named_once_they_carry_power():
+    truth = street(3)
+    stub = pp.create_line(truth, 4, end := pp.create_bus(truth, 0.4), 0.3, "service 16")
+    result = estimate(as_from_gis(truth), impid.simulate_measurements(truth, snapshots=20))
+
+    def new_house(net):
+        pp.create_load(net, end, 0.005)
+
+    def known(net):
+        pp.change_std_type(net, stub, "service 16")
+
+    for study in (planning.voltage_range, planning.overload_probability):
+        with pytest.warns(impid.ImpidWarning, match=f"not_estimated.*line {stub},"):
+            study(result, scenario=new_house, n=1)
+    with pytest.warns(impid.ImpidWarning, match="not_estimated"):
+        planning.run_study(result, lambda net: solved(net, new_house).res_bus.vm_pu, n=1)
+    with pytest.warns(impid.ImpidWarning) as caught:
+        planning.hosting_capacity(result, "ev", buses=[end], n=1)
+    assert [str(each.message).split()[0] for each in caught] == ["[not_estimated]", "[unrated]"]
+    with warnings.catch_warnings(action="error", category=impid.ImpidWarning):
+        planning.voltage_range(result, n=1)
+        found = planning.hosting_capacity(result, "ev", buses=[end], scenario=known, n=1)
+    assert found["mean"][end] == pytest.approx(capacity_by_root_finding(truth, end, 1, most=0.04), rel=2e-3)
+
+
+def test_a_cable_outside_the_library_is_not_taken_to_carry_any_current():
+    truth = street(4)
+    truth.line.loc[3, ["r_ohm_per_km", "max_i_ka"]] = 4.6, TYPES["service 16"][4]
+    result = estimate(as_from_gis(truth), impid.simulate_measurements(truth, snapshots=40))
+    with pytest.warns(impid.ImpidWarning, match="unrated.*line 3 "):
+        found = planning.hosting_capacity(result, buses=[5], n=1)
+    assert found["mean"][5] == pytest.approx(capacity_by_root_finding(truth, 5, -1), rel=5e-3)
+
+
+def test_hosting_capacity_at_a_bus_that_the_scenario_adds(town):
+    def extended(net):
+        net.load["scaling"] = 0.2
+        pp.create_line(net, 24, pp.create_bus(net, 0.4, index=99), 0.2, "NAYY 4x50 SE")
+
+    found = planning.hosting_capacity(town, "ev", buses=99, scenario=extended, n=1)
+    expected = capacity_by_root_finding(solved(town.best_net(), extended), 99, 1, most=0.1)
+    assert found["mean"][99] == pytest.approx(expected, rel=2e-3)
+
+
+@pytest.mark.parametrize("known_from", ["types", "readings"])
+def test_studies_by_phase_use_the_zero_sequence_that_is_known(known_from):
+    def charger(net):
+        pp.create_asymmetric_load(net, 11, p_a_mw=0.011)
+
+    truth = street(4)
+    truth.line["r0_ohm_per_km"] = 2.5 * truth.line.r_ohm_per_km
+    net = copy.deepcopy(truth)
+    net.line = net.line.drop(columns=["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"])
+    for fields in net.std_types["line"].values():
+        fields["r0_ohm_per_km"] = 2.5 * fields["r_ohm_per_km"] if known_from == "types" else np.nan
+    meas = impid.simulate_measurements(truth, snapshots=60, unbalanced=known_from == "readings")
+    result = estimate(net, meas, library=dict(net.line.std_type))
+    with warnings.catch_warnings(action="error", category=impid.ImpidWarning):
+        found = planning.voltage_range(result, scenario=charger, n=2)
+    charger(truth)
+    pp.runpp_3ph(truth, numba=False)
+    assert found["mean"][11, "a"] == pytest.approx(truth.res_bus_3ph.vm_a_pu[11], abs=5e-4)

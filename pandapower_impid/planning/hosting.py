@@ -10,10 +10,12 @@ from pandapower.topology import connected_components, create_nxgraph
 
 from ..adapters.tables import Net, in_service, table
 from ..core.feeder import Floats, Ints
+from ..estimate import warn
 from ..findings import listing, refusal
 from ..result import Result, require_result
 from ..studies.flows import PHASES, Copies, batches
-from .solutions import DEFAULT_NETS, Case, Scenario, solution_nets, weighted_range
+from .cases import Case, Cases, Scenario
+from .solutions import DEFAULT_NETS, weighted_range
 
 BRANCHES = ("line", "trafo", "trafo3w")
 FIRST_PROBE_MW = 0.005
@@ -52,7 +54,8 @@ def hosting_capacity(
 
     Returns:
         By bus, the columns of `run_study`, and the `limit` that binds most often, such as "bus 7" or "line 12".
-        The capacity is 0 where a limit is violated already, and NaN at a bus that is not supplied.
+        The capacity is NaN at a bus that is not supplied. It is 0 where a branch is overloaded already, or a voltage
+        is beyond the limit that the unit moves it towards.
     """
     require_result(result)
     unit = _Unit.of(kind, power_factor, phase, three_phase)
@@ -60,21 +63,23 @@ def hosting_capacity(
         raise refusal("bad_option", f"vm_limits_pu must be a low and a high limit in 0.8 to 1.2, not {vm_limits_pu}.")
     if not 0 < max_loading_percent <= 300:
         raise refusal("bad_option", f"max_loading_percent must be above 0 and at most 300, not {max_loading_percent}.")
-    nets = solution_nets(result, n)
-    places = _places(result._writer.net, buses)
-    probe = np.full(len(places), FIRST_PROBE_MW)
-    capacities, limits = [], []
-    for solution in nets:
-        case = Case.of(result, solution, scenario, three_phase if phase is None else True)
+    cases = Cases(result, n, scenario, three_phase if phase is None else True)
+    capacities: list[pd.Series] = []
+    limits = []
+    for case in cases:
+        if not capacities:  # the scenario may add buses and loads
+            places = _places(case.net, buses)
+            probe = np.full(len(places), FIRST_PROBE_MW)
         search = _Search(case, unit, vm_limits_pu, max_loading_percent)
-        search.check_work(places, len(nets))
+        search.check_work(places, len(cases.weights))
         mw, limit = search.capacity(places, probe)
         # Nets differ little, so each starts at the answer of the one before
         probe = np.where(np.isfinite(mw) & (mw > 0), mw, probe)
         capacities.append(pd.Series(mw, pd.Index(places, name="bus")))
         limits.append(limit)
-    commonest = [pd.Series(nets.weights).groupby(row).sum().idxmax() for row in np.transpose(limits)]
-    return weighted_range(capacities, nets.weights).assign(limit=commonest)
+    warn(cases.findings(of_ratings=True))
+    commonest = [pd.Series(cases.weights).groupby(row).sum().idxmax() for row in np.transpose(limits)]
+    return weighted_range(capacities, cases.weights).assign(limit=commonest)
 
 
 @dataclass(frozen=True)
@@ -97,7 +102,7 @@ class _Unit:
 def _places(net: Net, buses: Iterable[int] | None) -> Ints:
     if buses is None:
         buses = sorted({bus for name in ("load", "asymmetric_load") for bus in in_service(net, name).get("bus", ())})
-    buses = list(dict.fromkeys(buses))
+    buses = list(dict.fromkeys(buses if isinstance(buses, Iterable) else [buses]))
     if unknown := [bus for bus in buses if bus not in net.bus.index]:
         raise refusal("unknown_bus", f"The net has no {listing('bus', map(repr, unknown))}. Use the index of net.bus.")
     if not buses:

@@ -1,6 +1,6 @@
 """Any study, voltages and loadings, each with its range over the solution nets."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..adapters.tables import Net, in_service, numbers
+from ..adapters.tables import Net, in_service, numbers, table
 from ..adapters.topology import CONSUMERS
 from ..core.feeder import Floats
+from ..estimate import warn
 from ..findings import refusal
 from ..result import Result, require_result
 from ..studies.flows import PHASES, Copies
-from .solutions import DEFAULT_NETS, Case, Scenario, solution_nets, weighted_bounds, weighted_range
+from .cases import Case, Cases, Scenario, carrying, unestimated
+from .solutions import DEFAULT_NETS, solution_nets, weighted_bounds, weighted_range
 
 
 def run_study(result: Result, study: Callable[[Net], Any], *, n: int = DEFAULT_NETS) -> pd.DataFrame:
@@ -28,7 +30,12 @@ def run_study(result: Result, study: Callable[[Net], Any], *, n: int = DEFAULT_N
     """
     require_result(result)
     nets = solution_nets(result, n)
-    return weighted_range([_as_series(study(net)) for net in nets], nets.weights)
+    values, loaded = [], set[int]()
+    for net in nets:
+        values.append(_as_series(study(net)))
+        loaded.update(_loaded_lines(net))
+    warn(unestimated(loaded.intersection(result.lines.index.difference(result._draws.lines))))
+    return weighted_range(values, nets.weights)
 
 
 def voltage_range(
@@ -43,14 +50,13 @@ def voltage_range(
         n: The number of solution nets.
     """
     require_result(result)
-    nets = solution_nets(result, n)
-    voltages = []
-    for net in nets:
-        case = Case.of(result, net, scenario, three_phase)
+    cases, voltages = Cases(result, n, scenario, three_phase), []
+    for case in cases:
         buses = case.net.bus.index.rename("bus")
         index = pd.MultiIndex.from_product([buses, list(PHASES)], names=["bus", "phase"]) if case.by_phase else buses
         voltages.append(pd.Series(_under_load(case).voltages(case.by_phase).ravel(), index))
-    return weighted_range(voltages, nets.weights)
+    warn(cases.findings())
+    return weighted_range(voltages, cases.weights)
 
 
 def overload_probability(
@@ -73,18 +79,15 @@ def overload_probability(
     require_result(result)
     if not isinstance(max_loading_percent, Real) or not max_loading_percent > 0:
         raise refusal("bad_option", f"max_loading_percent must be positive, not {max_loading_percent!r}.")
-    nets = solution_nets(result, n)
+    cases = Cases(result, n, scenario, three_phase)
     currents, loadings, shares = [], [], []
-    for solution, weight in zip(nets, nets.weights, strict=True):
-        # Ratings that are off in the last digits show whether the scenario sets them, even to what they were
-        before = pd.Series(numbers(solution.line, "max_i_ka") * (1 + 1e-12), solution.line.index)
-        solution.line["max_i_ka"] = before.copy()
-        case = Case.of(result, solution, scenario, three_phase)
+    for case, weight in zip(cases, cases.weights, strict=True):
         i_ka = _currents(_under_load(case), case.by_phase)
-        probability, ampacity_ka = _ampacities(result, case.net, before)
+        probability, ampacity_ka = _ampacities(result, case)
         currents.append(weight * i_ka)
         loadings.append(100 * i_ka[:, None] / ampacity_ka)
         shares.append(weight * probability)
+    warn(cases.findings())
     loading, share = np.hstack(loadings), np.hstack(shares)
     rated = np.where(np.isnan(loading), 0, share)
     columns = {
@@ -96,9 +99,16 @@ def overload_probability(
     return pd.DataFrame({**columns, "loading_low": low, "loading_high": high}, case.net.line.index.rename("line"))
 
 
+def _loaded_lines(net: Net) -> Iterator[int]:
+    """Those that carry power in the last power flows of a user's study, if it left their results in the net."""
+    for by_phase, name in ((False, "res_line"), (True, "res_line_3ph")):
+        if len(solved := table(net, name)) and solved.index.equals(net.line.index):
+            yield from net.line.index[carrying(Copies(net, 1, net.bus.index), by_phase)]
+
+
 def _under_load(case: Case) -> Copies:
     powers = (in_service(case.net, name).filter(regex="_m(w|var)$") for name in CONSUMERS)
-    if not any((np.abs(table.to_numpy(float, na_value=0)) > 0).any() for table in powers):
+    if not any((np.abs(power.to_numpy(float, na_value=0)) > 0).any() for power in powers):
         raise refusal("no_load", "No load or generator of the net has any power. Set them in a scenario.")
     return case.solve()
 
@@ -109,16 +119,16 @@ def _currents(solved: Copies, by_phase: bool) -> Floats:
     return np.nan_to_num(np.max([solved.results("line", column, by_phase)[0] for column in columns], axis=0))
 
 
-def _ampacities(result: Result, net: Net, before: pd.Series) -> tuple[Floats, Floats]:
+def _ampacities(result: Result, case: Case) -> tuple[Floats, Floats]:
     """(lines, types + 1) probability and ampacity in kA.
 
     The last place is for a line that keeps its own rating: it has no estimate, or the scenario has replaced it.
     """
+    net = case.net
     probability = result.type_probabilities.reindex(net.line.index)
     of_types = numbers(pd.DataFrame([net.std_types["line"][name] for name in probability]), "max_i_ka")
     own = numbers(net.line, "max_i_ka")
-    replaced = ~np.isclose(own, before.reindex(net.line.index), rtol=0, atol=0, equal_nan=True)
-    kept = replaced | probability.isna().all(axis=1).to_numpy()
+    kept = case.replaced | probability.isna().all(axis=1).to_numpy()
     ampacity = np.column_stack([np.tile(of_types, (len(own), 1)), own])
     ampacity *= (numbers(net.line, "df", 1) * numbers(net.line, "parallel", 1))[:, None]
     return np.column_stack([np.where(kept[:, None], 0, probability), kept]), np.where(ampacity > 0, ampacity, np.nan)
