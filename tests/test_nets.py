@@ -10,6 +10,8 @@ import pytest
 from nets import codes, estimate, hidden, make_net, ohms, pandapower_readings, street
 
 import pandapower_impid as impid
+from pandapower_impid.adapters.assumptions import Assumptions
+from pandapower_impid.adapters.study import Study
 
 
 def identify(truth, **options):
@@ -242,3 +244,26 @@ def test_broken_tables_are_named(fault):
         net.switch = pd.DataFrame({"bus": [1], "element": [0], "closed": [False]})
     with pytest.raises(impid.ImpidError, match=f"bad_net.*{fault}"):
         estimate(net, readings)
+
+
+@pytest.mark.parametrize("meter", ["7", "roof"])
+def test_a_load_that_no_meter_is_named_after_is_unmetered(meter):
+    net = street(3)
+    readings, bus = pandapower_readings(net), net.load.bus.iloc[0]
+    net.load.loc[net.load.bus == bus, "name"] = "007"
+    pp.create_load(net, bus, 0.001, name="008")
+    pp.create_sgen(net, bus, 0.001, name="roof")
+    parts = [readings[readings.bus != bus], readings[readings.bus == bus].drop(columns="bus").assign(meter=meter)]
+    findings = impid.check_identifiability(net, parts).findings
+    assert [f.buses for f in findings if f.code == "unmetered_load"] == [(bus,)]
+
+
+def test_a_meter_and_its_successor_may_share_a_snapshot():
+    net = street(3)
+    readings, bus = pandapower_readings(net), net.load.bus.iloc[0]
+    own = readings[readings.bus == bus].reset_index(drop=True)
+    shared = own.copy()
+    shared.loc[5, ["p_mw", "q_mvar"]] /= 2
+    parts = [readings[readings.bus != bus], shared[:6].assign(meter="old"), shared[5:].assign(meter="new")]
+    meters = next(Study(net, parts, Assumptions()).parts()).model.meters
+    assert meters.p_mw[:, meters.bus == bus].sum(1) == pytest.approx(own.p_mw.to_numpy())

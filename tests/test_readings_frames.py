@@ -436,3 +436,18 @@ def test_a_misspelt_name_in_columns_is_a_warning():
     (finding,) = read_measurements(field(), columns={"P[kW]": "p_w", "U [V]": "vm_v", "Comment": None}).findings
     assert finding.severity == "warning"
     assert "no column 'P[kW]'" in finding.message
+
+
+def test_a_listed_meter_without_readings_is_named():
+    meters = dict(zip(METERS, BUSES, strict=True))
+    assert_sample(long("meter"), meters=meters | {"elsewhere": 5})
+    (finding,) = bind(read_measurements(long("meter"), meters=meters | {"upstairs": 10}), NET).findings
+    assert (finding.code, finding.buses) == ("unmetered_load", (10,))
+    assert "upstairs" in finding.message
+
+
+def test_a_number_of_phases_is_no_phase():
+    frame = long().assign(Phases=[1, 3, 1] * 24)
+    refused("unknown_phase", frame)
+    refused("unknown_phase", long("meter"), meters=pd.DataFrame({"meter": METERS, "bus": BUSES, "Phases": 3}))
+    assert read(frame, columns={"Phases": "phase"})[0].phase.tolist() == [0, 2, 0]

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,34 @@ import pandas as pd
 from ..core.feeder import NO_PHASE, Bools, Floats, Meters
 from ..findings import Finding, listing
 from .readings import MeterTable
+from .readings.labels import loosely, text_of
+from .tables import Net, in_service, texts
+
+HANDOVER = 4  # snapshots in which a meter and its successor may both report
+
+
+class Names(NamedTuple):
+    """What the elements on a bus are called, spelled `loosely`."""
+
+    loads: set[str]
+    generators: set[str]
+
+
+def names_by_bus(net: Net) -> dict[int, Names]:
+    names: dict[int, Names] = defaultdict(lambda: Names(set(), set()))
+    for kind in ("load", "asymmetric_load", "sgen", "asymmetric_sgen", "storage"):
+        elements = in_service(net, kind)
+        for bus, name in zip(elements.get("bus", ()), texts(elements, "name"), strict=True):
+            held = names[int(bus)]
+            (held.loads if kind.endswith("load") else held.generators).add(loosely(text_of(name)))
+    return dict(names)
 
 
 def build_meters(
     table: MeterTable,
     node_of: Mapping[int, int],
     consumers: Collection[int],
-    load_names: Mapping[int, list[str]],
+    names: Mapping[int, Names],
     inner: Collection[int],
     power_factor: float,
 ) -> tuple[Meters, list[Finding]]:
@@ -26,7 +48,7 @@ def build_meters(
     node = np.array([node_of[bus] for bus in table.bus], int)
     has_p, has_q = ~np.isnan(table.p_mw).all(0), ~np.isnan(table.q_mvar).all(0)
     metered = has_p & (node > 0)  # power at the root passes through no line, and may be the transformer's
-    unmetered = _unmetered_buses(table, metered, node_of, consumers, load_names)
+    unmetered = _unmetered_buses(table, metered, node_of, consumers, names)
     loaded = metered | _phases_without_power(table, metered, unmetered)
     extra = sorted(unmetered - set(table.bus[loaded & ~metered]))
     q_assumed = metered & ~has_q
@@ -62,10 +84,16 @@ def _zero_while_replaced(table: MeterTable, metered: Bools) -> tuple[Floats, Flo
     first, stop = read.argmax(0), len(read) - read[::-1].argmax(0)
     for meter in np.flatnonzero(metered & (stop - first < len(read))):
         same_place = metered & (table.bus == table.bus[meter]) & (table.phase == table.phase[meter])
-        for other in np.flatnonzero(same_place & ((stop <= first[meter]) | (first >= stop[meter]))):
+        before = (first < first[meter]) & (stop < stop[meter]) & (stop <= first[meter] + HANDOVER)
+        after = (first > first[meter]) & (stop > stop[meter]) & (first >= stop[meter] - HANDOVER)
+        for other in np.flatnonzero(same_place & (before | after)):
             if p_mw is table.p_mw:
                 p_mw, q_mvar = p_mw.copy(), q_mvar.copy()
-            span = slice(first[other], stop[other])
+            span = (
+                slice(first[other], min(stop[other], first[meter]))
+                if before[other]
+                else slice(max(first[other], stop[meter]), stop[other])
+            )
             p_mw[span, meter] = q_mvar[span, meter] = 0
     return p_mw, q_mvar
 
@@ -75,7 +103,7 @@ def _unmetered_buses(
     metered: Bools,
     node_of: Mapping[int, int],
     consumers: Collection[int],
-    load_names: Mapping[int, list[str]],
+    names: Mapping[int, Names],
 ) -> set[int]:
     with_power = set(table.bus[metered].tolist())
     # A meter on a bus without consumers stands for those on the buses that closed switches tie to it
@@ -86,9 +114,13 @@ def _unmetered_buses(
     }  # fmt: skip
     meters_at = defaultdict(set)
     for bus, name in zip(table.bus[metered].tolist(), np.asarray(table.meter)[metered], strict=True):
-        meters_at[bus].add(name)
-    # Where meters are named after the loads of a bus, a load that none is named after has no meter
-    return unmetered | {bus for bus, names in meters_at.items() if names < set(load_names.get(bus, ()))}
+        meters_at[bus].add(loosely(name))
+    # Where meters are named after the elements of a bus, a load that none is named after has no meter
+    return unmetered | {
+        bus
+        for bus, read in meters_at.items()
+        if bus in names and "" not in read and read <= set.union(*names[bus]) and names[bus].loads - read
+    }
 
 
 def _phases_without_power(table: MeterTable, metered: Bools, unmetered: set[int]) -> Bools:

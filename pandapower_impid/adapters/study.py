@@ -1,6 +1,5 @@
 """A net, its readings and the assumptions about them, checked and cut into feeders."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,10 +12,10 @@ from ..findings import Finding, ImpidError, listing, refusal
 from .assumptions import Assumptions
 from .feeders import LineData, Placement, build_feeder, mark_unlike_parallels
 from .library import make_catalogue
-from .meters import build_meters
+from .meters import build_meters, names_by_bus
 from .net_checks import check_feeder, check_tables, check_tree, describe_tree, untested_records
 from .readings import bind
-from .tables import Net, in_service, texts
+from .tables import Net, in_service
 from .topology import Tree, consumer_buses, find_sources, find_trees, fuse_buses
 
 
@@ -68,10 +67,7 @@ class Study:
         self.line_data = LineData.of(net, assumptions, self.readings.phased)
         self._consumers = consumer_buses(net)
         self._metered = set(self.readings.buses.tolist())
-        self._load_names = defaultdict(list)
-        loads = in_service(net, "load")
-        for bus, name in zip(loads.get("bus", ()), texts(loads, "name"), strict=True):
-            self._load_names[int(bus)].append(name)
+        self._names = names_by_bus(net)
         self.findings = [*self.readings.findings, *self._unsupplied(), *self._assumed_zero_sequence()]
 
     def parts(self) -> Iterator[Part]:
@@ -117,7 +113,7 @@ class Study:
             table,
             part.placement.node,
             self._consumers,
-            self._load_names,
+            self._names,
             feeder.upstream.tolist(),
             self.assumptions.power_factor,
         )

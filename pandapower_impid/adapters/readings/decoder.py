@@ -96,7 +96,10 @@ class Decoder:
         source = Source(bus_label(key.get("bus", "")), meter_id(key.get("meter", "")))
         if self.layout.long and source == Source():
             return None
-        phase = phase_of(key["phase"], self.layout.name) if "phase" in key else NO_PHASE
+        phase = NO_PHASE
+        if "phase" in key:
+            heading = renamed(self.layout.names[self.layout.keys["phase"]], self._options)
+            phase = phase_of(key["phase"], self.layout.name, heading or "")
         fields = self._variables[self._variable(key)] if self.layout.value else self._directed(key)
         return [(entry.source or source, phase if entry.phase == NO_PHASE else entry.phase, entry) for entry in fields]
 

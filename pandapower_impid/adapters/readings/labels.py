@@ -56,6 +56,11 @@ def meter_id(cell: Any) -> str:
     return text
 
 
+def loosely(meter: str) -> str:
+    """Without what spreadsheets do to an ID: letter case, leading zeros and the `.0` of a float."""
+    return re.sub(r"^0*(\d+)(?:\.0)?$", r"\1", meter.casefold())
+
+
 def bus_label(cell: Any) -> str:
     """A bus index in its shortest spelling, or the text as it is where that is no index."""
     text = text_of(cell)
@@ -63,11 +68,17 @@ def bus_label(cell: Any) -> str:
     return str(int(whole[1])) if whole else text
 
 
-def phase_of(cell: Any, where: str) -> int:
+def phase_of(cell: Any, where: str, heading: str = "") -> int:
     """0, 1 or 2 for a, b, c in any usual spelling, and `NO_PHASE` for an empty label or all three."""
     word = re.sub(r"phase|[\W_]", "", bus_label(cell).casefold())
     if word in _UNPHASED:
         return NO_PHASE
+    if word in ("1", "3") and "phases" in heading.casefold() and bus_label(cell) == word:
+        raise refusal(
+            "unknown_phase",
+            f"{where}: {word} under {heading!r} may be a phase or the number of phases. Rename the column, as in "
+            f"read_measurements(..., columns={{{heading!r}: 'phase'}}), or drop it.",
+        )
     word = word.removesuffix("n")
     if word in PHASES or word in ("r", "s", "t"):
         return PHASES[word] if word in PHASES else "rst".index(word)

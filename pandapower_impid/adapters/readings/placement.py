@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from ...findings import Finding, listing, refusal
 from ..tables import in_service
-from .labels import bus_label, text_of
+from .labels import bus_label, loosely, text_of
 from .register import Register
-from .tracks import NO_PHASE, Source, named
+from .tracks import NO_PHASE, Source, about, named
 
 _CUSTOMERS = ("load", "asymmetric_load")
 _ELEMENTS = ("load", "sgen", "storage")
@@ -92,7 +92,7 @@ def place(
     if any(s.kind.startswith("position") and s.bus != found.source.bus for s, found in places.items()):
         message = "The OutputWriter's columns count from 0 where net.bus does not, so they were read as its positions."
         findings.append(Finding("matched_by_position", "info", message))
-    findings += _unlogged_elements(places, net)
+    findings += _unlogged_elements(places, net) + _silent_meters(places, spellings, directory)
     unknown = [source for source in sources if source not in places]
     return places if not unknown else _reported(places, unknown, directory, findings)
 
@@ -119,11 +119,6 @@ def _labels_are_buses(sources: list[Source], directory: _Directory) -> bool:
     return not padded and not clashes and buses.count(None) < meters.count(None)
 
 
-def _loosely(meter: str) -> str:
-    """Without what spreadsheets do to an ID: letter case, leading zeros and the `.0` of a float."""
-    return re.sub(r"^0*(\d+)(?:\.0)?$", r"\1", meter.casefold())
-
-
 def _spellings(sources: Collection[Source], directory: _Directory, findings: list[Finding]) -> dict[str, str]:
     """The listed ID of each meter that is not listed as it is written, if it and no other resembles that ID."""
     meters = {source.meter for source in sources if not source.bus}
@@ -132,9 +127,9 @@ def _spellings(sources: Collection[Source], directory: _Directory, findings: lis
     unlisted = sorted(meter for meter in meters if meter not in directory.meters)
     if not unlisted:
         return {}
-    read, listed = Counter(map(_loosely, meters)), Counter(map(_loosely, directory.meters))
-    names = {key: name for name in directory.meters if read[key := _loosely(name)] == listed[key] == 1}
-    spellings = {meter: names[_loosely(meter)] for meter in unlisted if _loosely(meter) in names}
+    read, listed = Counter(map(loosely, meters)), Counter(map(loosely, directory.meters))
+    names = {key: name for name in directory.meters if read[key := loosely(name)] == listed[key] == 1}
+    spellings = {meter: names[loosely(meter)] for meter in unlisted if loosely(meter) in names}
     if spellings:
         meter, name = next(iter(spellings.items()))
         message = f"{len(spellings)} meter ID(s) were matched by resemblance, as {meter} to {name}. Store IDs as text."
@@ -169,6 +164,19 @@ def _unlogged_elements(places: dict[Source, Place], net: Any) -> list[Finding]:
         f"{listing('element', map(repr, missing))} is missing. Log res_bus.p_mw and res_bus.q_mvar."
     )
     return [Finding("unmetered_load", "warning", message, buses=tuple(missing.values()))] if missing else []
+
+
+def _silent_meters(places: dict[Source, Place], spellings: dict[str, str], directory: _Directory) -> list[Finding]:
+    """Listed meters without readings, on a bus whose other meters would pass for all of its power."""
+    read = {spellings.get(source.meter, source.meter) for source in places}
+    buses = {found.source.bus for found in places.values() if found.source.meter}
+    listed = (directory.by_meter(meter, meter) for meter in directory.register or () if meter not in read)
+    silent = [found.source for found in listed if found and found.source.bus in buses]
+    message = (
+        "there are no readings, so the power at the bus is only that of its other meters. Add the readings, or take "
+        "a meter that draws nothing out of the table of meters."
+    )
+    return [about("unmetered_load", "warning", message, silent)] if silent else []
 
 
 def _reported(

@@ -15,7 +15,7 @@ from .headers import role_of
 from .labels import bus_label, meter_id, phase_of, text_of
 from .layout import renamed
 from .textfile import read_head
-from .tracks import Options
+from .tracks import NO_PHASE, Options
 from .workbook import sheets
 
 Register = Mapping[str, set[tuple[str, int]]]  # meter: each bus and phase that it is listed with
@@ -33,11 +33,12 @@ def read_register(meters: Any, options: Options) -> Register:
         grids = []
     for rows in grids:
         for i, row in enumerate(rows[:100]):
-            roles = [role_of(renamed(text_of(cell), options) or "") for cell in row]
+            names = [renamed(text_of(cell), options) or "" for cell in row]
+            roles = list(map(role_of, names))
             meter = next((roles.index(role) for role in ("meter", "customer") if role in roles), None)
             if "bus" in roles and (meter is not None or row[0] is None):
                 phase = roles.index("phase") if "phase" in roles else None
-                return _entries(rows[i + 1 :], meter or 0, roles.index("bus"), phase)
+                return _entries(rows[i + 1 :], meter or 0, roles.index("bus"), phase, names)
     raise refusal(
         "missing_column",
         "`meters` has no columns `meter` and `bus`. Pass a table or file with both, or a mapping such as {'A17': 3}.",
@@ -64,11 +65,13 @@ def _file_grids(path: Path, options: Options) -> list[list[list[Any]]]:
         return [read_head(path, options.encoding, lines=None).rows]
 
 
-def _entries(rows: list[list[Any]], meter: int, bus: int, phase: int | None) -> Register:
+def _entries(rows: list[list[Any]], meter: int, bus: int, phase: int | None, names: list[str]) -> Register:
     register = defaultdict(set)
     for row in rows:
         cells = dict(enumerate(row))
         name, label = meter_id(cells.get(meter)), bus_label(cells.get(bus))
         if name and label:
-            register[name].add((label, phase_of(None if phase is None else cells.get(phase), "`meters`")))
+            register[name].add(
+                (label, NO_PHASE if phase is None else phase_of(cells.get(phase), "`meters`", names[phase]))
+            )
     return dict(register)
