@@ -1,5 +1,5 @@
 import json
-from datetime import timedelta, timezone
+from datetime import date, datetime, timedelta, timezone
 
 import numpy as np
 import pandapower as pp
@@ -20,6 +20,8 @@ VALUES = [
     [np.zeros((0, 3)), np.array([[1 + 1e-17j, np.nan]]), np.array(["NaT", "2026"], "M8[s]"), np.array(["a", "bcd"])],
     [*AUTUMN, pd.Timestamp("2026-01-01 00:00:00.000000001"), pd.Timedelta("15min")],
     pd.Timestamp("2026-01-01", tz=timezone(-timedelta(hours=3, minutes=30))),
+    [date(1987, 6, 5), datetime(1987, 6, 5, 4, 3)],
+    pd.Series(pd.cut([0.02, 0.3, np.nan], [0, 0.1, 1])),
     pd.Series([1.5, None, "a", [1, 2]], [9, 3, 3, 1], name=("a", 1)),
     pd.DataFrame(np.eye(2), pd.MultiIndex.from_tuples([(1, "a"), (0, "b")], names=["n", None]), ["same", "same"]),
     pd.DataFrame(index=pd.Index([], dtype="int64")),
@@ -75,3 +77,9 @@ def test_controllers_still_control():
     loaded = decode_net(through_json(encode_net(net)))
     loaded.controller.object[0].time_step(loaded, 1)
     assert loaded.load.p_mw[0] == 0.007
+
+
+def test_a_column_type_that_is_unknown_here_keeps_its_values():
+    stored = encode(pd.Series([1, None], dtype="Int64"))
+    stored["values"]["dtype"] = "another package's"
+    assert decode(stored).tolist() == [1, pd.NA]

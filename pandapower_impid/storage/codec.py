@@ -8,7 +8,7 @@ import dataclasses
 import json
 import math
 from collections.abc import Callable, Mapping
-from datetime import timezone, tzinfo
+from datetime import date, datetime, timezone, tzinfo
 from typing import Any
 
 import numpy as np
@@ -70,6 +70,10 @@ def _describe(value: Any) -> tuple[str, dict[str, Any]]:
         return "dict", {"items": encode([list(pair) for pair in value.items()])}
     if isinstance(value, pd.Timestamp):
         return "timestamp", {"text": value.isoformat(), "zone": _zone_name(value.tz)}
+    if type(value) in (date, datetime):
+        return type(value).__name__, {"text": value.isoformat()}
+    if isinstance(value, pd.Interval):
+        return "interval", encode({"left": value.left, "right": value.right, "closed": value.closed})
     if isinstance(value, pd.Timedelta):
         return "timedelta", {"value": encode(value.to_timedelta64())}
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray) or type(value) in (pd.Series, pd.DataFrame):
@@ -130,6 +134,14 @@ def _array(dtype: str, shape: list[int], values: list[Any]) -> np.ndarray:
     return flat.reshape(shape)
 
 
+def _extension(values: list[Any], dtype: str) -> Any:
+    """A column whose type cannot be made here, such as another package's, keeps its values as objects."""
+    try:
+        return pd.array(values, dtype)
+    except (TypeError, ValueError, NotImplementedError):
+        return _array("object", [len(values)], values)
+
+
 def _index(values: Any, name: Any, freq: str | None) -> pd.Index:
     index = pd.Index(values, getattr(values, "dtype", None), name=name, tupleize_cols=False)
     return type(index)(index, freq=freq) if freq and not isinstance(index, pd.PeriodIndex) else index
@@ -159,10 +171,13 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "array": _array,
     "scalar": lambda **fields: _array(**fields)[()],
     "timestamp": lambda text, zone: pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text),
+    "date": lambda text: date.fromisoformat(text),
+    "datetime": lambda text: datetime.fromisoformat(text),
+    "interval": pd.Interval,
     "timedelta": lambda value: pd.Timedelta(value),
     "zoned_times": lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,
     "categorical": pd.Categorical.from_codes,
-    "extension": lambda values, dtype: pd.array(values, dtype),
+    "extension": _extension,
     "index": _index,
     "multi_index": lambda levels: pd.MultiIndex.from_arrays(levels),
     "series": lambda index, values, name: pd.Series(values, index, values.dtype, name),
