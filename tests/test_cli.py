@@ -103,12 +103,14 @@ def test_a_geopackage_for_a_stated_crs(inputs):
     assert (layer.crs.to_epsg(), len(layer), layer.std_type[3]) == (4326, 15, "service 16")
 
 
-def test_a_failing_feeder_gives_exit_code_4_and_the_other_results(inputs):
+def test_a_failing_feeder_gives_exit_code_4_and_the_other_results(inputs, capsys):
     net = pp.from_json(inputs[0])
     net.line.loc[7, "length_km"] = 0
     pp.to_json(net, "net.json")
     assert main(["estimate", "net.json", inputs[1], "-o", "out", *QUICK]) == 4
     assert (pd.read_csv("out/lines.csv").status == "skipped").tolist() == [False] * 5 + [True] * 5 + [False] * 5
+    assert "no length for line 7" in capsys.readouterr().err
+    pp.runpp(pp.from_json("out/best_net.json"), numba=False)
 
 
 def test_a_killed_run_resumes_and_refuses_other_options(inputs, expected, tmp_path, monkeypatch, capsys):

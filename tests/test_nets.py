@@ -222,6 +222,8 @@ def test_a_dead_stub_needs_no_length(length):
     result = estimate(net, readings)
     assert_right(result, truth, [stub])
     assert why(result, stub) == ("unobserved", "no flow")
+    with pytest.warns(impid.ImpidWarning, match="no length"):
+        pp.runpp(result.best_net(), numba=False)
 
 
 def test_a_customer_whose_service_is_missing_is_named():

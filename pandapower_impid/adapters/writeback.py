@@ -12,7 +12,7 @@ from ..core.feeder import NO_TYPE, Bools, Floats, Ints
 from ..findings import ImpidWarning, listing
 from .assumptions import ALPHA_PER_K, alpha, heating
 from .library import IMPEDANCE_COLUMNS, near_identical, with_zero_sequence
-from .tables import Net, numbers
+from .tables import Net, in_service, numbers
 
 # Columns that follow from a line's type, with their value under a type that does not state them
 TYPE_COLUMNS = {
@@ -29,6 +29,7 @@ NEEDED_COLUMNS: dict[str, float] = {
     "parallel": 1,
     "in_service": True,
 }
+PLACEHOLDER_KM = 0.001
 SAME_AS_TYPE = 1e-3  # a fitted impedance this close to a type's keeps the type's name
 
 
@@ -65,6 +66,7 @@ class Writer:
             if column in net.line:  # a balanced fit says nothing of it, and the old value is another cable's
                 _set(net, lines[~typed], column, ratio * net.line[column.replace("0", "")].loc[lines[~typed]])
         self._fill_blanks(net)
+        _fill_lengths(net)
         return net
 
     def with_impedances(self, lines: Ints, types: Ints, ohm: Floats) -> Net:
@@ -150,6 +152,18 @@ class Writer:
                     "r0_ohm_per_km",
                     net.line.r0_ohm_per_km.loc[lines] * heating(self.net, self.temperature_c).loc[lines],
                 )
+
+
+def _fill_lengths(net: Net) -> None:
+    """One line without a length would stop the power flow of all feeders."""
+    lines = in_service(net, "line")
+    if len(blank := lines.index[~(numbers(lines, "length_km") > 0)]):
+        _set(net, blank, "length_km", PLACEHOLDER_KM)
+        message = (
+            f"[placeholder] The input gives no length for {listing('line', blank)}. The written net has "
+            f"{PLACEHOLDER_KM} km there, so that it can be solved."
+        )
+        warnings.warn(message, ImpidWarning, stacklevel=4)
 
 
 def _set(net: Net, lines: Ints, column: str, values: object) -> None:

@@ -3,13 +3,15 @@
 import shutil
 import sys
 import textwrap
+import warnings
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from enum import IntEnum
 from typing import TextIO
 
-from ..findings import Finding
+from ..findings import Finding, ImpidWarning
 from .wording import with_options
 
 MOST_OF_A_KIND = 5
@@ -31,6 +33,16 @@ def exit_code(findings: Sequence[Finding], strict: bool) -> Exit:
 
 def say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def told_warnings() -> Iterator[None]:
+    """For doubts that are not among a result's findings. Each is said once."""
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", ImpidWarning)
+        yield
+    for message in dict.fromkeys(str(doubt.message) for doubt in doubts):
+        say(f"warning {message}")
 
 
 def step(args: Namespace, text: str) -> None:

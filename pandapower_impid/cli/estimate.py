@@ -2,7 +2,6 @@
 
 import shutil
 import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,11 +10,11 @@ from typing import Any
 
 from ..adapters.tables import Net
 from ..estimate import estimate_impedances
-from ..findings import ImpidWarning, refusal
+from ..findings import refusal
 from ..output import STAGE, check_folder, whole_folder
 from ..storage.checkpoint import finished_feeders
 from ..workers import process_pool
-from .console import MOST_OF_A_KIND, Exit, exit_code, say, show_findings, step
+from .console import MOST_OF_A_KIND, Exit, exit_code, say, show_findings, step, told_warnings
 from .folder import REPORT, write_results
 from .inputs import assumptions, make_method, read_inputs
 
@@ -100,8 +99,5 @@ def _check_geopackage(crs: str, net: Net) -> None:
     """What would stop the export, or casts doubt on it, is said before the fit."""
     from ..gis.export import placed_routes
 
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always", ImpidWarning)
+    with told_warnings():
         placed_routes(net, crs)
-    for doubt in doubts:
-        say(f"warning {doubt.message}")

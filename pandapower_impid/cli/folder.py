@@ -12,7 +12,7 @@ from ..findings import Finding, ImpidError
 from ..output import write_csv, write_xlsx
 from ..result import Result
 from ..storage.results import INSIDE_OUTPUT
-from .console import say
+from .console import say, told_warnings
 
 REPORT = "report.html"
 MOST_LABELS = 200  # in one cell; the saved result has them all
@@ -22,7 +22,9 @@ def write_results(result: Result, folder: Path, meas: Any, solutions: int, crs: 
     """`meas` are the readings that the report validates against, or None."""
     net = result._writer.net
     result.save(folder / INSIDE_OUTPUT)
-    pp.to_json(result.best_net(), str(folder / "best_net.json"))
+    with told_warnings():
+        best_net = result.best_net()
+    pp.to_json(best_net, str(folder / "best_net.json"))
     pp.to_json(result.calibrated_net(), str(folder / "calibrated_net.json"))
     if solutions:
         _write_solutions(result, folder / "solution_nets", solutions)

@@ -7,7 +7,7 @@ import pandapower as pp
 
 from ..adapters.net_checks import check_tables
 from ..adapters.netvalues import restore_numbers
-from ..adapters.tables import Net
+from ..adapters.tables import Net, table
 from ..findings import ImpidError, refusal
 
 MAX_BYTES = 2 * 1024**3
@@ -31,7 +31,7 @@ def read_net(path: Path) -> Net:
             f"pandapower {pp.__version__} cannot load {path} as a net: {str(error)[:300].rstrip('.')}. {SAVE_AGAIN}"
         )
         raise refusal("bad_net", message) from error
-    if not len(net.bus):
+    if not len(table(net, "bus")):
         raise refusal("bad_net", f"{path} holds no buses. NET comes before MEAS. {SAVE_AGAIN}")
     check_tables(net)
     return net
