@@ -277,3 +277,11 @@ def test_numbers_stored_as_text_are_numbers(tmp_path):
     pp.to_json(net, "net.json")
     read = read_net(tmp_path / "net.json")
     assert (read.f_hz, read.line.parallel.sum(), read.std_types) == (50, 10, town(1).std_types)
+
+
+def test_meter_ids_survive_in_a_workbook(tmp_path):
+    net = town(1)
+    names = ["007", "871687400009123457", None]
+    net.load.loc[net.load.index[:3], "name"] = names
+    pp.to_excel(net, str(tmp_path / "net.xlsx"))
+    assert read_net(tmp_path / "net.xlsx").load.name.tolist()[:2] == names[:2]

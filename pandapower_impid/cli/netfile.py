@@ -7,6 +7,7 @@ import pandapower as pp
 
 from ..adapters.net_checks import check_tables
 from ..adapters.netvalues import restore_numbers
+from ..adapters.readings.workbook import sheets
 from ..adapters.tables import Net, table
 from ..findings import ImpidError, refusal
 
@@ -22,7 +23,7 @@ def read_net(path: Path) -> Net:
         message = f"{path} is a pickle. Opening one can run any code, so impid never does. {SAVE_AGAIN}"
         raise refusal("bad_net", message)
     try:
-        net = pp.from_excel(str(path)) if content.startswith(b"PK") else _from_json(content, path)
+        net = _from_excel(path) if content.startswith(b"PK") else _from_json(content, path)
         restore_numbers(net)
     except (ImpidError, MemoryError):
         raise
@@ -45,6 +46,17 @@ def _content(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise refusal("bad_net", f"The net {path} cannot be read: {error.strerror}. Check the path.") from error
+
+
+def _from_excel(path: Path) -> Net:
+    """pandapower reads names that look like numbers as numbers, which costs meter IDs their zeros or last digits."""
+    net = pp.from_excel(str(path))
+    for name, rows in sheets(path):
+        if rows and "name" in rows[0] and len(rows) - 1 == len(table(net, name)) > 0:
+            at = rows[0].index("name")
+            texts = {row[0]: row[at] for row in rows[1:] if isinstance(row[at], str) and row[at]}
+            net[name]["name"] = [texts.get(label, read) for label, read in net[name]["name"].items()]
+    return net
 
 
 def _from_json(content: bytes, path: Path) -> Net:
