@@ -65,6 +65,12 @@ def test_the_crs_is_asked_for_and_checked(result, tmp_path):
     assert bare.to_geodataframe(25832).crs == UTM
 
 
+def test_a_net_that_knows_its_crs_is_converted_to_another(result):
+    table = result.to_geodataframe("EPSG:3857")
+    assert table.crs == "EPSG:3857"
+    np.testing.assert_allclose(table.to_crs(UTM).geometry[3].coords - ORIGIN, [[30, 0], [30, 20]], atol=1e-3)
+
+
 def test_lines_without_a_route_run_from_bus_to_bus(result):
     def erase(net):
         net.line["geo"] = [None, "not JSON", json.dumps({"type": "LineString", "coordinates": []}), np.nan, None]

@@ -5,6 +5,7 @@ import geopandas as gpd
 import networkx as nx
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 import shapely
 from nets import codes
@@ -237,3 +238,18 @@ def test_pieces_shorter_than_the_tolerance_survive():
     assert len(net.line) == truth.line.geo.nunique()
     assert {code for code, _ in noted(net)} == {"duplicate_feature"}
     assert metres_to_loads(net) == pytest.approx(metres_to_loads(truth), rel=0.002)
+
+
+def test_types_may_come_as_a_table_and_their_numbers_are_checked():
+    layers = street()
+    layers["cables"]["type"] = "own"
+    types = pd.DataFrame({"r_ohm_per_km": 0.2, "x_ohm_per_km": 0.08, "max_i_ka": 0.27, "c_nf_per_km": None}, ["own"])
+    line = convert(**layers, std_types=types).line.loc[0]
+    assert (line.r_ohm_per_km, line.max_i_ka, line.c_nf_per_km) == (0.2, 0.27, 0)
+    for wrong in (types.assign(max_i_ka=270), types.assign(r_ohm_per_km="0,2"), ["own"]):
+        assert codes(refused(**layers, std_types=wrong)) == {"bad_option"}
+
+
+def test_a_station_on_nothing_but_a_speck_of_cable_is_refused():
+    cables = layer({"speck": [(0, 0), (0.004, 0)], "M": [(5, 0), (50, 0)]})
+    assert codes(refused(cables=cables, stations=layer({"T": (0, 0)}))) == {"no_root"}

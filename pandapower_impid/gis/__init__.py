@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
+import pandas as pd
+
 from ..adapters.tables import Net
 from ..findings import ImpidError, ImpidWarning, refusal
 from .extra import require_geopandas
@@ -27,7 +29,7 @@ def net_from_layers(
     crs: Any = None,
     id_column: str | Mapping[str, str] | None = None,
     type_column: str | None = None,
-    std_types: Mapping[str, Mapping[str, Any]] | None = None,
+    std_types: Mapping[str, Mapping[str, Any]] | pd.DataFrame | None = None,
 ) -> Net:
     """A pandapower net, with lengths as on the ground, from an operator's layers.
 
@@ -45,7 +47,7 @@ def net_from_layers(
         crs: The coordinate reference system of the layers that do not state theirs.
         id_column: The column of IDs, or `{"customers": column, ...}`. By default `id` or `name`.
         type_column: The cables' column of recorded types. By default `std_type`, `cable_type` or `type`.
-        std_types: Line types beyond pandapower's own, as `{name: fields}`.
+        std_types: Line types beyond pandapower's own, as `{name: fields}` or a table with a row for each name.
     """
     require_geopandas()
     from .build import build_net
@@ -63,7 +65,7 @@ def net_from_layers(
         drawing = connect(layers, tolerance_m, max_service_m, notes)
     except ImpidError as error:  # the features that were left out may be the cause
         raise ImpidError(*error.findings, *notes.findings()) from error.__cause__
-    net = build_net(drawing, layers, vn_kv, std_types or {}, notes)
+    net = build_net(drawing, layers, vn_kv, std_types, notes)
     net["gis_findings"] = notes.table(layers.to_own_crs)
     for finding in notes.findings():
         if finding.severity != "info":

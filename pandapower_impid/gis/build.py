@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Mapping
 from functools import cache
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,13 @@ from .notes import Notes
 from .snapping import Drawing
 
 PLACEHOLDER = {"r_ohm_per_km": 0.3, "x_ohm_per_km": 0.08, "c_nf_per_km": 0.0, "max_i_ka": np.nan}
+NEEDED_FIELDS = ("r_ohm_per_km", "x_ohm_per_km", "max_i_ka")
+MAX_KA = 10.0  # a larger ampacity was given in amperes
 OPTIONAL_FIELDS = ("g_us_per_km", "r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
 STIFF_GRID = {"s_sc_max_mva": 1e4, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}  # runpp_3ph needs these
 
 
-def build_net(drawing: Drawing, layers: Layers, vn_kv: float, std_types: Mapping[str, Any], notes: Notes) -> Net:
+def build_net(drawing: Drawing, layers: Layers, vn_kv: float, std_types: Any, notes: Notes) -> Net:
     net = pp.create_empty_network()
     _add_types(net, std_types)
     pp.create_buses(net, len(drawing.places), vn_kv)
@@ -36,10 +39,16 @@ def build_net(drawing: Drawing, layers: Layers, vn_kv: float, std_types: Mapping
     return net
 
 
-def _add_types(net: Net, std_types: Mapping[str, Any]) -> None:
-    for name, fields in std_types.items():
-        if not isinstance(fields, Mapping) or not {"r_ohm_per_km", "x_ohm_per_km", "max_i_ka"} <= set(fields):
-            raise refusal("bad_option", f"std_types[{name!r}] needs r_ohm_per_km, x_ohm_per_km and max_i_ka.")
+def _add_types(net: Net, std_types: Any) -> None:
+    if isinstance(std_types, pd.DataFrame):
+        std_types = {name: row.dropna().to_dict() for name, row in std_types.iterrows()}
+    if not isinstance(std_types, Mapping | None):
+        raise refusal("bad_option", "std_types must be {name: fields}, or a table with a row for each name.")
+    for name, fields in (std_types or {}).items():
+        if not isinstance(fields, Mapping) or not all(isinstance(fields.get(key), Real) for key in NEEDED_FIELDS):
+            raise refusal("bad_option", f"std_types[{name!r}] needs numbers for {', '.join(NEEDED_FIELDS)}.")
+        if fields["max_i_ka"] > MAX_KA:
+            raise refusal("bad_option", f"std_types[{name!r}] has a max_i_ka of {fields['max_i_ka']:g}. Give it in kA.")
         pp.create_std_type(net, {"c_nf_per_km": 0.0, **fields}, name)
 
 
@@ -100,6 +109,8 @@ def _report_connections(drawing: Drawing, notes: Notes) -> None:
 
     supplied = np.array([islands[node] == islands[stations[0]] for node in range(len(drawing.places))])
     live, dead = pieces[supplied[pieces.start]], pieces[~supplied[pieces.start]]
+    if live.empty:
+        raise refusal("no_root", "No cable leaves a station: those there are too short to count. Raise tolerance_m.")
     _, metres = shapely.STRtree(live.geometry).query_nearest(dead.geometry.to_numpy(), None, True, all_matches=False)
     for piece in dead.assign(metres=metres).sort_values("metres").drop_duplicates("cable").itertuples():
         detail = f"{piece.metres:,.1f} m from a supplied cable"

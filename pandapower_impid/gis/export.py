@@ -36,7 +36,7 @@ def to_geodataframe(result: Result, crs: Any) -> geopandas.GeoDataFrame:
 
 
 def write_layer(result: Result, path: Path, crs: Any, overwrite: bool) -> Path:
-    """A GeoPackage keeps the net's CRS. GeoJSON is in longitude and latitude, as its standard demands."""
+    """A GeoPackage is in the table's CRS. GeoJSON is in longitude and latitude, as its standard demands."""
     driver = DRIVERS.get(path.suffix.lower())
     if driver is None:
         raise refusal("bad_option", f"The name of a layer must end in {' or '.join(DRIVERS)}, unlike {path.name}.")
@@ -50,7 +50,10 @@ def write_layer(result: Result, path: Path, crs: Any, overwrite: bool) -> Path:
 
 
 def placed_routes(net: Net, crs: Any) -> geopandas.GeoSeries:
-    """The route of each line. Raises `ImpidError` if the net cannot be put on a map; no fit is needed to ask."""
+    """The route of each line in `crs`, which is taken to be the net's own unless `net.crs` names another.
+
+    Raises `ImpidError` if the net cannot be put on a map; no fit is needed to ask.
+    """
     require_geopandas()
     import geopandas
     import shapely
@@ -59,17 +62,17 @@ def placed_routes(net: Net, crs: Any) -> geopandas.GeoSeries:
     if not routes:
         raise refusal("no_geodata", "The net has no coordinates. Put GeoJSON into net.bus.geo or net.line.geo.")
     vertices = np.vstack(list(routes.values()))
-    crs = net.get("crs") if crs is None else crs
-    if crs is None:
+    own_crs = crs if net.get("crs") is None else net["crs"]
+    if own_crs is None:
         message = (
             f"pandapower does not store what its coordinates, such as ({vertices[0, 0]:.7g}, {vertices[0, 1]:.7g}), "
             "refer to. State it: crs='EPSG:4326' for longitude and latitude, or a projected system like 'EPSG:25832'."
         )
         raise refusal("missing_crs", message)
     shapes = {line: shapely.LineString(route) for line, route in routes.items()}
-    placed = geopandas.GeoSeries(shapes, crs=parse_crs(crs))
+    placed = geopandas.GeoSeries(shapes, crs=parse_crs(own_crs))
     _check_fit(placed, net.line.length_km[placed.index].to_numpy(float), looks_like_degrees(vertices))
-    return placed.reindex(net.line.index)
+    return (placed if crs is None else placed.to_crs(parse_crs(crs))).reindex(net.line.index)
 
 
 def _check_fit(routes: geopandas.GeoSeries, length_km: np.ndarray, like_degrees: bool) -> None:
