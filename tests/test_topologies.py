@@ -77,6 +77,8 @@ def test_misrecorded_connections_are_found_among_the_candidates():
     assert ((probability < 0.1) | (probability > 0.9)).all()
     pp.runpp(proposals.nets[0], numba=False)
     assert proposals.nets[0].res_bus.vm_pu.notna().all()
+    pp.runpp_3ph(proposals.nets[0], numba=False)
+    assert proposals.nets[0].res_bus_3ph.vm_a_pu.notna().all()
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", impid.ImpidWarning)
@@ -84,12 +86,28 @@ def test_misrecorded_connections_are_found_among_the_candidates():
     assert all((7, 5) not in removed for removed in kept.ranking.removed)
 
 
-def test_located_buses_without_any_line_get_their_topology():
-    net, place = copy.deepcopy(TRUTH), {0: (500_000.0, 5_500_000.0)}
+def located(net):
+    net, place = copy.deepcopy(net), {0: (500_000.0, 5_500_000.0)}
     for line in TRUTH.line.itertuples():
         (x, y), metres = place[line.from_bus], 1e3 * line.length_km
         place[line.to_bus] = (x + metres, y) if line.to_bus % 3 == 1 else (x, y + metres * (-1) ** line.to_bus)
     net.bus["geo"] = [json.dumps({"type": "Point", "coordinates": place[bus]}) for bus in net.bus.index]
+    return net
+
+
+def test_default_candidates_suit_a_net_with_a_transformer_a_spare_joint_and_an_unlocated_bus():
+    net = located(moved(8, 4))
+    net.ext_grid["bus"] = medium = pp.create_bus(net, 20.0, geodata=(499_998.0, 5_500_000.0))
+    pp.create_transformer_from_parameters(net, medium, 0, 0.4, 20.0, 0.4, 1.0, 4.0, 0.0, 0.0)
+    pp.create_bus(net, 0.4, geodata=(500_060.0, 5_500_030.0))
+    net.bus.loc[17, "geo"] = None
+    with pytest.warns(impid.ImpidWarning, match="no geo for bus 17,"):
+        best = impid.propose_topologies(net, MEAS, n=1).ranking.loc[0]
+    assert (best.added, best.removed) == ([(7, 8)], [(4, 8)])
+
+
+def test_located_buses_without_any_line_get_their_topology():
+    net = located(TRUTH)
     net.line = net.line[:0]
     with pytest.raises(impid.ImpidError, match="crs"):
         impid.propose_topologies(net, MEAS)
@@ -111,3 +129,20 @@ def test_a_customer_who_outlasts_the_other_meters_of_a_station_stays_with_it():
     other_station = truth.line.to_bus[truth.line.from_bus == truth.ext_grid.bus.iloc[1]].iloc[0]
     ranking = impid.rank_topologies({"moved": moved(5, other_station, truth), "true": hidden(truth)}, meas)
     assert ranking.probability["true"] > 0.99
+
+
+def test_records_neither_help_nor_hurt_a_net():
+    with pytest.warns(impid.ImpidWarning, match="cannot tell"):
+        ranking = impid.rank_topologies({"recorded": TRUTH, "bare": hidden(TRUTH)}, MEAS)
+    assert ranking.log_evidence.abs().max() < 0.5
+
+
+def test_the_open_point_of_a_ring_is_found_without_candidates():
+    ring = hidden(TRUTH)
+    pp.create_line(ring, 0, 16, 0.15, "main 95")
+    assert impid.propose_topologies(ring, MEAS, [], n=1).ranking.removed[0] == [(0, 16)]
+
+
+def test_candidates_in_metres_are_refused():
+    with pytest.raises(impid.ImpidError, match=r"7-8.*kilometres"):
+        impid.propose_topologies(moved(8, 4), MEAS, [(7, 8, 21.0)])

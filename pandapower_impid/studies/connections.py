@@ -9,17 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from ..adapters.tables import Net, in_service, numbers, table
+from ..adapters.tables import Net, in_service, numbers, rated_kv, table
 from ..adapters.topology import branch_graph, consumer_buses, find_sources, fuse_buses
 from ..core.exchange import Edges, Graph
 from ..core.feeder import Floats
-from ..findings import listing, refusal
+from ..findings import Finding, listing, refusal
 from ..gis.geodata import coordinates, looks_like_degrees
 
 NEAREST = 6  # candidates for each bus, if none are given
 RECORD_ODDS = 20.0  # that a recorded connection exists, against one that is not recorded
 LEAST_KM = 1e-4
+MAX_KM_PER_KV = 10.0  # a longer candidate was given in metres
 MAX_CONNECTIONS = 3000
+NO_PLACES = "The buses have no geo. Locate them, or give candidates with their length_km."
+FURTHER_COLUMNS = ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km", "g0_us_per_km")  # that runpp_3ph needs
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Connections:
     table: pd.DataFrame  # by connection: from_bus, to_bus, length_km, recorded, surveyed, lines (of the net)
     graph: Graph
     node: dict[int, int]  # by bus
+    findings: list[Finding]
 
     def first_tree(self) -> Edges:
         """The likeliest before any reading: recorded connections where they reach, else the shortest."""
@@ -51,8 +55,14 @@ class Connections:
             typical = {"r_ohm_per_km": 0.3, "x_ohm_per_km": 0.08, "c_nf_per_km": 0.0, "max_i_ka": np.nan}
             values = {c: np.median(numbers(net.line, c, v)) if len(net.line) else v for c, v in typical.items()}
             ends = new.from_bus.to_numpy(), new.to_bus.to_numpy()
-            pp.create_lines_from_parameters(net, *ends, new.length_km.to_numpy(), **values, name="proposed")
+            added = pp.create_lines_from_parameters(net, *ends, new.length_km.to_numpy(), **values, name="proposed")
+            for column in self.net.line.columns.intersection(FURTHER_COLUMNS):
+                net.line.loc[added, column] = pd.Series(numbers(self.net.line, column)).median()
         return net
+
+    def without_new_stubs(self, tree: Edges) -> Edges:
+        """A tree spans all buses, but nothing speaks for a new line to one that supplies nobody."""
+        return self.graph.loaded(tree) | frozenset(edge for edge in tree if self.table.recorded[edge])
 
     def pairs(self, edges: Edges) -> list[tuple[int, int]]:
         rows = self.table.loc[sorted(edges)]
@@ -62,6 +72,9 @@ class Connections:
 def find_connections(net: Net, candidates: Any, keep: list[int], metered: set[int], crs: Any) -> Connections:
     node_of = fuse_buses(net)
     roots = {node_of[source.bus] for source in find_sources(net) if source.bus in node_of}
+    unlocated: list[int] = []
+    if candidates is None:
+        candidates, unlocated = _neighbours(net, metered, crs)
     rows = pd.concat([_recorded(net, node_of, keep), _candidates(net, candidates, node_of, crs)], ignore_index=True)
     ends = np.sort(rows[["from_bus", "to_bus"]].map(node_of.__getitem__).to_numpy(int), axis=1)
     distinct = ~pd.DataFrame(ends).duplicated().to_numpy() & (ends[:, 0] != ends[:, 1])
@@ -90,7 +103,28 @@ def find_connections(net: Net, candidates: Any, keep: list[int], metered: set[in
     km, recorded = rows.length_km.to_numpy(float), rows.recorded.to_numpy(bool)
     log_prior = np.where(recorded, np.log(RECORD_ODDS), -km / km.mean())
     graph = Graph(np.vectorize(place.__getitem__)(ends), km, log_prior, rows.pop("fixed").to_numpy(bool), active)
-    return Connections(net, rows, graph, node)
+    return Connections(net, rows, graph, node, _untried([bus for bus in unlocated if bus in node]))
+
+
+def _untried(buses: list[int]) -> list[Finding]:
+    message = (
+        f"There is no geo for {listing('bus', buses)}, so no other connection than the recorded one was tried there. "
+        "Locate them, or give candidates with their length_km."
+    )
+    return [Finding("no_geodata", "warning", message, buses=tuple(buses))] if buses else []
+
+
+def _neighbours(net: Net, metered: set[int], crs: Any) -> tuple[list[tuple[int, int]], list[int]]:
+    """Each bus of the meters' voltage level with its nearest ones, and the buses of that level without a place."""
+    vn_kv = rated_kv(net)
+    level = vn_kv.index[np.isclose(vn_kv, vn_kv[vn_kv.index.isin(metered)].min(), rtol=0.1)]
+    places = _places_km(net, crs)
+    places = places[places.index.isin(level)]
+    if len(places) < 2:
+        raise refusal("no_geodata", NO_PLACES)
+    _, nearest = KDTree(places).query(places, list(range(1, min(NEAREST + 1, len(places)) + 1)))
+    pairs = [(places.index[a], places.index[b]) for a, row in enumerate(nearest) for b in row]
+    return pairs, level.difference(places.index).tolist()
 
 
 def _recorded(net: Net, node_of: dict[int, int], keep: list[int]) -> pd.DataFrame:
@@ -112,18 +146,14 @@ def _recorded(net: Net, node_of: dict[int, int], keep: list[int]) -> pd.DataFram
 
 
 def _candidates(net: Net, candidates: Any, node_of: dict[int, int], crs: Any) -> pd.DataFrame:
-    if candidates is None:
-        places = _places_km(net, crs)
-        _, nearest = KDTree(places).query(places, list(range(1, min(NEAREST + 1, len(places)) + 1)))
-        pairs = [(places.index[a], places.index[b]) for a, row in enumerate(nearest) for b in row]
-        rows = pd.DataFrame(pairs, columns=["from_bus", "to_bus"])
-    else:
-        rows = pd.DataFrame(candidates).rename(columns={0: "from_bus", 1: "to_bus", 2: "length_km"})
-        if not {"from_bus", "to_bus"} <= set(rows):
-            raise refusal("bad_option", "candidates must be pairs of buses, or a table with from_bus and to_bus.")
-        if unknown := [bus for bus in {*rows.from_bus, *rows.to_bus} if bus not in node_of]:
-            message = f"candidates name {listing('bus', unknown)}, not in service in net.bus. Correct or drop them."
-            raise refusal("unknown_bus", message)
+    rows = pd.DataFrame(candidates).rename(columns={0: "from_bus", 1: "to_bus", 2: "length_km"})
+    if not len(rows):
+        rows = rows.reindex(columns=["from_bus", "to_bus"])
+    if not {"from_bus", "to_bus"} <= set(rows):
+        raise refusal("bad_option", "candidates must be pairs of buses, or a table with from_bus and to_bus.")
+    if unknown := [bus for bus in {*rows.from_bus, *rows.to_bus} if bus not in node_of]:
+        message = f"candidates name {listing('bus', unknown)}, not in service in net.bus. Correct or drop them."
+        raise refusal("unknown_bus", message)
     start, end, km = rows.from_bus.to_numpy(int), rows.to_bus.to_numpy(int), numbers(rows, "length_km")
     surveyed = ~np.isnan(km)
     if not surveyed.all():
@@ -133,6 +163,10 @@ def _candidates(net: Net, candidates: Any, node_of: dict[int, int], crs: Any) ->
     if not (usable := (km > 0) & np.isfinite(km)).all():
         wrong = [f"{a}-{b}" for a, b in zip(start[~usable], end[~usable], strict=True)]
         raise refusal("bad_length", f"Give {listing('candidate', wrong)} a positive length_km, or its buses a geo.")
+    if (too_long := surveyed & (km > MAX_KM_PER_KV * net.bus.vn_kv[start].to_numpy(float))).any():
+        wrong = [f"{a}-{b}" for a, b in zip(start[too_long], end[too_long], strict=True)]
+        message = f"No line of this voltage is as long as {listing('candidate', wrong)}. Give length_km in kilometres."
+        raise refusal("bad_length", message)
     columns = {"from_bus": start, "to_bus": end, "length_km": km, "recorded": False, "surveyed": surveyed}
     return pd.DataFrame(columns | {"lines": [()] * len(km), "fixed": False})
 
@@ -141,7 +175,7 @@ def _places_km(net: Net, crs: Any) -> pd.DataFrame:
     """The located buses on a plane in kilometres. Without a CRS, the lengths of the net's own lines set the scale."""
     points = {bus: xy[0] for bus, xy in coordinates(in_service(net, "bus")).items()}
     if len(points) < 2:
-        raise refusal("no_geodata", "The buses have no geo. Locate them, or give candidates with their length_km.")
+        raise refusal("no_geodata", NO_PLACES)
     xy = np.array(list(points.values()))
     if crs is not None:
         return pd.DataFrame(_projected_km(xy, crs), list(points))
@@ -150,6 +184,8 @@ def _places_km(net: Net, crs: Any) -> pd.DataFrame:
     places = pd.DataFrame(xy, list(points))
     apart = np.linalg.norm(places.reindex(net.line.from_bus).to_numpy() - places.reindex(net.line.to_bus), axis=1)
     if not (apart > 0).any():
+        if net.get("crs") is not None:
+            return _places_km(net, net["crs"])
         raise refusal("no_crs", "The unit of the buses' coordinates is unknown. Give their crs, such as 'EPSG:25832'.")
     return places * np.nanmedian(numbers(net.line, "length_km")[apart > 0] / apart[apart > 0])
 

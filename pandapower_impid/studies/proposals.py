@@ -77,23 +77,24 @@ def propose_topologies(
             located bus with its six nearest neighbours. A missing length is the straight distance.
         n: The number of nets to return.
         keep: Lines that are known to exist.
-        crs: Of the buses' `geo`. It is needed only if no line of the net gives the coordinates a scale.
+        crs: Of the buses' `geo`. It is needed only if the net has neither a line to give them a scale, nor `net.crs`.
     """
     if n < 1 or np.ndim(length_std) or np.ndim(assumptions.get("temperature_c", 0)):
         raise refusal("bad_option", "n must be at least 1, and length_std and temperature_c single numbers.")
-    readings = bind(meas, net)
-    connections = find_connections(net, candidates, list(keep), set(readings.buses.tolist()), crs)
+    readings, kept = bind(meas, net), list(keep) if isinstance(keep, Iterable) else [keep]
+    connections = find_connections(net, candidates, kept, set(readings.buses.tolist()), crs)
     judge = Judge(readings, method, seed, device, executor)
     search = _Search(connections, judge, Assumptions.of(library, length_std, assumptions), max(n - 1, 1))
     for _ in with_bar(iter(search.step, False), 0, progress, "Exchanging branches", "round"):
         pass
 
     ranking = search.ranking()
-    trees = list(ranking.index[:n])
-    nets, recorded = [connections.to_net(tree) for tree in trees], frozenset(np.flatnonzero(connections.table.recorded))
+    best, trees = ranking.index[0], [connections.without_new_stubs(tree) for tree in ranking.index[:n]]
+    nets = [connections.to_net(tree) for tree in trees]
+    recorded = frozenset(np.flatnonzero(connections.table.recorded).tolist())
     table = connections.table.drop(columns="surveyed").assign(probability=search.probabilities(ranking))
     ranking = ranking.reset_index(drop=True).rename_axis("net")
-    findings = (*judge.screen(search.candidate(trees[0])), *tie(ranking))
+    findings = (*connections.findings, *judge.screen(search.candidate(best)), *tie(ranking))
     warn(findings)
     changes = {
         "added": [connections.pairs(tree - recorded) for tree in trees],

@@ -125,7 +125,7 @@ class Judge:
                     found = screen(model, self.method._regress)[1]
             except ImpidError as error:
                 found = list(error.findings)
-            note = " The ranking used the readings as they were given."
+            note = " (That is what an estimate would say. The ranking itself repairs no readings.)"
             findings += [replace(finding, message=finding.message + note) for finding in found]
         return findings
 
@@ -135,7 +135,8 @@ class Judge:
         values = (*shape, *vars(feeder.lines).values(), feeder.library.ohm_per_km, meters.bus, meters.node)
         key = hashlib.sha256(pickle.dumps([np.asarray(value).tobytes() for value in values])).digest()
         if key not in self._weighed:
-            job = (feeder, meters, self.method, int(self.seed), self.device)
+            # With records, the evidence is that of readings and records together, and each one would cost its net
+            job = (feeder, meters, replace(self.method, use_records=False), int(self.seed), self.device)
             if self.executor is None:
                 self._weighed[key] = _attempt(*job, None)
             else:
