@@ -1,3 +1,4 @@
+import copy
 import io
 
 import numpy as np
@@ -56,6 +57,13 @@ def test_the_map_marks_the_doubted_record(result):
     ]
     np.testing.assert_array_equal(red, [layout(result._writer.net).routes[0]])
     assert labels(ax)[0] == "doubted (1)"
+
+
+def test_a_record_that_only_the_prior_supports_is_not_confirmed(result):
+    result = copy.deepcopy(result)
+    result.lines.loc[1, ["status", "reason"]] = "ambiguous", "prior only"
+    assert labels(drawn(plotting.plot_map, result, "record"))[:3] == ["doubted (1)", "undecided (1)", "confirmed (5)"]
+    assert "higher, yet ambiguous (1)" in labels(drawn(plotting.plot_map, result, "certainty"))
 
 
 def test_ranges_show_the_estimate_and_the_contradicting_record(result):

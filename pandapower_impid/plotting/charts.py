@@ -1,5 +1,6 @@
 """Impedance ranges, the library, and residuals."""
 
+import textwrap
 from collections.abc import Iterable
 from typing import Literal
 
@@ -84,18 +85,12 @@ def plot_library(result: Result, *, lines: Iterable[int] | None = None, ax: Axes
     )
     ax.plot(*per_km[..., :2].reshape(-1, 2).T, ".", color=SKY, ms=3, alpha=0.4, mew=0, label="samples", rasterized=True)
     ax.plot(r, x, "D", color=INK, markerfacecolor="none", ms=7, label="types")
-    for at in range(len(r)):
-        # Away from the nearest neighbour, so that near twins stay legible
-        nearest = np.argsort(np.abs(r - r[at]) + np.where(np.arange(len(r)) == at, np.inf, 0))[0]
-        upwards = (x[at], at) >= (x[nearest], nearest)
-        side = {"xytext": (0, 14), "va": "bottom"} if upwards else {"xytext": (0, -14), "va": "top"}
-        style = {"textcoords": "offset points", "fontsize": 8, "rotation": 90, "ha": "center", **side}
-        ax.annotate(literal(writer.type_names[at]), (r[at], x[at]), **style)
     # A few draws from outside the library must not shrink all else
     shown = np.vstack([corners, np.quantile(per_km[..., :2], (0.002, 0.998), axis=(0, 1))])
-    margin = np.ptp(shown, axis=0) * (0.05, 0.25)
+    margin = np.ptp(shown, axis=0) * (0.05, np.clip(max(map(len, writer.type_names)) / 25, 0.25, 0.5))
     xlim, ylim = np.transpose([shown.min(0) - margin, shown.max(0) + margin])
     ax.set(xlim=xlim, ylim=ylim, xlabel="r (Ω/km)", ylabel="x (Ω/km)")
+    _name_types(ax, writer.type_names, r, x)
     for handle in ax.legend(**LEGEND_ABOVE).legend_handles:
         handle.set_alpha(1)
     return ax
@@ -125,6 +120,16 @@ def plot_residuals(result: Result, validation: pd.DataFrame | None = None, *, ax
     ax.set(xlabel="Meter or bus", ylabel="RMS voltage error (% of rated)")
     ax.legend(**LEGEND_ABOVE)
     return ax
+
+
+def _name_types(ax: Axes, names: tuple[str, ...], r: Floats, x: Floats) -> None:
+    """Each name points away from the nearest neighbour, so that near twins stay legible."""
+    for at, name in enumerate(names):
+        nearest = np.argmin(np.abs(r - r[at]) + np.where(np.arange(len(r)) == at, np.inf, 0))
+        upwards = (x[at], at) >= (x[nearest], nearest)
+        side = {"xytext": (0, 8), "va": "bottom"} if upwards else {"xytext": (0, -8), "va": "top"}
+        style = {"textcoords": "offset points", "fontsize": 8, "rotation": 90, "ha": "center", **side}
+        ax.annotate(literal(textwrap.fill(name, 18, break_on_hyphens=False)), (r[at], x[at]), **style)
 
 
 def _estimated(result: Result, lines: Iterable[int] | None) -> pd.Index:

@@ -60,6 +60,7 @@ def _by_certainty(result: Result) -> Legend:
         (Entry("below 50 %", RED, 3.6), probability < 0.5),
         (Entry("50 to 80 %", ORANGE, 3.0), probability < 0.8),
         (Entry(f"80 to {100 * IDENTIFIED:.0f} %", SKY, 2.4), probability < IDENTIFIED),
+        (Entry("higher, yet ambiguous", SLATE, 2.4), result.lines.status == "ambiguous"),
         (Entry(f"{100 * IDENTIFIED:.0f} % or more", BLUE, 1.8), probability >= IDENTIFIED),
     ]
     return _first_that_holds("Probability of the type", [*cases, *_without_type(result)])
@@ -68,10 +69,12 @@ def _by_certainty(result: Result) -> Legend:
 def _by_record(result: Result) -> Legend:
     lines = result.lines
     probability = lines.record_probability.where(lines.status != "unobserved")
+    # An ambiguous line may be near certain through its record alone, which confirms nothing
+    confirmed = (probability >= IDENTIFIED) & (lines.status == "identified")
     cases = [
         (Entry("doubted", RED, 4.0), lines.index.isin(result.audit().index)),
-        (Entry("undecided", SKY, 2.4), probability < IDENTIFIED),
-        (Entry("confirmed", BLUE, 1.8), probability >= IDENTIFIED),
+        (Entry("undecided", SKY, 2.4), probability.notna() & ~confirmed),
+        (Entry("confirmed", BLUE, 1.8), confirmed),
         (Entry("no record, or not tested", GREY, 1.2), probability.isna()),
     ]
     return _first_that_holds("Recorded type", cases)

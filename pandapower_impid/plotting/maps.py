@@ -47,7 +47,7 @@ def plot_map(result: Result, by: Literal["type", "certainty", "record"] = "type"
         handles=handles, title=key.title, alignment="left", frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
     )
     ax.autoscale_view()
-    ax.set_aspect("equal")
+    ax.set_aspect("equal", anchor="E")  # centred, a map would hide from the layout how much room its legend needs
     ax.set_axis_off()
     if places.in_metres:
         _scale_bar(ax)

@@ -16,11 +16,11 @@ MAX_AUDIT_ROWS = 200
 WORST_METERS = 5
 SNAPSHOTS = 24
 MEANINGS = {
-    "identified": "one type has 95 % or more",
-    "ambiguous": "several types fit",
+    "identified": "the readings give one type 95 % or more",
+    "ambiguous": "the readings leave the type open",
     "not_in_library": "no known type fits",
     "unobserved": "no reading depends on them",
-    "skipped": "out of service, on a loop, or failed",
+    "skipped": "out of service, cut off, on a loop, or failed",
 }
 NETS = {
     "input": ("As given", RED),
