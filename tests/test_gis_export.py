@@ -89,6 +89,14 @@ def test_degrees_are_drawn_in_metres():
     np.testing.assert_allclose(lengths, [30, 40, 30, 20, 15], rtol=0.01)
 
 
+def test_a_stray_position_at_zero_does_not_shrink_the_map():
+    net = convert(**street())
+    net.line.loc[3, "geo"] = json.dumps({"type": "LineString", "coordinates": [[0, 0], list(ORIGIN)]})
+    net.bus.loc[net.load.bus[0], "geo"] = json.dumps({"type": "Point", "coordinates": [0, 0]})
+    places = layout(net)
+    assert places.in_metres and set(places.routes) == {0, 1, 2, 4}
+
+
 def test_a_tree_is_laid_out_without_crossings():
     net = pn.create_kerber_dorfnetz()
     places = layout(net)

@@ -73,7 +73,16 @@ def coordinates(table: Any) -> dict[int, Floats]:
             continue
         if vertices.shape[1:] == (2,) and np.isfinite(vertices).all():
             found[label] = vertices
-    return found
+    return _without_null_island(found)
+
+
+def _without_null_island(shapes: dict[int, Floats]) -> dict[int, Floats]:
+    """Exports put what has no position at (0, 0). That is no place if all else is far from it."""
+    others = {label: vertices for label, vertices in shapes.items() if vertices.any(1).all()}
+    if len(others) < 3:
+        return shapes
+    vertices = np.vstack(list(others.values()))
+    return others if np.abs(vertices).max() > 50 * np.ptp(vertices, axis=0).max() else shapes
 
 
 def _tree_layout(net: Net) -> Layout:
