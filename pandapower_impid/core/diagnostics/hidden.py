@@ -7,6 +7,7 @@ import numpy as np
 
 from ...findings import Finding, listing
 from ..feeder import NO_PHASE, Floats, Ints
+from ..regression.noise import MOST_METER_POWER_NOISE
 from . import misfit
 from .corrections import Corrections, named, phase_name
 from .series import centred
@@ -19,6 +20,8 @@ LEAST_LOAD = 0.15  # of a typical meter's spread
 LEAST_SKEW = 1.0
 MOST_METERED = 0.8  # share of a hidden load's variation that the metered ones may explain
 MOST_HIDDEN = 3
+WITH_THE_LOAD = 5.0  # scatter under heavy metered load, over that under light
+LEAST_LASTING = 0.15  # correlation of a load with its next reading
 NEARLY_ALL = 0.95
 LEAST_COMPLETE = 30  # snapshots
 POWER_NOISES = (0.0, 0.005, 0.02)  # that of real meters; the fit's own may be the hidden load in disguise
@@ -62,7 +65,7 @@ def loads(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     if excess < LEAST_EXCESS or size_mw < least_mw:
         return
 
-    if _is_metered(sketch.power[rows, ::2], pull):
+    if _is_metered(sketch.power[rows, ::2], pull) or _is_unaligned(sketch, rows, weights[best.place], pull):
         return
     phase, node = divmod(best.place, sketch.model.feeder.n_chains + 1)
     if (stuck := _stuck_power(sketch, state, rows, pulls, pull.var())) is not None:
@@ -186,6 +189,17 @@ def _is_metered(powers: Floats, pull: Floats) -> bool:
     powers = centred(powers)
     left = pull - powers @ np.linalg.lstsq(powers, pull, rcond=1e-9)[0]
     return bool(left @ left / freedom - 1 < (1 - MOST_METERED) * (pull.var() - 1))
+
+
+def _is_unaligned(sketch: Sketch, rows: Ints, weights: Floats, pull: Floats) -> bool:
+    """Whether it is an instant against a mean: an error that comes with the metered loads, and does not last."""
+    if sketch.fit.noise.active < MOST_METER_POWER_NOISE or len(rows) < LEAST_COMPLETE:
+        return False
+    metered = sketch.power[rows] ** 2 @ (sketch.sensitivity @ weights) ** 2
+    light, heavy = (
+        pull[part].var() - 1 for part in np.split(np.argsort(metered), [len(rows) // 2, len(rows) * 4 // 5])[::2]
+    )
+    return bool(heavy > WITH_THE_LOAD * max(light, 0.1) and pull[1:] @ pull[:-1] < LEAST_LASTING * (pull @ pull))
 
 
 def _is_a_load(residual: Floats, pull: Floats, precision: Floats) -> bool:

@@ -25,9 +25,8 @@ Pair = tuple[tuple[int, int], ...]  # two sensors, each with the phase that its 
 
 def swaps(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     """Two meters' readings, or only their voltages, or only their powers."""
-    pairs = list(dict.fromkeys([*_crossed_powers(sketch), *_crossed_places(sketch), *_worst_pairs(sketch)]))[
-        :MOST_PAIRS
-    ]
+    searches = _crossed_peaks, _crossed_powers, _crossed_places, _worst_pairs
+    pairs = list(dict.fromkeys(pair for search in searches for pair in search(sketch)))[:MOST_PAIRS]
     for what, pair in product(("readings", "voltages", "powers"), pairs):
         sensors, phases = map(np.array, zip(*pair, strict=True))
         columns = sketch.model.sensors[sensors]
@@ -124,6 +123,22 @@ def _crossed_powers(sketch: Sketch) -> list[Pair]:
     pair = sorted(divmod(int(mutual.argmax()), len(nodes)))
     phases = model.meters.phase[model.sensors[pair[::-1]]].clip(0)
     return [tuple(zip(pair, phases, strict=True))] if mutual.max() > SIGMAS else []
+
+
+def _crossed_peaks(sketch: Sketch) -> list[Pair]:
+    """A load lowers no voltage more than its own. That holds for any impedances, however a mistake has bent the fit."""
+    model, power = sketch.model, sketch.power
+    if len(power) < 2 * power.shape[1] or not misfit.findings(sketch):
+        return []
+    p, q = power[:, ::2], power[:, 1::2]
+    slopes = np.linalg.lstsq(power, sketch.drop - sketch.residual, rcond=1e-6)[0]
+    fall = slopes[::2] + slopes[1::2] * ((p * q).sum(0) / (p * p).sum(0).clip(1e-300))[:, None]
+    fall = fall[(np.cumsum(model.meters.loaded) - 1)[model.sensors]] * model.meters.loaded[model.sensors, None]
+    excess, nodes = fall - np.diag(fall)[:, None], model.meters.node[model.sensors]
+    mutual = np.minimum(excess, excess.T) * (nodes[:, None] != nodes)
+    pair = sorted(divmod(int(mutual.argmax()), len(nodes)))
+    phases = model.meters.phase[model.sensors[pair[::-1]]].clip(0)
+    return [tuple(zip(pair, phases, strict=True))] if mutual.max() > 0 else []
 
 
 def _worst_pairs(sketch: Sketch) -> list[Pair]:
