@@ -127,7 +127,8 @@ def capacity_by_root_finding(net, bus, sign, low=0.9, high=1.1, most=0.2):
 
 
 @pytest.mark.parametrize(("kind", "limits", "limit"), [("pv", (0.9, 1.02), "bus 11"), ("ev", (0.8, 1.1), "line 6")])
-def test_hosting_capacity_is_where_the_first_limit_is_reached(result, kind, limits, limit):
+def test_hosting_capacity_is_where_the_first_limit_is_reached(kind, limits, limit):
+    result = estimate(hidden(street(4)), impid.simulate_measurements(street(4), snapshots=10))
     found = planning.hosting_capacity(result, kind, vm_limits_pu=limits, n=1)
     assert list(found.index) == [2, 5, 8, 11]
     expected = capacity_by_root_finding(solution_nets(result, 1)[0], 11, {"pv": -1, "ev": 1}[kind], *limits)

@@ -59,6 +59,7 @@ class Writer:
         net = self._copy()
         typed = types != NO_TYPE
         self._set_types(net, lines[typed], types[typed])
+        self._set_fitted_ratios(net, lines[typed], types[typed], ohm[typed])
         _set(net, lines, "length_km", numbers(net.line.loc[lines], "length_km") * stretch)
         self._set_impedances(net, lines[~typed], ohm[~typed])
         _set(net, lines[~typed], "std_type", None)
@@ -124,6 +125,15 @@ class Writer:
             values = rows[column] if column in rows else pd.Series(np.nan, rows.index)
             _set(net, lines, column, values.where(values.notna(), TYPE_COLUMNS.get(column, np.nan)).to_numpy())
         self._finish_heating(net, lines)
+
+    def _set_fitted_ratios(self, net: Net, lines: Ints, types: Ints, ohm: Floats) -> None:
+        """Where a type states no zero sequence, readings by phase tell more than the assumed ratio."""
+        if not self.phased:
+            return
+        assumed = self._types.assumed_zero_sequence.to_numpy(bool)[types]
+        factors = ohm[assumed, 2:] / ohm[assumed, :2] / self.zero_sequence_ratio
+        for column, factor in zip(IMPEDANCE_COLUMNS[2:], factors.T, strict=True):
+            _set(net, lines[assumed], column, numbers(net.line.loc[lines[assumed]], column) * factor)
 
     def _set_impedances(self, net: Net, lines: Ints, ohm: Floats) -> None:
         for column, values in zip(self._columns, (ohm / self._scale(net, lines)).T, strict=True):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,19 +29,7 @@ def solution_nets(result: Result, n: int) -> SolutionNets:
         spaced = np.arange(n) * len(points) // n
         rows, counts = distinct(points[spaced])
         rows = spaced[rows]
-    return _SampleNets(result._writer, draws, rows, counts / counts.sum())
-
-
-class _SampleNets(SolutionNets):
-    """With each sample's own zero sequence: where a type states none, the readings tell more than the assumed ratio."""
-
-    def __getitem__(self, at: Any) -> Any:
-        net = super().__getitem__(at)
-        if self._writer.phased and not isinstance(at, slice):
-            rows = net.line.loc[self._draws.lines]
-            per_km = self._draws.ohm[self._rows[at], :, 2:] * (rows.parallel / rows.length_km).to_numpy(float)[:, None]
-            net.line.loc[rows.index, ["r0_ohm_per_km", "x0_ohm_per_km"]] = per_km
-        return net
+    return SolutionNets(result._writer, draws, rows, counts / counts.sum())
 
 
 def weighted_range(values: Sequence[pd.Series], weights: Floats) -> pd.DataFrame:
