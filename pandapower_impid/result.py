@@ -110,7 +110,7 @@ class Result:
     def to_geodataframe(self, crs: Any = None) -> geopandas.GeoDataFrame:
         """`lines` with the geometry of the net's `geo` columns, whose coordinate reference system is `crs`.
 
-        `crs` may be left out if the net has one in `net.crs`, as those from `net_from_layers` do.
+        If the net states its own in `net.crs`, as those from `net_from_layers` do, `crs` is one to convert to.
         """
         from .gis.export import to_geodataframe
 

@@ -112,7 +112,7 @@ def _output(parser: ArgumentParser) -> None:
     _folder(add, "a new or an empty folder", required=True)
     add("--restart", action="store_true", help="discard the finished feeders of a run that was cut off")
     add("--solutions", type=_whole(0, 1000), default=10, metavar="N", help="most solution nets (default: 10)")
-    add("--crs", help="of the net's coordinates, such as EPSG:4326: also write lines.gpkg for QGIS")
+    add("--crs", help="also write lines.gpkg for QGIS; the net's CRS, such as EPSG:4326, or one to convert net.crs to")
     add("--no-validation", dest="validation", action="store_false", help="skip the report's pandapower power flows")
 
 
