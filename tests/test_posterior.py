@@ -162,6 +162,55 @@ def test_narrow_candidates_do_not_make_lines_look_foreign(restriction):
     assert result.type_probabilities.sum(axis=1).min() > 0.75
 
 
+def test_a_placeholder_capacitance_does_not_hide_overhead_lines():
+    truth = pn.create_cigre_network_mv()
+    result = estimate(hide_types(truth), impid.simulate_measurements(truth), length_std=0.05)
+    assert result.lines.status[[10, 11]].tolist() == ["identified"] * 2
+    assert right(result, truth)[:12].all()
+
+
+def test_voltage_noise_among_few_meters_is_not_taken_for_power_noise():
+    truth = pn.create_cigre_network_lv()
+    result = estimate(hide_types(truth), impid.simulate_measurements(truth, days=14, voltage_std=1e-3))
+    assert result.feeders.power_std.tolist() == [0, 0, 0]
+    assert result.feeders.voltage_std.tolist() == pytest.approx([1e-3] * 3, rel=0.04)
+
+
+def test_the_peaks_of_a_single_customer_are_no_spikes():
+    truth = make_net([(0, 1, 100, "main 95")], [1])
+    assert not estimate(hidden(truth), impid.simulate_measurements(truth)).findings
+
+
+def test_drops_below_the_rounding_step_are_not_taken_for_power_spikes():
+    truth = make_net([(0, 1, 12, "main 95"), (1, 2, 10, "main 95")], [1, 2])
+    meas = impid.simulate_measurements(truth, days=14, voltage_step_v=0.1, averaged=True)
+    result = estimate(hidden(truth), meas)
+    assert "spikes" not in codes(result)
+    assert result.lines.r_ohm.sum() == pytest.approx(ohms(truth).sum(), rel=0.15)
+
+
+def test_charging_is_not_taken_for_reactance_at_a_constant_power_factor():
+    truth = pp.create_empty_network()
+    pp.create_buses(truth, 5, 20.0)
+    pp.create_ext_grid(truth, 0)
+    types = ["NA2XS2Y 1x95 RM/25 12/20 kV", "48-AL1/8-ST1A 20.0", "NA2XS2Y 1x240 RM/25 12/20 kV", "94-AL1/15-ST1A 20.0"]
+    pp.create_lines(truth, [0, 1, 0, 2], [1, 2, 3, 4], [2.1, 0.6, 2.6, 1.4], types)
+    pp.create_loads(truth, [1, 2, 3, 4], 0.3)
+    result = estimate(hide_types(truth), impid.simulate_measurements(truth, power_factor=0.95))
+    assert result.lines.std_type.tolist() == types
+    assert result.lines.x_ohm.to_numpy() == pytest.approx(ohms(truth, "x_ohm_per_km"), rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_meters_without_a_root_voltage_identify_the_line_between(seed):
+    truth = make_net([(0, 1, 30, "main 240"), (1, 2, 40, "main 95")], [1, 2])
+    meas = impid.simulate_measurements(truth, power_factor=0.95, seed=seed)
+    result = estimate(hidden(truth), meas[meas.bus > 0])
+    assert result.lines.status.tolist() == ["unobserved", "identified"]
+    assert result.lines.std_type[1] == "main 95"
+    assert "spikes" not in codes(result)
+
+
 def test_a_rounded_data_sheet_is_no_foreign_cable():
     truth = copy.deepcopy(NET)
     truth.line.loc[8, "r_ohm_per_km"] *= 1.0004
@@ -294,5 +343,5 @@ def test_means_beside_instantaneous_values_are_named_and_widen_the_ranges(averag
     meas["vm_pu"] += np.random.default_rng(0).normal(0, 1e-4, len(meas))
     result = estimate(hidden(NET), meas)
     assert "unaligned_readings" in codes(result)
-    assert "time_shift" not in codes(result)
+    assert not {"time_shift", "unmetered_load"} & codes(result)
     assert right(result)[result.lines.status == "identified"].all()

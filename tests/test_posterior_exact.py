@@ -130,7 +130,7 @@ def draw_truth(feeder, prior, rng):
 def test_stated_probabilities_are_the_frequencies_of_truths_drawn_from_the_prior():
     net, rng = street(7, joints=2), np.random.default_rng(1)
     model = model_of(hidden(net), impid.simulate_measurements(net, snapshots=60), length_std=0.05)
-    feeder, prior, method = model.feeder, make_prior(model, True), impid.Posterior(replicas=3, sweeps=60, n_samples=50)
+    feeder, prior, method = model.feeder, make_prior(model, True), impid.Posterior(replicas=4, sweeps=150, n_samples=50)
     stated, true, covered = [], [], []
     for _ in range(80):
         types, ohm = draw_truth(feeder, prior, rng)

@@ -78,6 +78,12 @@ class Model:
         return self.share[self.sensors, :, None] * (path[node] & ~path[self.feeder.anchor[node]])[:, None]
 
     @cached_property
+    def relative_paths(self) -> Floats:
+        """(M, P, n) `paths` less what a change of level would do as well, which only adds rounding errors to a fit."""
+        levels, paths = (array.reshape(len(self.sensors), -1) for array in (self.references, self.paths))
+        return (paths - levels @ (np.linalg.pinv(levels) @ paths)).reshape(self.paths.shape)
+
+    @cached_property
     def seen(self) -> Bools:
         """(n,) chains with load beyond them, and with sensors on both sides that share a voltage level."""
         beyond = self.paths.any(1).T.astype(float)

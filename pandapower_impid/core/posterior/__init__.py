@@ -11,19 +11,14 @@ from ..estimate import Estimate
 from ..feeder import Floats, Ints
 from ..kernels.device import choose_device
 from ..model import Model
-from ..regression import Fit, Known, refit, regress
+from ..regression import Fit, Known, regress
 from ..thinning import thin
 from .doubts import assumed_noise, contradicted_pins, disagreement, unaligned_readings
-from .options import make_menu
-from .prior import Prior, make_prior
-from .sampler import Sampler
-from .summary import line_ohms, line_types, shares, summarise
+from .pilots import relinearised, start
+from .prior import make_prior
+from .summary import line_ohms, line_types, summarise
 from .units import wrong_unit
 
-PARTICLES = 48
-PILOT_SWEEPS = 12
-MAX_PILOTS = 7
-FIRST_SIGNAL_TO_NOISE, SHARPENING = 3e4, 8.0
 WORK_PER_CHAIN = 1e4  # operations in a sweep
 LEAST_GPU_REPLICAS = 256  # each is one thread there
 CLASS_SIGMAS = 3  # a meter's class is its largest error, in per cent
@@ -77,12 +72,12 @@ class Posterior:
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         feeder, prior = fit.model.feeder, make_prior(fit.model, self.use_records)
         findings = [*assumed_noise(fit, self.voltage_std), *unaligned_readings(fit), *contradicted_pins(fit, prior)]
-        fit = _relinearised(fit, prior, rng)
+        fit = relinearised(fit, prior, rng)
 
         kept = max(self.sweeps, -(-self.n_samples // self.replicas))
         work = WORK_PER_CHAIN * feeder.n_chains * kept * self.replicas
         device = choose_device(device, work if self.replicas >= LEAST_GPU_REPLICAS else 0)
-        sampler = _start(fit, prior, self.replicas, rng, device)
+        sampler = start(fit, fit.likelihood, prior, self.replicas, rng, device)
         sampler.adapt(sampler.sweep(kept // 8, kept // 16 + 1)[0])
         choices, chain_ohm = sampler.sweep(kept + kept // 8, kept)
 
@@ -96,31 +91,3 @@ class Posterior:
 
     def _thin(self, points: Floats, count: int | None) -> tuple[Ints, Floats]:
         return thin(points, count)
-
-
-def _start(fit: Fit, prior: Prior, replicas: int, rng: np.random.Generator, device: str, blur: float = 1.0) -> Sampler:
-    likelihood = fit.likelihood.tempered(blur**2)
-    menu = make_menu(fit.model.feeder, prior, likelihood, fit.prior, rng)
-    sampler = Sampler(prior, likelihood, menu, replicas, rng, device)
-    sampler.grow(PARTICLES)
-    return sampler
-
-
-def _relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> Fit:
-    """The fit around what short pilot runs make of it.
-
-    The library pins what the continuous fit leaves open, above all reactance and shunts. On clean readings that
-    lowers the residual, which tells the types further apart, and so on until it falls no more. The error of an early
-    linearisation may exceed the noise of such readings, so the pilots trust them only step by step.
-    """
-    feeder = fit.model.feeder
-    for pilot in range(MAX_PILOTS):
-        blur = max(fit.signal / fit.voltage_std / FIRST_SIGNAL_TO_NOISE / SHARPENING**pilot, 1.0)
-        sampler = _start(fit, prior, 2, rng, "cpu", blur)
-        choices, chain_ohm = sampler.sweep(PILOT_SWEEPS, PILOT_SWEEPS // 2)
-        types = line_types(feeder, sampler.menu.options, choices).reshape(-1, feeder.n_lines)
-        ohm = line_ohms(feeder, prior, types, chain_ohm.reshape(len(types), feeder.n_chains, -1), rng)
-        before, fit = fit, refit(fit, ohm.mean(0), feeder.line_siemens(shares(types, prior.n_types)))
-        if blur < 2 and 0.7 < fit.voltage_std / before.voltage_std < 1.4:
-            break
-    return fit

@@ -7,6 +7,6 @@ are screened for mistakes on it, and `Posterior` weighs the assignments of types
 from .fit import Fit
 from .likelihood import Likelihood
 from .noise import Known
-from .rounds import refit, regress
+from .rounds import refit, regress, with_charging_bias
 
-__all__ = ["Fit", "Known", "Likelihood", "refit", "regress"]
+__all__ = ["Fit", "Known", "Likelihood", "refit", "regress", "with_charging_bias"]

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from ..feeder import Bools, Floats
 from ..model import Model
@@ -32,6 +33,8 @@ class Fit:
     spikes: Bools  # (T, M) voltage readings that were set aside
     kept: Bools  # (T,)
     signal: float  # pu, the norm of all the voltage changes that one prior standard deviation of an impedance can make
+    charging_error: float  # the squared norm, in standard deviations, of what wrong capacitances may leave unexplained
+    charging_bias: Floats | None = None  # (n, D) ohm, what they may do to the estimate; None if that is not noticeable
 
     @property
     def model(self) -> Model:
@@ -51,6 +54,8 @@ class Fit:
         """Widened for the errors that the noise model does not describe."""
         update, std = self.update, np.sqrt(self._assumption_variance())
         errors = [update.excess, np.diag(std)[:, std > 0]]
+        if self.charging_bias is not None:
+            errors.append(block_diag(*self.charging_bias[:, :, None]))
         if self._dilution:
             errors.append(self._dilution * update.ohm[:, None])
         return update.likelihood.tempered(update.inflation).blurred(np.hstack(errors))

@@ -84,7 +84,13 @@ class Update:
 
 
 def gauss_newton(
-    statistics: Statistics, log_value: float, ohm: Floats, gain: Floats, prior: Gaussian, gain_std: float | None
+    statistics: Statistics,
+    log_value: float,
+    ohm: Floats,
+    gain: Floats,
+    prior: Gaussian,
+    gain_std: float | None,
+    least_gain_std: float,
 ) -> Update:
     """From the statistics at the (n, D) impedances `ohm` and the gains `gain`. A `gain_std` of None is learned."""
     centre, size = ohm.ravel(), ohm.size
@@ -96,6 +102,7 @@ def gauss_newton(
         of_gains = gg - zg.T @ solved[:, :-1]
         gain_std = learn_gain(of_gains, score[size:] - zg.T @ solved[:, -1] + of_gains @ gain)
 
+    gain_std = max(gain_std, least_gain_std)
     gain_precision = max(gain_std, 1e-12) ** -2
     # A gain common to all meters is just another level. Damping keeps rounding errors out of that direction.
     inner = gg + (gain_precision + DAMPING * np.diag(gg).max()) * np.eye(len(gain))

@@ -19,7 +19,7 @@ from ..linalg import inverse, log_det
 POOLING = 30.0  # readings' worth of belief that a meter is as noisy as the typical one
 WORTH_A_SOURCE = 6.0  # gain in log likelihood
 MOST_METER_POWER_NOISE = 0.15  # more comes from voltages and powers that do not cover the same time
-ITERATIONS = 12
+ITERATIONS, TAKEOVER_ITERATIONS = 12, 3
 GAIN_GRID = np.geomspace(1e-10, 0.03, 100)
 
 
@@ -89,17 +89,31 @@ def learn_noise(
 
     Each variance is multiplied in turn by the ratio of the scatter it sees to the scatter it predicts.
     """
-    noise = _restart(structure, scatter, start, floor, known)
-    for _ in range(ITERATIONS):
-        w, _ = structure.precision(noise)
-        seen = w @ scatter @ w
 
-        if known.voltage is None:
-            noise = replace(noise, voltage=np.maximum(_pooled_std(noise.voltage**2, w, seen, count), floor))
-        if known.power is None:
-            active, reactive = (_std_ratio(w, seen, shape) for shape in (structure.active, structure.reactive))
-            noise = replace(noise, active=noise.active * active, reactive=noise.reactive * reactive)
-    return _without_needless_power_noise(structure, scatter, count, noise) if known.power is None else noise
+    def improved(noise: Noise, iterations: int) -> Noise:
+        for _ in range(iterations):
+            w, _ = structure.precision(noise)
+            seen = w @ scatter @ w
+            if known.voltage is None:
+                noise = replace(noise, voltage=np.maximum(_pooled_std(noise.voltage**2, w, seen, count), floor))
+            if known.power is None:
+                active, reactive = (_std_ratio(w, seen, shape) for shape in (structure.active, structure.reactive))
+                noise = replace(noise, active=noise.active * active, reactive=noise.reactive * reactive)
+        return noise
+
+    def log_likelihood(noise: Noise) -> float:
+        w, log_det_w = structure.precision(noise)
+        return count * (log_det_w - float(np.vdot(w, scatter))) / 2
+
+    noise = improved(_restart(structure, scatter, start, floor, known), ITERATIONS)
+    if known.power is not None:
+        return noise
+    # The iteration only creeps towards 0, so a source goes if the others can take over what it explains
+    enough = log_likelihood(noise) - WORTH_A_SOURCE
+    for without in (replace(noise, active=0.0, reactive=0.0), replace(noise, reactive=0.0), replace(noise, active=0.0)):
+        if log_likelihood(simpler := improved(without, TAKEOVER_ITERATIONS)) > enough:
+            return simpler
+    return noise
 
 
 def _std_ratio(w: Floats, seen: Floats, shape: Floats) -> float:
@@ -130,19 +144,6 @@ def _restart(structure: Structure, scatter: Floats, start: Noise, floor: Floats,
         np.maximum(voltage if known.voltage is None else known.voltage, floor),
         *(powers if known.power is None else [known.power] * 2),
     )
-
-
-def _without_needless_power_noise(structure: Structure, scatter: Floats, count: float, noise: Noise) -> Noise:
-    """The iteration only creeps towards 0, so a source that adds nothing to the likelihood is taken out."""
-
-    def log_likelihood(noise: Noise) -> float:
-        w, log_det_w = structure.precision(noise)
-        return count * (log_det_w - float(np.vdot(w, scatter))) / 2
-
-    for simpler in (replace(noise, active=0.0, reactive=0.0), replace(noise, reactive=0.0), replace(noise, active=0.0)):
-        if log_likelihood(simpler) > log_likelihood(noise) - WORTH_A_SOURCE:
-            return simpler
-    return noise
 
 
 def learn_gain(precision: Floats, pull: Floats) -> float:

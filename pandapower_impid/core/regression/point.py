@@ -9,6 +9,7 @@ from ..feeder import Bools, Complexes, Floats
 from ..kernels.threads import blocks, thread_map
 from ..model import Model
 from ..powerflow import Circuit
+from .charging import susceptance_std
 from .readings import Readings
 
 SOURCE_STD = 0.5  # relative, before the readings
@@ -19,6 +20,7 @@ MAX_CACHED_FLOWS = 2**25  # numbers; a longer series is solved twice and not sto
 class Point:
     line_ohm: Floats  # (L, D)
     line_siemens: Complexes  # (L, S)
+    siemens_std: Floats  # (L,) how far their positive-sequence susceptance may be off
     gain: Floats  # (M,) relative error of each sensor
     level_pu: Floats  # (T, anchors, P)
     power: Floats  # (T, 2 J) the readings, with estimates in their gaps
@@ -51,9 +53,17 @@ def first_point(readings: Readings, chain_ohm: Floats) -> Point:
     for sensor in np.flatnonzero(at_anchor):
         vm_pu = model.vm_pu[:, sensor]
         level[:, model.references[sensor] > 0] = np.where(np.isnan(vm_pu), highest, vm_pu)[:, None]
-    lines = model.feeder.lines
-    gain = np.zeros(len(model.sensors))
-    return Point(spread_over_lines(model, chain_ohm), lines.recorded_siemens, gain, level, readings.filled)
+    siemens, gain = model.feeder.lines.recorded_siemens, np.zeros(len(model.sensors))
+    std = susceptance_std(model.feeder, siemens)
+    return Point(spread_over_lines(model, chain_ohm), siemens, std, gain, level, readings.filled)
+
+
+def with_shunts(model: Model, point: Point, line_siemens: Complexes) -> Point:
+    """The point with other shunts, and with gains that take up the steady part of the difference."""
+    moved = replace(point, line_siemens=line_siemens)
+    s_mva, level = point.power.mean(0, keepdims=True).view(complex), point.level_pu.mean(0, keepdims=True)
+    (before,), (after,) = (model.solve(p.circuit(model), s_mva, level, flows=False)[0] for p in (point, moved))
+    return replace(moved, gain=point.gain + np.nan_to_num(before / after - 1))
 
 
 def with_fitted_source(model: Model, point: Point, precision: Floats, sound: Bools) -> Point:
@@ -104,7 +114,7 @@ class Linearisation:
         """(T, M) reading less prediction, 0 in a gap, as it would be with `Readings.filled` for the powers."""
         readings = self.readings
         residual = np.nan_to_num(readings.model.vm_pu / (1 + self.point.gain) - self.predicted, copy=False)
-        estimated = readings.absent.any(0)
+        estimated = (readings.filled != self.point.power).any(0)
         return residual + (readings.filled[:, estimated] - self.point.power[:, estimated]) @ self.sensitivity[estimated]
 
     def flows(self, rows: slice) -> Floats:

@@ -32,6 +32,8 @@ class Readings:
             return self
         faulty = spikes | (self.absent & (np.abs(estimate - read) > LEAST_POWER_SPIKE * self.size))
         faulty = np.repeat(faulty[:, ::2] | faulty[:, 1::2], 2, axis=1)
+        # A snapshot without any power is not used, so its readings could never come back
+        faulty[(faulty | np.isnan(read)).all(1)] = False
         if np.array_equal(faulty | np.isnan(read), self.absent):
             return self
         return Readings(self.model, np.where(faulty, np.nan, read))

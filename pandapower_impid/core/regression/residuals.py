@@ -12,6 +12,7 @@ from .readings import GAP_WIDTH, LEAST_POWER_SPIKE, Readings
 
 LEAST_VOLTAGE_SPIKE = 5e-4  # pu; on clean data anything smaller is the model's error, and must stay in the fit
 OWN_SPREAD_FROM = 30  # snapshots; among fewer, two spikes at one meter would hide each other
+INVISIBLE = 1e-10  # of a direction's squared size, what is left beside the levels
 LOG_SPIKE_DENSITY = np.log(1e-3 / 0.05)  # one reading in a thousand, spread over some 5 %
 
 
@@ -51,6 +52,8 @@ class Weights:
             np.maximum(1.5 * readings.step_pu, LEAST_VOLTAGE_SPIKE),
             np.where(readings.unread, np.inf, LEAST_POWER_SPIKE * readings.size),
         ]
+        # A load that moves all voltages alike shows only in rounding errors
+        self._least[np.diag(self._products) < INVISIBLE * (self._directions**2 @ np.diag(self.precision))] = np.inf
 
     def spike_limits(self, residual: Floats, kept: Bools, sigmas: float) -> Floats:
         """(M + 2 J,) `sigmas` times the spread that each direction really shows, whatever the noise model says."""
@@ -59,7 +62,9 @@ class Weights:
         weighted = self._clean(residual[rows], self.readings.missing[rows], kept[rows], unlimited).weighted
         scores = np.abs(weighted @ self._directions.T) / np.sqrt(np.diag(self._products).clip(1e-300))
         spread = np.quantile(scores, 0.8, axis=0) / 1.28
-        typical = np.median(spread[: self._sensors])
+        # Neighbours with nearly the same voltage mostly round alike, and then show less than their rounding
+        rounding = np.median(self.readings.step_pu / 12**0.5 / self.noise.voltage)
+        typical = max(np.median(spread[: self._sensors]), rounding)
         return sigmas * np.maximum(spread * (len(rows) >= OWN_SPREAD_FROM), typical)
 
     def clean(self, rows: slice, residual: Floats, kept: Bools, limits: Floats) -> Cleaned:

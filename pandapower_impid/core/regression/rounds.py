@@ -5,13 +5,22 @@ from dataclasses import replace
 import numpy as np
 
 from ...findings import refusal
-from ..feeder import Bools, Complexes, Floats
+from ..feeder import Bools, Floats
 from ..kernels.threads import blocks, thread_count, thread_map
 from ..model import Model
+from .charging import charging_offsets, susceptance_std
 from .fit import Fit
 from .likelihood import Gaussian, broad_prior, gauss_newton
 from .noise import Known, Noise, Structure, learn_noise, shared_rounding
-from .point import Linearisation, Point, first_point, level_estimator, spread_over_lines, with_fitted_source
+from .point import (
+    Linearisation,
+    Point,
+    first_point,
+    level_estimator,
+    spread_over_lines,
+    with_fitted_source,
+    with_shunts,
+)
 from .readings import Readings
 from .residuals import Weights
 from .statistics import Statistics, block_statistics
@@ -31,13 +40,16 @@ def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) 
     fit = _round(readings, known or Known(), prior, first_point(readings, prior.mean), None)
     if fit.known.voltage is None and _spare_readings(fit) < LEAST_SPARE_READINGS:
         fit = replace(fit, known=replace(fit.known, voltage=FIRST_NOISE, power=fit.known.power or 0.0))
+    change = 1.0
     for _ in range(rounds - 1):
-        point = _moved(fit, spread_over_lines(model, fit.update.ohm), fit.point.line_siemens)
-        before, fit = fit, _round(fit.readings, fit.known, prior, point, fit)
+        point = _moved(fit, spread_over_lines(model, fit.update.ohm))
+        # While the misfit falls fast, a true peak of power may have been taken for a spike, so all are tried again
+        before, fit = fit, _round(readings if change < 0.2 else fit.readings, fit.known, prior, point, fit)
         readings_used = fit.kept.sum() * len(model.sensors)
         settled = fit.update.step < min(0.05 * readings_used, 300)
-        stalled = fit.voltage_std > 0.9 * before.voltage_std and fit.update.step > 0.8 * before.update.step
-        if (settled and fit.voltage_std > 0.7 * before.voltage_std) or (stalled and fit.update.step < readings_used):
+        change = fit.voltage_std / before.voltage_std
+        stalled = 0.9 < change < 1.4 and fit.update.step > 0.8 * before.update.step
+        if (settled and 0.7 < change < 1.4) or (stalled and fit.update.step < readings_used):
             break
     return fit
 
@@ -51,18 +63,31 @@ def _spare_readings(fit: Fit) -> int:
     return spare - np.linalg.matrix_rank(precision * np.outer(fit.prior.std, fit.prior.std), hermitian=True)
 
 
-def refit(fit: Fit, line_ohm: Floats, line_siemens: Complexes) -> Fit:
-    """One more round, linearised at the given (L, D) impedances and (L, S) shunts."""
+def refit(fit: Fit, line_ohm: Floats, probability: Floats) -> Fit:
+    """One more round, linearised at the given (L, D) impedances and at the shunts of the (L, K) likely types."""
     sound = ~np.isnan(fit.residual) & ~fit.spikes & ~fit.readings.missing.any(1, keepdims=True)
-    point = with_fitted_source(fit.model, _moved(fit, line_ohm, line_siemens), fit.precision, sound)
-    new = _round(fit.readings, fit.known, fit.prior, point, fit)
+    siemens = fit.model.feeder.line_siemens(probability)
+    point = with_shunts(fit.model, _moved(fit, line_ohm), siemens)
+    point = replace(point, siemens_std=susceptance_std(fit.model.feeder, siemens, probability))
+    point = with_fitted_source(fit.model, point, fit.precision, sound)
+    new = with_charging_bias(_round(fit.readings, fit.known, fit.prior, point, fit))
     if new.update.likelihood.log_value > fit.update.likelihood.log_value + fit.update.fitted:
         return new
     # Away from the optimum, misfit would pass for scatter and hide itself, so the scatter found before stands
     return replace(new, update=replace(new.update, inflation=fit.update.inflation, excess=fit.update.excess))
 
 
-def _moved(fit: Fit, line_ohm: Floats, line_siemens: Complexes) -> Point:
+def with_charging_bias(fit: Fit) -> Fit:
+    """Where the readings would notice wrong capacitances, try how far other ones move the estimate."""
+    if fit.charging_error < 1:
+        return fit
+    point = with_shunts(fit.model, fit.point, fit.point.line_siemens + 1j * fit.point.siemens_std[:, None])
+    known = replace(fit.known, gain=fit.update.gain_std)
+    other = _round(fit.readings, known, fit.prior, point, fit, learn=False)
+    return replace(fit, charging_bias=other.chain_ohm - fit.chain_ohm)
+
+
+def _moved(fit: Fit, line_ohm: Floats) -> Point:
     model, point = fit.model, fit.point
     ohm = model.feeder.chain_ohm(line_ohm)
     gain = fit.update.gain_at(ohm.ravel())
@@ -70,25 +95,29 @@ def _moved(fit: Fit, line_ohm: Floats, line_siemens: Complexes) -> Point:
     to_level = level_estimator(model, fit.noise.voltage)
     moved = model.sensitivity(ohm - fit.update.likelihood.centre.reshape(ohm.shape)) @ to_level
     level = point.level_pu + (point.power @ moved - (gain - point.gain) @ to_level).reshape(point.level_pu.shape)
-    return replace(point, line_ohm=line_ohm, line_siemens=line_siemens, gain=gain, level_pu=level)
+    return replace(point, line_ohm=line_ohm, gain=gain, level_pu=level)
 
 
-def _round(readings: Readings, known: Known, prior: Gaussian, point: Point, before: Fit | None) -> Fit:
+def _round(
+    readings: Readings, known: Known, prior: Gaussian, point: Point, before: Fit | None, learn: bool = True
+) -> Fit:
     model = readings.model
     noise = Noise(np.full(len(model.sensors), FIRST_NOISE)) if before is None else before.noise
     at = Linearisation(readings, point, tolerance=float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-6)))
     kept = _usable(at)
     structure = Structure.of(model.references, at.sensitivity, readings.rms, readings.unread_std)
-    if before is not None:
+    if before is not None and learn:
         noise = _learn(at, kept, structure, before)
     weights = Weights(readings, at.sensitivity, structure.with_powers(at.sensitivity, readings.telling), noise)
     limits = weights.spike_limits(at.residual, kept, FIRST_SPIKE_SIGMAS if before is None else SPIKE_SIGMAS)
+    sensors = len(model.sensors)
 
     sums = _Sums(at, weights, kept, limits)
     gain_std = known.gain if before is not None or known.gain is not None else FIRST_NOISE
-    update = gauss_newton(sums.statistics, sums.log_value, at.circuit.chain_ohm, point.gain, prior, gain_std)
+    ohm = at.circuit.chain_ohm
+    offsets = charging_offsets(model, np.maximum(np.abs(ohm), prior.mean.reshape(ohm.shape)), point.siemens_std)
+    update = gauss_newton(sums.statistics, sums.log_value, ohm, point.gain, prior, gain_std, float(offsets.max()))
     signal = np.sqrt(np.abs(np.diag(sums.statistics.normal)[: len(prior.std)])) * prior.std * np.median(noise.voltage)
-    sensors = len(model.sensors)
     return Fit(
         readings=readings.revised(sums.spikes[:, sensors:], sums.power),
         known=known,
@@ -101,6 +130,7 @@ def _round(readings: Readings, known: Known, prior: Gaussian, point: Point, befo
         spikes=sums.spikes[:, :sensors],
         kept=sums.kept,
         signal=float(signal.max()),
+        charging_error=float(sums.kept.sum() * (offsets / noise.voltage) ** 2 @ at.predicted[kept].var(0)),
     )
 
 
@@ -185,6 +215,6 @@ class _Sums:
         residual = residual - level @ model.references.reshape(len(model.sensors), -1).T
         self.residual[rows] = np.where(np.isnan(model.vm_pu[rows]) | ~cleaned.kept[:, None], np.nan, residual)
         statistics = block_statistics(
-            at.flows(rows), model.paths, self._weights.precision, cleaned, self._period[rows], self._periods
+            at.flows(rows), model.relative_paths, self._weights.precision, cleaned, self._period[rows], self._periods
         )
         return statistics, cleaned.log_likelihood
