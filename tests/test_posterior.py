@@ -202,6 +202,18 @@ def test_charging_is_not_taken_for_reactance_at_a_constant_power_factor():
 
 
 @pytest.mark.parametrize("seed", range(4))
+def test_lightly_loaded_cables_do_not_pass_for_foreign_ones(seed):
+    truth = pp.create_empty_network()
+    pp.create_buses(truth, 3, 20.0)
+    pp.create_ext_grid(truth, 0)
+    types = ["NA2XS2Y 1x95 RM/25 12/20 kV", "NA2XS2Y 1x240 RM/25 12/20 kV"]
+    pp.create_lines(truth, [0, 0], [1, 2], [2.2, 1.0], types)
+    pp.create_loads(truth, [1, 2], 0.02)
+    meas = impid.simulate_measurements(truth, snapshots=20, power_factor=0.95, seed=seed)
+    assert estimate(hide_types(truth), meas).lines.std_type.tolist() == types
+
+
+@pytest.mark.parametrize("seed", range(4))
 def test_two_meters_without_a_root_voltage_identify_the_line_between(seed):
     truth = make_net([(0, 1, 30, "main 240"), (1, 2, 40, "main 95")], [1, 2])
     meas = impid.simulate_measurements(truth, power_factor=0.95, seed=seed)

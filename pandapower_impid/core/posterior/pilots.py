@@ -17,8 +17,9 @@ from .summary import line_ohms, line_types, shares
 
 PARTICLES = 48
 SWEEPS = 12
-MAX_PILOTS = 7
+MAX_PILOTS = 9
 FIRST_SIGNAL_TO_NOISE, SHARPENING = 3e4, 8.0
+CHARGING_CAUTION = 100.0
 
 
 def start(
@@ -33,9 +34,11 @@ def start(
 def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> Fit:
     """The error of an early linearisation may exceed the noise, so the pilots trust the readings only step by step."""
     feeder, fit = fit.model.feeder, with_charging_bias(fit)
+    # A line whose wrong capacitance shows could fit as a foreign one, and would then keep that capacitance
+    trust = FIRST_SIGNAL_TO_NOISE / (CHARGING_CAUTION if fit.charging_error > 1 else 1)
     for pilot in range(MAX_PILOTS):
         doubt = SHARPENING**-pilot
-        blur = max(doubt * fit.signal / fit.voltage_std / FIRST_SIGNAL_TO_NOISE, 1.0)
+        blur = max(doubt * fit.signal / fit.voltage_std / trust, 1.0)
         likelihood = fit.likelihood.tempered(blur**2)
         if blur > 1:
             likelihood = likelihood.blurred(doubt * _shown_by_losses_only(fit))
