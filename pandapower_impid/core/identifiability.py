@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from .drops import Drops
 from .feeder import Bools, Floats, Ints
+from .linalg import diagonal_blocks
 from .model import Model
 
 CHAIN = "degree-2 chain"
@@ -89,7 +90,7 @@ def _data_reasons(drops: Drops, normal: Floats) -> NDArray[np.str_]:
     """(n,) why the readings that depend on a chain do not determine it."""
     model = drops.model
     n, parts = model.feeder.fixed_ohm.shape
-    own = normal.reshape(n, parts, n, parts)[np.arange(n), :, np.arange(n)]
+    own = diagonal_blocks(normal, parts)
     strength = np.linalg.eigvalsh(own)
     lopsided = strength[:, 0] <= STEADY**2 * strength[:, -1]
     undetermined = lopsided | _in_null_space(normal).reshape(n, parts).any(1)

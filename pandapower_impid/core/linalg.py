@@ -27,3 +27,9 @@ def inverse(matrix: Floats) -> Floats:
 
 def log_det(matrix: Floats) -> float:
     return 2 * float(np.log(np.diag(cholesky(matrix))).sum())
+
+
+def diagonal_blocks(matrix: Floats, size: int) -> Floats:
+    """(n, size, size) of an (n size, n size) matrix."""
+    blocks = np.arange(len(matrix) // size)
+    return matrix.reshape(len(blocks), size, len(blocks), size)[blocks, :, blocks]

@@ -40,6 +40,11 @@ class Model:
         return np.r_[np.flatnonzero(self.meters.loaded), np.repeat(self.totals, len(IMBALANCES))]
 
     @cached_property
+    def load_of(self) -> Ints:
+        """(C,) the load of each column; it means nothing for one that is not `loaded`."""
+        return np.cumsum(self.meters.loaded) - 1
+
+    @cached_property
     def totals(self) -> Ints:
         """The columns of a three-phase feeder whose power is known only in total."""
         return np.flatnonzero(self.meters.loaded & (self.meters.phase == NO_PHASE) & (self.feeder.n_phases == 3))

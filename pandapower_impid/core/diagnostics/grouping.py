@@ -92,7 +92,7 @@ def _unbalance(sketch: Sketch, groups: Ints, among: Bools) -> bool:
     model = sketch.model
     columns = model.sensors[among]
     loaded = model.meters.loaded[columns]
-    load = (np.cumsum(model.meters.loaded) - 1)[columns[loaded]]
+    load = model.load_of[columns[loaded]]
     same = groups[among][loaded, None] == groups[among]
     coupling = sketch.sensitivity[2 * load][:, among] * np.where(same, 2, -1) * (columns[loaded, None] != columns)
     pattern, residual = -sketch.power[:, 2 * load] @ coupling, sketch.residual[:, among]

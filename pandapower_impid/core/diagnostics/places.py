@@ -117,12 +117,7 @@ def _crossed_places(sketch: Sketch) -> list[Pair]:
 
 def _crossed_powers(sketch: Sketch) -> list[Pair]:
     """The pair of which each voltage falls most clearly with the other's power."""
-    model, sigmas = sketch.model, _coupling(sketch)
-    nodes = model.meters.node[model.sensors]
-    mutual = np.minimum(sigmas, sigmas.T) * (nodes[:, None] != nodes)
-    pair = sorted(divmod(int(mutual.argmax()), len(nodes)))
-    phases = model.meters.phase[model.sensors[pair[::-1]]].clip(0)
-    return [tuple(zip(pair, phases, strict=True))] if mutual.max() > SIGMAS else []
+    return _mutual_pair(sketch, _coupling(sketch), SIGMAS)
 
 
 def _crossed_peaks(sketch: Sketch) -> list[Pair]:
@@ -133,12 +128,18 @@ def _crossed_peaks(sketch: Sketch) -> list[Pair]:
     p, q = power[:, ::2], power[:, 1::2]
     slopes = np.linalg.lstsq(power, sketch.drop - sketch.residual, rcond=1e-6)[0]
     fall = slopes[::2] + slopes[1::2] * ((p * q).sum(0) / (p * p).sum(0).clip(1e-300))[:, None]
-    fall = fall[(np.cumsum(model.meters.loaded) - 1)[model.sensors]] * model.meters.loaded[model.sensors, None]
-    excess, nodes = fall - np.diag(fall)[:, None], model.meters.node[model.sensors]
-    mutual = np.minimum(excess, excess.T) * (nodes[:, None] != nodes)
+    fall = fall[model.load_of[model.sensors]] * model.meters.loaded[model.sensors, None]
+    return _mutual_pair(sketch, fall - np.diag(fall)[:, None], 0)
+
+
+def _mutual_pair(sketch: Sketch, score: Floats, least: float) -> list[Pair]:
+    """The two sensors on different nodes whose (M, M) score is highest both ways, if it exceeds `least`."""
+    model = sketch.model
+    nodes = model.meters.node[model.sensors]
+    mutual = np.minimum(score, score.T) * (nodes[:, None] != nodes)
     pair = sorted(divmod(int(mutual.argmax()), len(nodes)))
     phases = model.meters.phase[model.sensors[pair[::-1]]].clip(0)
-    return [tuple(zip(pair, phases, strict=True))] if mutual.max() > 0 else []
+    return [tuple(zip(pair, phases, strict=True))] if mutual.max() > least else []
 
 
 def _worst_pairs(sketch: Sketch) -> list[Pair]:
@@ -154,7 +155,7 @@ def _worst_pairs(sketch: Sketch) -> list[Pair]:
 def _coupling(sketch: Sketch) -> Floats:
     """(M, M) in standard errors, how the second sensor's voltage falls with the first's power, beyond the fit."""
     model, (products, squares) = sketch.model, sketch.cross
-    load = (np.cumsum(model.meters.loaded) - 1)[model.sensors]
+    load = model.load_of[model.sensors]
     unit = np.sqrt(np.outer(squares[load], np.diag(sketch.precision)).clip(1e-300))
     return -products[load] / unit * model.meters.loaded[model.sensors, None]
 

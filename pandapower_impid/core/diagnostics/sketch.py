@@ -195,9 +195,8 @@ class Sketch:
 
     def own_power(self, columns: Ints) -> Floats:
         """(T, columns, 2), 0 for a column that draws none."""
-        meters = self.model.meters
-        load = (np.cumsum(meters.loaded) - 1)[columns]
-        return self.power.reshape(len(self.rows), -1, 2)[:, load] * meters.loaded[columns, None]
+        load = self.model.load_of[columns]
+        return self.power.reshape(len(self.rows), -1, 2)[:, load] * self.model.meters.loaded[columns, None]
 
     @cached_property
     def node_voltages(self) -> Floats:

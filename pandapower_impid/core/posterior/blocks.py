@@ -12,7 +12,7 @@ from numba import njit
 
 from ..feeder import Floats, Ints
 from ..kernels.layout import Blocks, Structure
-from ..linalg import cholesky, inverse
+from ..linalg import cholesky, diagonal_blocks, inverse
 from ..regression import Likelihood
 from ..regression.likelihood import FIXED_OHM_STD, Gaussian
 from .options import Menu
@@ -90,8 +90,8 @@ class Planner:
 def _best_determined_first(covariance: Floats, parts: int) -> Ints:
     """The order of a block Cholesky factorisation that always takes the chain with the least volume left."""
     count = len(covariance) // parts
-    chains, factor, order = np.arange(count), np.zeros_like(covariance), np.empty(count, int)
-    left = covariance.reshape(count, parts, count, parts)[chains, :, chains] + SHARPEST * np.eye(parts)
+    factor, order = np.zeros_like(covariance), np.empty(count, int)
+    left = diagonal_blocks(covariance, parts) + SHARPEST * np.eye(parts)
     waiting = np.ones(count, bool)
     for k in range(count):
         order[k] = chain = np.where(waiting, np.abs(np.linalg.det(left)), np.inf).argmin()

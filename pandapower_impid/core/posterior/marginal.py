@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..feeder import Floats
-from ..linalg import inverse, solve
+from ..linalg import diagonal_blocks, inverse, solve
 from ..regression import Likelihood
 from ..regression.likelihood import Gaussian
 
@@ -40,9 +40,9 @@ class Marginal:
 def chain_marginals(likelihood: Likelihood, broad: Gaussian, parts: int) -> list[Marginal]:
     joint = likelihood.precision + np.diag(broad.std**-2)
     mean = likelihood.centre + solve(joint, likelihood.gradient + (broad.mean - likelihood.centre) / broad.std**2)
-    chains, std = np.arange(len(mean) // parts), broad.std.reshape(-1, parts)
+    std = broad.std.reshape(-1, parts)
     scale = std[:, :, None] * std[:, None]
-    values, vectors = np.linalg.eigh(inverse(joint).reshape(len(chains), parts, -1, parts)[chains, :, chains] / scale)
+    values, vectors = np.linalg.eigh(diagonal_blocks(inverse(joint), parts) / scale)
     strength = 1 / values.clip(RESOLUTION**2, 1) - 1
     precision = (vectors * strength[:, None]) @ vectors.transpose(0, 2, 1) / scale
     pull = ((mean - broad.mean) / broad.std**2).reshape(-1, parts)

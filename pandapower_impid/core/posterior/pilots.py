@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from ..feeder import Floats
 from ..identifiability import STEADY
+from ..linalg import diagonal_blocks
 from ..regression import Fit, Likelihood, refit, with_charging_bias
 from .options import make_menu
 from .prior import Prior
@@ -47,8 +48,7 @@ def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> Fit:
         types = line_types(feeder, sampler.menu.options, choices).reshape(-1, feeder.n_lines)
         ohm = line_ohms(feeder, prior, types, chain_ohm.reshape(len(types), feeder.n_chains, -1), rng)
         before, fit = fit, refit(fit, ohm.mean(0), shares(types, prior.n_types))
-        steady = 0.7 < fit.voltage_std / before.voltage_std < 1.4
-        if blur < 2 and steady and before.charging_error < 1 + 2 * fit.charging_error:
+        if blur < 2 and fit.is_steady(before) and before.charging_error < 1 + 2 * fit.charging_error:
             break
     return fit
 
@@ -58,8 +58,8 @@ def _shown_by_losses_only(fit: Fit) -> Floats:
 
     The losses show them, but depend on the linearisation as much as on the truth.
     """
-    chains, std = np.arange(len(fit.chain_ohm)), fit.prior.std.reshape(fit.chain_ohm.shape)
-    own = fit.update.likelihood.precision.reshape(std.shape * 2)[chains, :, chains]
-    strength, directions = np.linalg.eigh(own)
+    parts = fit.model.feeder.n_parts
+    std = fit.prior.std.reshape(-1, parts)
+    strength, directions = np.linalg.eigh(diagonal_blocks(fit.update.likelihood.precision, parts))
     hidden = strength < STEADY**2 * strength[:, -1:]
     return block_diag(*directions * np.linalg.norm(std, axis=1)[:, None, None])[:, hidden.ravel()]

@@ -49,6 +49,10 @@ class Fit:
     def voltage_std(self) -> float:
         return float(np.median(self.noise.voltage))
 
+    def is_steady(self, before: "Fit") -> bool:
+        """Whether the misfit is about what it was."""
+        return 0.7 < self.voltage_std / before.voltage_std < 1.4
+
     @cached_property
     def likelihood(self) -> Likelihood:
         """Widened for the errors that the noise model does not describe."""

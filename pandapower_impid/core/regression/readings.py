@@ -97,3 +97,8 @@ class Readings:
     def step_pu(self) -> Floats:
         """(M,) rounding of the voltages."""
         return rounding_step(self.model.vm_pu)
+
+    @property
+    def rounding_std(self) -> Floats:
+        """(M,) pu, the noise that the rounding adds."""
+        return self.step_pu / 12**0.5

@@ -63,7 +63,7 @@ class Weights:
         scores = np.abs(weighted @ self._directions.T) / np.sqrt(np.diag(self._products).clip(1e-300))
         spread = np.quantile(scores, 0.8, axis=0) / 1.28
         # Neighbours with nearly the same voltage mostly round alike, and then show less than their rounding
-        rounding = np.median(self.readings.step_pu / 12**0.5 / self.noise.voltage)
+        rounding = np.median(self.readings.rounding_std / self.noise.voltage)
         typical = max(np.median(spread[: self._sensors]), rounding)
         return sigmas * np.maximum(spread * (len(rows) >= OWN_SPREAD_FROM), typical)
 

@@ -48,8 +48,8 @@ def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) 
         readings_used = fit.kept.sum() * len(model.sensors)
         settled = fit.update.step < min(0.05 * readings_used, 300)
         change = fit.voltage_std / before.voltage_std
-        stalled = 0.9 < change < 1.4 and fit.update.step > 0.8 * before.update.step
-        if (settled and 0.7 < change < 1.4) or (stalled and fit.update.step < readings_used):
+        stalled = change > 0.9 and 0.8 * before.update.step < fit.update.step < readings_used
+        if fit.is_steady(before) and (settled or stalled):
             break
     return fit
 
@@ -169,7 +169,7 @@ def _learn(at: Linearisation, kept: Bools, structure: Structure, before: Fit) ->
     # Less 2, as for the mean of a variance's posterior: few spare readings may be small by chance
     scatter *= readings / max(readings - before.update.fitted - 2, 0.05 * readings)
     resolvable = max(before.known.least_voltage, before.signal / MAX_SIGNAL_TO_NOISE)
-    floor = np.maximum(at.readings.step_pu / 12**0.5, resolvable)
+    floor = np.maximum(at.readings.rounding_std, resolvable)
     noise = learn_noise(structure, scatter, count, weights.noise, floor, before.known)
     if noise.active + noise.reactive > 0 and at.readings.step_pu.any():
         scatter -= shared_rounding(at.predicted[kept] * (1 + at.point.gain), at.readings.step_pu, noise.voltage)
