@@ -18,8 +18,8 @@ from workload import estimate, print_table
 import pandapower_impid as impid
 from pandapower_impid.adapters.assumptions import Assumptions
 from pandapower_impid.adapters.study import Study
-from pandapower_impid.core.linalg import cholesky
-from pandapower_impid.core.regression import regress
+from pandapower_impid.core.inference.linalg import cholesky
+from pandapower_impid.core.inference.rounds import regress
 from pandapower_impid.demo import hide_types, ieee_feeder
 
 VOLTAGES: dict[str, dict[str, float]] = {

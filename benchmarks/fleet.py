@@ -15,7 +15,7 @@ import numpy as np
 from workload import METER_ERRORS, area, estimate, print_machine, print_table, timed
 
 import pandapower_impid as impid
-from pandapower_impid.workers import process_pool
+from pandapower_impid.execution.workers import process_pool
 
 CUSTOMERS = (15, 45)  # fewest and most on a feeder
 

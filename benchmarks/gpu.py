@@ -14,7 +14,7 @@ from toolchains import paper_case
 from workload import print_machine, print_table, timed
 
 import pandapower_impid as impid
-from pandapower_impid.core.feeder import Floats
+from pandapower_impid.core.arrays import Floats
 from pandapower_impid.core.kernels.device import cuda_obstacle, simulated
 from pandapower_impid.core.kernels.threads import threads
 from pandapower_impid.core.polytope import neighbours, pipeline

@@ -13,10 +13,10 @@ from workload import print_machine, print_table
 import pandapower_impid as impid
 from pandapower_impid.adapters.assumptions import Assumptions
 from pandapower_impid.adapters.study import Study
-from pandapower_impid.core.diagnostics import screen
-from pandapower_impid.core.feeder import Meters
-from pandapower_impid.core.model import Model
-from pandapower_impid.core.regression import regress
+from pandapower_impid.core.inference.rounds import regress
+from pandapower_impid.core.measurement.meters import Meters
+from pandapower_impid.core.measurement.model import Model
+from pandapower_impid.core.screening import screen
 from pandapower_impid.core.solve import Job, solve
 from pandapower_impid.demo import hide_types, ieee_feeder
 

@@ -17,7 +17,7 @@ from toolchains import paper_case
 from workload import print_machine, print_table, timed
 
 from pandapower_impid import Polytope
-from pandapower_impid.core.feeder import Floats
+from pandapower_impid.core.arrays import Floats
 from pandapower_impid.core.kernels.threads import threads
 from pandapower_impid.core.polytope import pipeline, published
 from pandapower_impid.core.polytope.directions import exchanges

@@ -16,10 +16,10 @@ from workload import print_machine, print_table, warm_seconds
 
 from pandapower_impid.adapters.assumptions import Assumptions
 from pandapower_impid.adapters.study import Study
-from pandapower_impid.core.feeder import Floats
+from pandapower_impid.core.arrays import Floats
 from pandapower_impid.core.kernels.threads import threads
-from pandapower_impid.core.model import Model
-from pandapower_impid.core.powerflow import Circuit, solve
+from pandapower_impid.core.measurement.model import Model
+from pandapower_impid.core.network.powerflow import Circuit, solve
 from pandapower_impid.demo import ieee_feeder
 from pandapower_impid.simulate import simulate_measurements
 

@@ -21,7 +21,7 @@ from pandapower_impid import Polytope
 from pandapower_impid.adapters.assumptions import Assumptions
 from pandapower_impid.adapters.study import Study
 from pandapower_impid.core.kernels.threads import threads
-from pandapower_impid.core.model import Model
+from pandapower_impid.core.measurement.model import Model
 from pandapower_impid.core.polytope import pipeline
 
 

@@ -10,8 +10,6 @@ if TYPE_CHECKING:
     from . import demo as demo
     from . import planning as planning
     from . import plotting as plotting
-    from .adapters.readings import Measurements as Measurements
-    from .adapters.readings import read_measurements as read_measurements
     from .check import check_identifiability as check_identifiability
     from .core.polytope import Polytope as Polytope
     from .core.posterior import Posterior as Posterior
@@ -20,6 +18,8 @@ if TYPE_CHECKING:
     from .findings import ImpidError as ImpidError
     from .findings import ImpidWarning as ImpidWarning
     from .gis import net_from_layers as net_from_layers
+    from .readings import Measurements as Measurements
+    from .readings import read_measurements as read_measurements
     from .result import Result as Result
     from .simulate import simulate_measurements as simulate_measurements
     from .storage import load_result as load_result
@@ -32,7 +32,7 @@ _HOMES = {
     "Finding": "findings",
     "ImpidError": "findings",
     "ImpidWarning": "findings",
-    "Measurements": "adapters.readings",
+    "Measurements": "readings",
     "Polytope": "core.polytope",
     "Posterior": "core.posterior",
     "Result": "result",
@@ -42,7 +42,7 @@ _HOMES = {
     "net_from_layers": "gis",
     "propose_topologies": "studies.proposals",
     "rank_topologies": "studies.ranking",
-    "read_measurements": "adapters.readings",
+    "read_measurements": "readings",
     "simulate_measurements": "simulate",
 }
 _MODULES = ("demo", "planning", "plotting")

@@ -17,7 +17,7 @@ from .adapters.writeback import Writer, snapshot
 from .core.kernels.device import check_device
 from .core.polytope import Polytope
 from .core.posterior import Posterior
-from .execution import solve_parts
+from .execution.parts import solve_parts
 from .findings import Finding, ImpidError, ImpidWarning, listing, refusal
 from .result import Result
 

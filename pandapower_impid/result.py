@@ -15,7 +15,8 @@ import pandas as pd
 from .adapters.assemble import OHM_COLUMNS, Draws, Tables
 from .adapters.tables import Net
 from .adapters.writeback import Writer
-from .core.feeder import NO_TYPE, Floats, Ints
+from .core.arrays import Floats, Ints
+from .core.network.feeder import NO_TYPE
 from .core.solve import Method
 from .findings import refusal
 

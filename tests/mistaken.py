@@ -9,9 +9,9 @@ from nets import LIBRARY, hidden, street
 import pandapower_impid as impid
 from pandapower_impid.adapters.assumptions import Assumptions
 from pandapower_impid.adapters.study import Study
-from pandapower_impid.core.diagnostics import screen
-from pandapower_impid.core.model import Model
-from pandapower_impid.core.regression import regress
+from pandapower_impid.core.inference.rounds import regress
+from pandapower_impid.core.measurement.model import Model
+from pandapower_impid.core.screening import screen
 
 FINE = {"days": 3, "averaged": True, "voltage_std": 2e-5}
 FIELD = {"days": 10, "averaged": True, "voltage_std": 1e-3, "gain_std": 0.002, "voltage_step_v": 0.1}

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pandapower_impid.adapters.readings import bind, read_measurements
 from pandapower_impid.findings import ImpidError
+from pandapower_impid.readings import bind, read_measurements
 
 BUSES = np.array([3, 10, 42])
 METERS = ("007", "Süd 1", "871687400009123457")

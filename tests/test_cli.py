@@ -14,12 +14,12 @@ from nets import LIBRARY, estimate, hidden
 from towns import assert_same, readings, town
 
 import pandapower_impid as impid
-from pandapower_impid import execution
 from pandapower_impid.cli import estimate as command
 from pandapower_impid.cli import main
 from pandapower_impid.cli.netfile import read_net
 from pandapower_impid.cli.wording import with_options
 from pandapower_impid.core.solve import solve
+from pandapower_impid.execution import parts as execution
 
 QUICK = ["--no-validation", "--solutions", "0"]
 
@@ -116,8 +116,9 @@ def test_a_failing_feeder_gives_exit_code_4_and_the_other_results(inputs, capsys
 def test_a_killed_run_resumes_and_refuses_other_options(inputs, expected, tmp_path, monkeypatch, capsys):
     arguments = ["estimate", *inputs, "-o", "out", *QUICK]
     stalls_after_two = (
-        "import sys, time; from pandapower_impid import cli, execution as e; solve = e.solve; "
-        "e.solve = lambda job: time.sleep(600) if job.feeder.root_bus == 20 else solve(job); cli.main(sys.argv[1:])"
+        "import sys, time; from pandapower_impid import cli; from pandapower_impid.execution import parts as e; "
+        "solve = e.solve; e.solve = lambda job: time.sleep(600) if job.feeder.root_bus == 20 else solve(job); "
+        "cli.main(sys.argv[1:])"
     )
     with subprocess.Popen([sys.executable, "-c", stalls_after_two, *arguments]) as run:
         while run.poll() is None and not (tmp_path / "out" / command.CHECKPOINT / "feeder-10.npz").exists():

@@ -12,10 +12,11 @@ from nets import LIBRARY, codes, estimate, hidden, ohms, street
 import pandapower_impid as impid
 from pandapower_impid.adapters.assumptions import Assumptions
 from pandapower_impid.adapters.study import Study
-from pandapower_impid.core.diagnostics import screen
-from pandapower_impid.core.diagnostics.timeline import Timeline
-from pandapower_impid.core.model import Model
-from pandapower_impid.core.regression import Known, regress
+from pandapower_impid.core.inference.rounds import regress
+from pandapower_impid.core.measurement.model import Model
+from pandapower_impid.core.measurement.noise import Known
+from pandapower_impid.core.screening import screen
+from pandapower_impid.core.screening.timeline import Timeline
 
 ALL, ONE, OTHER = slice(1, None), 9, 4
 BUS = 26

@@ -10,10 +10,11 @@ from nets import LIBRARY, codes, estimate
 from towns import assert_same, readings, town
 
 import pandapower_impid as impid
-from pandapower_impid import execution, workers
 from pandapower_impid.adapters.assemble import Assembly
 from pandapower_impid.adapters.study import Study
 from pandapower_impid.core.solve import Job, solve
+from pandapower_impid.execution import parts as execution
+from pandapower_impid.execution import workers
 
 SPAWN = multiprocessing.get_context("spawn")
 ROOTS = [0, 10, 20, 30, 40]

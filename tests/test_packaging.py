@@ -24,7 +24,7 @@ def imported_by(code):
     [
         ("import pandapower_impid", {"numpy"}),
         ("from pandapower_impid.cli import main; main(['estimate', '--help'])", {"numpy"}),
-        ("import pandapower_impid.workers", {"pandas", "pandapower"}),
+        ("import pandapower_impid.execution.workers", {"pandas", "pandapower"}),
         ("from pandapower_impid import estimate_impedances, load_result", EXTRAS),
     ],
 )

@@ -8,9 +8,9 @@ from mistaken import FIELD, FINE, alarms, model_of, only, simulated, spoiled, wi
 from nets import LIBRARY, estimate, hidden, street
 
 import pandapower_impid as impid
-from pandapower_impid.core.diagnostics import screen
-from pandapower_impid.core.feeder import NO_PHASE
-from pandapower_impid.core.regression import regress
+from pandapower_impid.core.inference.rounds import regress
+from pandapower_impid.core.measurement.meters import NO_PHASE
+from pandapower_impid.core.screening import screen
 
 FINE, FIELD = FINE | {"unbalanced": True}, FIELD | {"unbalanced": True, "days": 5}
 either_noise = pytest.mark.parametrize("noise", [FINE, FIELD], ids=["fine", "field"])

@@ -9,13 +9,13 @@ from nets import LIBRARY, hidden, make_net, model_of, street
 from scipy.special import logsumexp
 
 import pandapower_impid as impid
-from pandapower_impid.core.model import Model
+from pandapower_impid.core.inference.rounds import regress
+from pandapower_impid.core.measurement.model import Model
+from pandapower_impid.core.network.powerflow import Circuit
 from pandapower_impid.core.posterior.options import make_menu
 from pandapower_impid.core.posterior.prior import make_prior
 from pandapower_impid.core.posterior.sampler import Sampler
 from pandapower_impid.core.posterior.summary import line_types, shares
-from pandapower_impid.core.powerflow import Circuit
-from pandapower_impid.core.regression import regress
 
 
 def fork(length_std, noise, unbalanced=False, records=False, restricted=False):

@@ -9,7 +9,7 @@ from nets import pandapower_readings, street
 
 from pandapower_impid.adapters.assumptions import Assumptions
 from pandapower_impid.adapters.study import Study
-from pandapower_impid.core.powerflow import Circuit
+from pandapower_impid.core.network.powerflow import Circuit
 from pandapower_impid.simulate import simulate_measurements
 
 

@@ -22,7 +22,7 @@ from readings_sample import (
     wide,
 )
 
-from pandapower_impid.adapters.readings import bind, read_measurements
+from pandapower_impid.readings import bind, read_measurements
 
 FORMS = {
     "long": long,

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from readings_sample import P_KW, TIME, assert_sample, long, read, refused
 
-from pandapower_impid.adapters.readings import read_measurements
+from pandapower_impid.readings import read_measurements
 
 SPELLINGS = [
     "%Y-%m-%dT%H:%M:%S.000",

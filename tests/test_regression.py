@@ -5,11 +5,12 @@ import pytest
 from nets import hidden, model_of, street
 
 from pandapower_impid import simulate_measurements
-from pandapower_impid.core.regression import Known, regress, statistics
-from pandapower_impid.core.regression.noise import Noise, Structure, rounding_step
-from pandapower_impid.core.regression.point import Linearisation
-from pandapower_impid.core.regression.readings import GAP_WIDTH
-from pandapower_impid.core.regression.residuals import Weights
+from pandapower_impid.core.inference import statistics
+from pandapower_impid.core.inference.point import Linearisation
+from pandapower_impid.core.inference.readings import GAP_WIDTH
+from pandapower_impid.core.inference.residuals import Weights
+from pandapower_impid.core.inference.rounds import regress
+from pandapower_impid.core.measurement.noise import Known, Noise, Structure, rounding_step
 
 NET = street(8, joints=1)
 

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Bools, Floats, Ints
 from ..core.estimate import IDENTIFIED, PRIOR_ONLY, Estimate
-from ..core.feeder import NO_TYPE, Bools, Floats, Ints, Library
+from ..core.network.feeder import NO_TYPE, Library
 from ..core.solve import Outcome
 from ..findings import Finding, Severity, listing
 from .feeders import Placement

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..core.feeder import NO_TYPE, Complexes, Feeder, Floats, Ints, Lines
+from ..core.arrays import Complexes, Floats, Ints
+from ..core.network.feeder import NO_TYPE, Feeder, Lines
 from .assumptions import Assumptions, heating
 from .library import IMPEDANCE_COLUMNS, Catalogue, shunts, with_zero_sequence
 from .source import source_ohm

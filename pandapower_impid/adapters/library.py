@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.feeder import Bools, Floats, Ints, Library
+from ..core.arrays import Bools, Floats, Ints
+from ..core.network.feeder import Library
 from ..findings import Finding, ImpidError, listing, refusal
 from .tables import Net, numbers, rated_kv, texts
 

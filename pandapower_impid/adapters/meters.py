@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.feeder import NO_PHASE, Bools, Floats, Meters
+from ..core.arrays import Bools, Floats
+from ..core.measurement.meters import NO_PHASE, Meters
 from ..findings import Finding, listing
-from .readings import MeterTable
-from .readings.labels import loosely, text_of
+from ..readings import MeterTable
+from ..readings.labels import loosely, text_of
 from .tables import Net, in_service, texts
 
 HANDOVER = 4  # snapshots in which a meter and its successor may both report

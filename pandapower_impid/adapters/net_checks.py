@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ..core.feeder import NO_TYPE, Feeder
+from ..core.network.feeder import NO_TYPE, Feeder
 from ..findings import Finding, ImpidError, listing, refusal
 from .feeders import LineData, lines_with_flow
 from .netvalues import check_numbers

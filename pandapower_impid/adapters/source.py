@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..core.feeder import Complexes
+from ..core.arrays import Complexes
 from .tables import Net, numbers
 from .topology import Tree
 

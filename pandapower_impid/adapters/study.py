@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.model import Model
+from ..core.measurement.model import Model
 from ..findings import Finding, ImpidError, listing, refusal
+from ..readings import bind
 from .assumptions import Assumptions
 from .feeders import LineData, Placement, build_feeder, mark_unlike_parallels
 from .library import make_catalogue
 from .meters import build_meters, names_by_bus
 from .net_checks import check_feeder, check_tables, check_tree, describe_tree, untested_records
-from .readings import bind
 from .tables import Net, in_service
 from .topology import Tree, consumer_buses, find_sources, find_trees, fuse_buses
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.feeder import Bools, Floats
+from ..core.arrays import Bools, Floats
 
 Net = Any
 """A `pandapowerNet`. Its class has no static attributes, and its module differs between pandapower's versions."""

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..core.feeder import NO_TYPE, Bools, Floats, Ints
+from ..core.arrays import Bools, Floats, Ints
+from ..core.network.feeder import NO_TYPE
 from ..findings import ImpidWarning, listing
 from .assumptions import ALPHA_PER_K, alpha, heating
 from .library import IMPEDANCE_COLUMNS, near_identical, with_zero_sequence

@@ -10,10 +10,10 @@ from typing import Any
 
 from ..adapters.tables import Net
 from ..estimate import estimate_impedances
+from ..execution.checkpoint import finished_feeders
+from ..execution.workers import process_pool
 from ..findings import refusal
 from ..output import STAGE, check_folder, whole_folder
-from ..storage.checkpoint import finished_feeders
-from ..workers import process_pool
 from .console import MOST_OF_A_KIND, Exit, exit_code, say, show_findings, step, told_warnings
 from .folder import REPORT, write_results
 from .inputs import assumptions, make_method, read_inputs

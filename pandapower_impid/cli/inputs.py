@@ -11,9 +11,9 @@ from typing import Any
 import pandas as pd
 
 from ..adapters.library import LibraryOption
-from ..adapters.readings import Measurements, read_measurements
 from ..adapters.tables import Net
 from ..findings import Finding, ImpidError, refusal
+from ..readings import Measurements, read_measurements
 from ..storage.codec import field_names
 from ..storage.results import METHODS
 from .console import step

@@ -13,8 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .feeder import NO_PHASE, Bools, Complexes, Floats, Ints
-from .model import Model
+from .arrays import Bools, Complexes, Floats, Ints
+from .measurement.meters import NO_PHASE
+from .measurement.model import Model
 
 _NONE = -1
 

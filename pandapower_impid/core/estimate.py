@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from ..findings import Finding
-from .feeder import Floats, Ints
+from .arrays import Floats, Ints
 
 IDENTIFIED = 0.95  # the probability from which a type counts as identified
 PRIOR_ONLY = "prior only"  # the reason why a line that reaches it is ambiguous all the same

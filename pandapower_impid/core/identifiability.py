@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from .arrays import Bools, Floats, Ints
 from .drops import Drops
-from .feeder import Bools, Floats, Ints
-from .linalg import diagonal_blocks
-from .model import Model
+from .inference.linalg import diagonal_blocks
+from .measurement.model import Model
 
 CHAIN = "degree-2 chain"
 CONSTANT_POWER_FACTOR = "constant power factor"

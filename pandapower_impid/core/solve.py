@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..findings import Finding, ImpidError
-from .diagnostics import screen
+from .arrays import Bools, Floats, Ints
 from .estimate import IDENTIFIED, PRIOR_ONLY, Estimate
-from .feeder import Bools, Feeder, Floats, Ints, Meters
 from .identifiability import identifiability
+from .inference.fit import Fit
 from .kernels.threads import threads
-from .model import Model
-from .regression import Fit
+from .measurement.meters import Meters
+from .measurement.model import Model
+from .network.feeder import Feeder
+from .screening import screen
 
 NOTICEABLE = 3.0  # standard deviations
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .feeder import Floats, Ints
+from .arrays import Floats, Ints
 
 DEFAULT_COUNT = 10
 MAX_CANDIDATES = 2000  # the distance matrix is its square

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..adapters.tables import Net
 from ..adapters.topology import Tree, find_trees
-from ..core.feeder import Floats
+from ..core.arrays import Floats
 
 METRES_PER_DEGREE = 111_250.0
 

@@ -16,7 +16,7 @@ import shapely
 from networkx.utils import UnionFind
 from shapely.ops import substring
 
-from ..core.feeder import Bools, Floats, Ints
+from ..core.arrays import Bools, Floats, Ints
 from ..findings import refusal
 from .layers import SAME_PLACE_M, Layers
 from .notes import Notes

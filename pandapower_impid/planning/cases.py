@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..adapters.library import with_zero_sequence
 from ..adapters.tables import Net, in_service, numbers, texts
-from ..core.feeder import Bools
+from ..core.arrays import Bools
 from ..findings import Finding, listing, refusal
 from ..result import Result
 from ..studies.flows import PHASES, Copies

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower.topology import connected_components, create_nxgraph
 
 from ..adapters.tables import Net, in_service, table
-from ..core.feeder import Floats, Ints
+from ..core.arrays import Floats, Ints
 from ..estimate import warn
 from ..findings import listing, refusal
 from ..result import Result, require_result

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.topology import find_trees
+from ..core.arrays import Floats, Ints
 from ..core.estimate import IDENTIFIED
-from ..core.feeder import Floats, Ints
 from ..findings import refusal
 from ..result import Result, require_result
 

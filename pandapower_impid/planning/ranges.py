@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..adapters.tables import Net, in_service, numbers, table
 from ..adapters.topology import CONSUMERS
-from ..core.feeder import Floats
+from ..core.arrays import Floats
 from ..estimate import warn
 from ..findings import refusal
 from ..result import Result, require_result

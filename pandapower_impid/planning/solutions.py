@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from ..core.feeder import Floats
+from ..core.arrays import Floats
 from ..core.thinning import distinct
 from ..findings import refusal
 from ..result import Result, SolutionNets

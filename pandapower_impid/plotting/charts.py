@@ -12,7 +12,7 @@ from ..adapters.feeders import LineData, build_feeder
 from ..adapters.library import make_catalogue
 from ..adapters.tables import numbers
 from ..adapters.topology import find_trees
-from ..core.feeder import Floats
+from ..core.arrays import Floats
 from ..core.polytope import Polytope
 from ..core.polytope.envelope import envelope
 from ..findings import listing, refusal

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.arrays import Bools, Ints
 from ..core.estimate import IDENTIFIED
-from ..core.feeder import Bools, Ints
 from ..findings import refusal
 from ..result import Result
 

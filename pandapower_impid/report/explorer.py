@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.tables import texts
-from ..core.feeder import Floats
+from ..core.arrays import Floats
 from ..gis.geodata import layout
 from ..plotting.legends import STATUS_COLOURS, legend
 from ..result import Result

@@ -12,9 +12,11 @@ from ..adapters.library import make_catalogue
 from ..adapters.net_checks import check_tree
 from ..adapters.tables import Net, in_service, numbers, texts
 from ..adapters.topology import consumer_buses, find_trees
-from ..core.feeder import NO_PHASE, Complexes, Feeder, Floats, Ints
+from ..core.arrays import Complexes, Floats, Ints
 from ..core.kernels.threads import blocks
-from ..core.powerflow import Circuit, Loads, solve
+from ..core.measurement.meters import NO_PHASE
+from ..core.network.feeder import Feeder
+from ..core.network.powerflow import Circuit, Loads, solve
 from ..findings import listing, refusal
 from .households import MINUTES, household_kva, solar_share
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.feeder import Complexes, Floats
+from ..core.arrays import Complexes, Floats
 
 MINUTES = 1440
 # kW, minutes a run, runs a day, Q / P

@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 from ..adapters.tables import Net, in_service, numbers, rated_kv, table
 from ..adapters.topology import branch_graph, consumer_buses, find_sources, fuse_buses
-from ..core.exchange import Edges, Graph
-from ..core.feeder import Floats
+from ..core.arrays import Floats
+from ..core.topology.exchange import Edges, Graph
 from ..findings import Finding, listing, refusal
 from ..gis.geodata import coordinates, looks_like_degrees
 

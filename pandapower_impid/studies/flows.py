@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.sparse.linalg import MatrixRankWarning
 
 from ..adapters.tables import Net, table
-from ..core.feeder import Complexes, Floats, Ints
+from ..core.arrays import Complexes, Floats, Ints
 from ..core.kernels.threads import blocks
 from ..findings import refusal
 

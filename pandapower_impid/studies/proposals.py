@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.assumptions import Assumptions
-from ..adapters.readings import bind
 from ..adapters.tables import Net
-from ..core.exchange import Edges, QuickScore, connection_probability, improve
 from ..core.kernels.threads import threads
 from ..core.posterior import Posterior
 from ..core.posterior.evidence import Evidence, white_fit
+from ..core.topology.exchange import Edges, QuickScore, connection_probability, improve
 from ..estimate import warn
-from ..execution import with_bar
+from ..execution.parts import with_bar
 from ..findings import Finding, refusal
+from ..readings import bind
 from .connections import Connections, find_connections
 from .ranking import Candidate, Judge, tie, to_ranking
 

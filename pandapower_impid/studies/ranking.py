@@ -13,13 +13,13 @@ from scipy.special import softmax
 from ..adapters.assumptions import Assumptions
 from ..adapters.study import Study
 from ..adapters.tables import Net
-from ..core.diagnostics import screen
 from ..core.kernels.threads import threads
-from ..core.model import Model
+from ..core.measurement.model import Model
 from ..core.posterior import Posterior
 from ..core.posterior.evidence import Evidence, evidence
+from ..core.screening import screen
 from ..estimate import check_options, warn
-from ..execution import with_bar
+from ..execution.parts import with_bar
 from ..findings import Finding, ImpidError, listing, refusal
 
 DECISIVE = 0.95

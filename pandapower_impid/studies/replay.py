@@ -11,7 +11,8 @@ import pandas as pd
 
 from ..adapters.tables import Net, in_service, table
 from ..adapters.topology import Tree
-from ..core.feeder import NO_PHASE, Bools, Complexes, Floats, Ints, Meters
+from ..core.arrays import Bools, Complexes, Floats, Ints
+from ..core.measurement.meters import NO_PHASE, Meters
 from .flows import Copies, batches
 
 FEWEST_SNAPSHOTS = 12  # snapshots with gaps in the powers are used only to reach this number

@@ -16,7 +16,8 @@ from ..adapters.library import with_zero_sequence
 from ..adapters.study import Study
 from ..adapters.tables import Net, numbers
 from ..adapters.topology import Tree
-from ..core.feeder import NO_PHASE, Floats, Meters
+from ..core.arrays import Floats
+from ..core.measurement.meters import NO_PHASE, Meters
 from ..findings import Finding, ImpidError, ImpidWarning, listing, refusal
 from .replay import Replay
 

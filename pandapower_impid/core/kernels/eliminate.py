@@ -8,7 +8,7 @@ factorisation of Q = N' W N. The first M directions are the sensors' own, so l i
 import numpy as np
 from numba import njit
 
-from ..feeder import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints
 
 SPENT = 1e-9  # a direction with this share of its precision left has been integrated out with the others
 

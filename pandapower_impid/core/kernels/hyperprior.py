@@ -6,7 +6,7 @@ true type with chance `reliability`, and else any type. With these two coin flip
 
 import math
 
-from ..feeder import Ints
+from ..arrays import Ints
 from .device import device_function
 from .layout import LINKS, NO_LINK, ROLES, Options, Scratch, State, Structure
 from .random import normal, uniform

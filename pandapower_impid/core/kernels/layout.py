@@ -7,7 +7,7 @@ Family F stands for a cable outside the library, and F + 1 for a chain without l
 
 from typing import NamedTuple
 
-from ..feeder import Floats, Ints
+from ..arrays import Floats, Ints
 
 ROLES = 3  # a line's role goes by the number of consumers beyond it
 LINKS = 5  # how a line joins the one above it; the last kind is not at all

@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from ..feeder import NO_TYPE, Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints
+from ..network.feeder import NO_TYPE
 from .device import device_function, kernel
 
 

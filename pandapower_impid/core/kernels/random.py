@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ..feeder import Ints
+from ..arrays import Ints
 from .device import device_function
 
 _MASK = 0xFFFFFFFF

@@ -8,7 +8,7 @@ with the weight of the present state in the acceptance ratio, it is an exact Met
 
 import math
 
-from ..feeder import Floats, Ints
+from ..arrays import Floats, Ints
 from .device import device_function, kernel
 from .hyperprior import draw_parameters, weigh_options
 from .layout import ROLES, Blocks, Options, Scratch, State, Structure, Target

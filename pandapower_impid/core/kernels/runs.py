@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numba import njit
 
-from ..feeder import Floats, Ints
+from ..arrays import Floats, Ints
 from .random import uniform
 
 

@@ -7,7 +7,7 @@ so that every inner loop is vectorised. Arrays of a tile are (node, phase, real 
 import numpy as np
 from numba import njit
 
-from ..feeder import Complexes, Floats, Ints
+from ..arrays import Complexes, Floats, Ints
 
 TILE = 32
 MAX_ITERATIONS = 60

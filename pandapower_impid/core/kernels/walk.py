@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..feeder import Floats, Ints
+from ..arrays import Floats, Ints
 from .device import device_function, kernel
 from .random import uniform
 

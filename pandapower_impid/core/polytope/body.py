@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ..feeder import Floats
+from ..arrays import Floats
 from . import doubts
 from .pilot import LEAST_ERROR
 from .region import Region

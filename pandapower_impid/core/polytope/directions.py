@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..feeder import Bools, Feeder, Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..identifiability import CONSTANT_POWER_FACTOR, EXTREME_POWER_FACTOR, Identifiability
+from ..network.feeder import Feeder
 from .pilot import Spread
 from .refinement import choices
 

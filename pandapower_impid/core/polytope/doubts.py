@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...findings import Finding, ImpidError, listing, refusal
-from ..feeder import Bools, Feeder
+from ..arrays import Bools
+from ..network.feeder import Feeder
 from .region import Region
 
 MAX_UNKNOWNS = 3000  # the linear programs are dense

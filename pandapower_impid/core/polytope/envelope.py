@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...findings import listing, refusal
-from ..feeder import Feeder, Floats
+from ..arrays import Floats
+from ..network.feeder import Feeder
 
 if TYPE_CHECKING:
     from . import Polytope

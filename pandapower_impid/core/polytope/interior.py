@@ -7,8 +7,8 @@ face and not at a corner. On these programs it is also several times faster than
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..feeder import Floats
-from ..linalg import cholesky
+from ..arrays import Floats
+from ..inference.linalg import cholesky
 from .region import Program
 
 MAX_ITERATIONS = 80

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Floats
 from ..drops import Drops
-from ..feeder import Feeder, Floats
-from ..powerflow import Circuit
+from ..network.feeder import Feeder
+from ..network.powerflow import Circuit
 from .pilot import LEAST_ERROR, Pilot
 from .refinement import snap
 

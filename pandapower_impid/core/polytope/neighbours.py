@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.spatial.distance import cdist
 
-from ..feeder import Floats, Ints
+from ..arrays import Floats, Ints
 from ..kernels.device import choose_device
 from ..kernels.threads import blocks, thread_map
 from ..thinning import distinct, shares

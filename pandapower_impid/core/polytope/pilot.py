@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import qr, svd
 
+from ..arrays import Floats, Ints
 from ..drops import Drops
-from ..feeder import Floats, Ints
 from .envelope import Envelope
 
 ROWS_PER_SENSOR = 128

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..arrays import Floats, Ints
 from ..drops import Drops
 from ..estimate import Estimate
-from ..feeder import Floats, Ints
-from ..model import Model
+from ..measurement.model import Model
 from . import doubts
 from .body import Body, bound
 from .directions import exchanges, plausible_types, type_distance

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from ...findings import ImpidError, listing, refusal
-from ..feeder import Floats, Ints
+from ..arrays import Floats, Ints
 from .region import Program, stacked
 
 PACKAGES = ("pyomo", "PolyRound", "polytopewalk", "apricot", "sklearn")

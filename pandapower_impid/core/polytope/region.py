@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..feeder import Floats, Ints
+from ..arrays import Floats, Ints
 from .envelope import block_diagonal
 from .linearize import Linearization
 from .pilot import Pilot

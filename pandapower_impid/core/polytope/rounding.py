@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas
 
-from ..feeder import Floats
-from ..linalg import cholesky
+from ..arrays import Floats
+from ..inference.linalg import cholesky
 
 MAX_ITERATIONS = 60
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..feeder import Bools, Floats
+from ..arrays import Bools, Floats
 from ..kernels.device import array_module, batch_size, choose_device, to_host
 from ..kernels.random import streams
 from ..kernels.threads import blocks

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..arrays import Bools, Floats, Ints
 from ..estimate import Estimate
-from ..feeder import NO_TYPE, Bools, Feeder, Floats, Ints
+from ..network.feeder import NO_TYPE, Feeder
 from .pilot import Spread
 from .refinement import choices
 

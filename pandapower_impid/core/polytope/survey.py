@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..feeder import Bools, Ints
+from ..arrays import Bools, Ints
 from ..identifiability import identifiability
 from .body import Body
 from .directions import free_lines, plausible_types, rivals

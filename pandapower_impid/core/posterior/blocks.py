@@ -10,11 +10,10 @@ from itertools import groupby
 import numpy as np
 from numba import njit
 
-from ..feeder import Floats, Ints
+from ..arrays import Floats, Ints
+from ..inference.likelihood import FIXED_OHM_STD, Gaussian, Likelihood
+from ..inference.linalg import cholesky, diagonal_blocks, inverse
 from ..kernels.layout import Blocks, Structure
-from ..linalg import cholesky, diagonal_blocks, inverse
-from ..regression import Likelihood
-from ..regression.likelihood import FIXED_OHM_STD, Gaussian
 from .options import Menu
 
 CORRELATED = ((3, 0.1), (8, 0.1))  # chains in a block, and its chance to be visited in a sweep

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ...findings import Finding, Severity, listing
-from ..feeder import Feeder, Ints
-from ..regression import Fit
-from ..regression.noise import MOST_METER_POWER_NOISE
+from ..arrays import Ints
+from ..inference.fit import Fit
+from ..measurement.noise import MOST_METER_POWER_NOISE
+from ..network.feeder import Feeder
 from .marginal import chain_marginals
 from .options import LOOSE
 from .prior import Prior

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from ..feeder import Feeder, Meters
+from ..inference.fit import Fit
+from ..inference.rounds import regress
 from ..kernels.device import choose_device
 from ..kernels.threads import threads
-from ..model import Model
-from ..regression import Fit, Known, regress
-from ..regression.noise import Structure
-from . import Posterior
+from ..measurement.meters import Meters
+from ..measurement.model import Model
+from ..measurement.noise import Known, Structure
+from ..network.feeder import Feeder
+from .method import Posterior
 from .options import make_menu
 from .prior import make_prior
 from .sampler import Sampler

@@ -11,9 +11,10 @@ from math import comb
 import numpy as np
 from scipy.special import logsumexp
 
-from ..feeder import NO_TYPE, Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints
 from ..kernels.random import streams
 from ..kernels.runs import search_runs
+from ..network.feeder import NO_TYPE
 from .marginal import Marginal
 from .prior import FOREIGN_TYPES, Prior
 

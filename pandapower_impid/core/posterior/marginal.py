@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..feeder import Floats
-from ..linalg import diagonal_blocks, inverse, solve
-from ..regression import Likelihood
-from ..regression.likelihood import Gaussian
+from ..arrays import Floats
+from ..inference.likelihood import Gaussian, Likelihood
+from ..inference.linalg import diagonal_blocks, inverse, solve
 
 RESOLUTION = 1e-5  # relative to the broad prior, the sharpest that a marginal is trusted
 

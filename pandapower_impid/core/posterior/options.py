@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..feeder import Feeder, Floats, Ints
+from ..arrays import Floats, Ints
+from ..inference.likelihood import FIXED_OHM_STD, Gaussian, Likelihood
 from ..kernels.layout import Options
 from ..kernels.threads import thread_map
-from ..regression import Likelihood
-from ..regression.likelihood import FIXED_OHM_STD, Gaussian
+from ..network.feeder import Feeder
 from .layouts import list_layouts
 from .marginal import Marginal, chain_marginals
 from .prior import Prior

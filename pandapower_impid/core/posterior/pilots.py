@@ -7,10 +7,12 @@ residual, which tells the types further apart, and so on until it falls no more.
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..feeder import Floats
+from ..arrays import Floats
 from ..identifiability import STEADY
-from ..linalg import diagonal_blocks
-from ..regression import Fit, Likelihood, refit, with_charging_bias
+from ..inference.fit import Fit
+from ..inference.likelihood import Likelihood
+from ..inference.linalg import diagonal_blocks
+from ..inference.rounds import refit, with_charging_bias
 from .options import make_menu
 from .prior import Prior
 from .sampler import Sampler

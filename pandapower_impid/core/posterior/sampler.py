@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from ..feeder import NO_TYPE, Floats, Ints
+from ..arrays import Floats, Ints
+from ..inference.likelihood import Likelihood
+from ..inference.linalg import log_det, solve
 from ..kernels.device import Kernel
 from ..kernels.layout import LINKS, ROLES, Blocks, Scratch, State, Structure, Target
 from ..kernels.random import streams
 from ..kernels.regrow import grow, sample
 from ..kernels.threads import thread_map
-from ..linalg import log_det, solve
-from ..regression import Likelihood
+from ..network.feeder import NO_TYPE
 from .blocks import Planner, stand_in
 from .options import Menu
 from .prior import JOINT, Prior

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..arrays import Bools, Floats, Ints
 from ..estimate import Estimate
-from ..feeder import NO_TYPE, Bools, Feeder, Floats, Ints
 from ..kernels.layout import Options
+from ..network.feeder import NO_TYPE, Feeder
 from .prior import Prior
 
 QUANTILES = (0.05, 0.5, 0.95)

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ...findings import Finding
-from ..diagnostics.scale import mismatch
+from ..arrays import Floats
 from ..estimate import IDENTIFIED
-from ..feeder import Floats
-from ..regression import Fit
+from ..inference.fit import Fit
+from ..screening.scale import mismatch
 from .options import make_menu
 from .prior import Prior
 from .sampler import Sampler

@@ -1,0 +1,1 @@
+"""How the state of a feeder shows in its meters: sensors, timing, priors of unread loads, and noise."""

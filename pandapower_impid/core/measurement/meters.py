@@ -1,0 +1,30 @@
+"""The readings of one feeder, as arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Bools, Floats, Ints
+
+NO_PHASE = -1
+"""In an array of phases: all phases together."""
+
+
+@dataclass(frozen=True)
+class Meters:
+    """The readings of one feeder, a column per meter and phase. NaN is a missing reading.
+
+    A load without a meter is a column that is `loaded` and has no power reading.
+    """
+
+    time: NDArray  # (T,) ascending: datetime64 or step numbers
+    bus: Ints  # (C,) index in net.bus
+    name: NDArray[np.str_]  # (C,) meter ID, or empty
+    node: Ints  # (C,)
+    phase: Ints  # (C,) 0, 1, 2 or NO_PHASE
+    loaded: Bools  # (C,) draws power; if not, the column only senses voltage
+    p_mw: Floats  # (T, C) consumption
+    q_mvar: Floats  # (T, C)
+    vm_pu: Floats  # (T, C)
+    q_assumed: Bools  # (C,) q_mvar comes from an assumed power factor

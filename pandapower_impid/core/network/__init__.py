@@ -1,0 +1,1 @@
+"""A feeder as arrays, and its power flow."""

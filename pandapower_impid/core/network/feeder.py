@@ -1,0 +1,121 @@
+"""One radial feeder, as arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Bools, Complexes, Floats, Ints
+
+NO_TYPE = -1
+"""In an array of types: no record, or a cable outside the library."""
+
+
+@dataclass(frozen=True)
+class Library:
+    """The cable types that some line of a feeder may have."""
+
+    names: tuple[str, ...]  # (K,)
+    ohm_per_km: Floats  # (K, D), at 20 degrees C
+    spread: Floats  # (K, D) relative standard deviation of assumed values; 0 where the type states them
+    siemens_per_km: Complexes  # (K, S) shunt admittance
+    family: Ints  # (K,) the first of the types that are near-identical to this one
+
+
+@dataclass(frozen=True)
+class Lines:
+    """The lines to identify, chain by chain and from the root outwards."""
+
+    label: Ints  # (L,) index in net.line
+    km: Floats  # (L,) length over number of parallel systems, so that impedance = km * ohm_per_km
+    shunt_km: Floats  # (L,) length times number of parallel systems
+    length_std: Floats  # (L,) relative
+    heating: Floats  # (L,) resistance at operating temperature over that at 20 degrees C
+    allowed: Bools  # (L, K) the line's own library
+    pinned: Bools  # (L,) the user vouches for the one allowed type
+    record: Ints  # (L,) recorded type, or NO_TYPE
+    recorded_ohm: Floats  # (L, D) as the net has it; may be NaN or a placeholder
+    recorded_siemens: Complexes  # (L, S)
+    stub_siemens: Complexes  # (L, S) charging of unloaded lines that branch off at the line's far end
+
+
+@dataclass(frozen=True)
+class Feeder:
+    """A tree of chains. Node 0 is the root, and chain c runs from node `upstream[c]` <= c to node c + 1.
+
+    A chain is a run of lines that carry the same flow, so the readings see only their sum. A chain without lines
+    is a branch that is not identified: a switch with an impedance, or a part of a loop.
+    """
+
+    root_bus: int
+    vn_kv: float
+    upstream: Ints  # (n,)
+    first_line: Ints  # (n + 1,) chain c holds lines first_line[c]:first_line[c + 1]
+    fixed_ohm: Floats  # (n, D) impedance of a chain without lines; 0 for the others
+    meshed: Bools  # (n,) on a loop: its flow is unknown, so the voltage level at its far end is too
+    node_siemens: Complexes  # (n + 1, S) shunts that belong to no line in `lines`
+    source_ohm: Complexes  # (2,) negative- and zero-sequence impedance behind the root
+    lines: Lines
+    library: Library
+
+    @property
+    def n_chains(self) -> int:
+        return len(self.upstream)
+
+    @property
+    def n_lines(self) -> int:
+        return len(self.lines.km)
+
+    @property
+    def n_parts(self) -> int:
+        """D, the numbers in an impedance."""
+        return self.fixed_ohm.shape[1]
+
+    @property
+    def n_phases(self) -> int:
+        return 1 if self.n_parts == 2 else 3
+
+    @cached_property
+    def chain(self) -> Ints:
+        """(L,) the chain of each line."""
+        return np.repeat(np.arange(self.n_chains), np.diff(self.first_line))
+
+    @cached_property
+    def path(self) -> Bools:
+        """(n + 1, n) whether a chain lies between the root and a node: the paper's incidence matrix A."""
+        path = np.zeros((self.n_chains + 1, self.n_chains), bool)
+        for chain, node in enumerate(self.upstream):
+            path[chain + 1] = path[node]
+            path[chain + 1, chain] = True
+        return path
+
+    @cached_property
+    def anchor(self) -> Ints:
+        """(n + 1,) the node that a node's voltage drop is counted from: the root, or where its branch leaves a loop."""
+        anchor = np.zeros(self.n_chains + 1, int)
+        for chain, node in enumerate(self.upstream):
+            anchor[chain + 1] = chain + 1 if self.meshed[chain] else anchor[node]
+        return anchor
+
+    @cached_property
+    def ohm_scale(self) -> Floats:
+        """(L, D) the factor from a type's per-km values to a line's impedance."""
+        scale = np.repeat(self.lines.km[:, None], self.n_parts, axis=1)
+        scale[:, ::2] *= self.lines.heating[:, None]
+        return scale
+
+    @cached_property
+    def type_ohm(self) -> Floats:
+        """(L, K, D) the impedance that each line would have with each type."""
+        return self.ohm_scale[:, None] * self.library.ohm_per_km
+
+    def chain_ohm(self, line_ohm: Floats) -> Floats:
+        """(n, D) chain impedances from (L, D) line impedances."""
+        total = self.fixed_ohm.copy()
+        np.add.at(total, self.chain, line_ohm)
+        return total
+
+    def line_siemens(self, probability: Floats) -> Complexes:
+        """(L, S) expected shunts under (L, K) type probabilities; what they leave open stays as recorded."""
+        of_types = self.lines.shunt_km[:, None] * (probability @ self.library.siemens_per_km)
+        return of_types + (1 - probability.sum(1, keepdims=True)) * self.lines.recorded_siemens

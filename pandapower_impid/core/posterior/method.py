@@ -1,0 +1,95 @@
+"""Bayesian identification: every assignment of types, weighed by how well it explains noisy readings."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import ClassVar
+
+import numpy as np
+
+from ...findings import refusal
+from ..arrays import Floats, Ints
+from ..estimate import Estimate
+from ..inference.fit import Fit
+from ..inference.rounds import regress
+from ..kernels.device import choose_device
+from ..measurement.model import Model
+from ..measurement.noise import Known
+from ..thinning import thin
+from .doubts import assumed_noise, contradicted_pins, disagreement, unaligned_readings
+from .pilots import relinearised, start
+from .prior import make_prior
+from .summary import line_ohms, line_types, summarise
+from .units import wrong_unit
+
+WORK_PER_CHAIN = 1e4  # operations in a sweep
+LEAST_GPU_REPLICAS = 256  # each is one thread there
+CLASS_SIGMAS = 3  # a meter's class is its largest error, in per cent
+
+
+@dataclass(frozen=True, kw_only=True)
+class Posterior:
+    """The default method, for clean and noisy readings alike. It needs no tuning.
+
+    Attributes:
+        voltage_std: Noise of a voltage reading in pu, rounding included. By default it is learned, per meter.
+        gain_std: Relative spread of the meters' constant voltage errors. By default it is learned.
+        power_std: Relative noise of a power reading. By default it is learned.
+        meter_class: Accuracy class in per cent, such as 0.5. A third of it stands for `gain_std` and `power_std`.
+        use_records: Whether each line's `std_type` counts as evidence. The readings decide how much.
+        n_samples: Joint samples to keep in the result.
+        replicas: Independent runs of the sampler, which are compared and pooled.
+        sweeps: Length of each run. More makes the probabilities more precise, not the answer more certain.
+    """
+
+    voltage_std: float | None = None
+    gain_std: float | None = None
+    power_std: float | None = None
+    meter_class: float | None = None
+    use_records: bool = True
+    n_samples: int = 1000
+    replicas: int = 6
+    sweeps: int = 300
+
+    _DOUBTED: ClassVar[float] = 0.5
+
+    def __post_init__(self) -> None:
+        for name, most in (("voltage_std", 0.1), ("gain_std", 0.1), ("power_std", 1), ("meter_class", 10)):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and 0 <= float(value) <= most):
+                unit = "per cent" if name == "meter_class" else "relative, so 0.001 is 0.1 %"
+                raise refusal("bad_option", f"{name} must lie in 0 to {most} ({unit}), not {value!r}.")
+        for name, least, most in (("n_samples", 1, 100_000), ("replicas", 2, 4096), ("sweeps", 10, 100_000)):
+            value = getattr(self, name)
+            if not (isinstance(value, Integral) and least <= int(value) <= most):
+                raise refusal("bad_option", f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+
+    def _known(self) -> Known:
+        by_class = None if self.meter_class is None else self.meter_class / 100 / CLASS_SIGMAS
+        gain, power = (by_class if given is None else given for given in (self.gain_std, self.power_std))
+        return Known(self.voltage_std, gain, power)
+
+    def _regress(self, model: Model) -> Fit:
+        return regress(model, self._known())
+
+    def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
+        feeder, prior = fit.model.feeder, make_prior(fit.model, self.use_records)
+        findings = [*assumed_noise(fit, self.voltage_std), *unaligned_readings(fit), *contradicted_pins(fit, prior)]
+        fit = relinearised(fit, prior, rng)
+
+        kept = max(self.sweeps, -(-self.n_samples // self.replicas))
+        work = WORK_PER_CHAIN * feeder.n_chains * kept * self.replicas
+        device = choose_device(device, work if self.replicas >= LEAST_GPU_REPLICAS else 0)
+        sampler = start(fit, fit.likelihood, prior, self.replicas, rng, device)
+        sampler.adapt(sampler.sweep(kept // 8, kept // 16 + 1)[0])
+        choices, chain_ohm = sampler.sweep(kept + kept // 8, kept)
+
+        types = line_types(feeder, sampler.menu.options, choices)
+        pooled = types.reshape(-1, feeder.n_lines)
+        ohm = line_ohms(feeder, prior, pooled, chain_ohm.reshape(len(pooled), feeder.n_chains, -1), rng)
+        best = line_types(feeder, sampler.menu.options, sampler.mode(choices))
+        estimate = summarise(feeder, prior, pooled, ohm, best, rng.choice(len(pooled), self.n_samples, replace=False))
+        findings += [*wrong_unit(fit, prior, estimate.probability, rng), *disagreement(feeder, prior, types)]
+        return replace(estimate, findings=tuple(findings), figures=fit.figures())
+
+    def _thin(self, points: Floats, count: int | None) -> tuple[Ints, Floats]:
+        return thin(points, count)

@@ -1,0 +1,1 @@
+"""Searches over the ways in which a feeder may be connected."""

@@ -1,0 +1,106 @@
+"""The finished feeders of a run, kept so that the run can resume."""
+
+import hashlib
+import json
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+
+from .. import __version__
+from ..adapters.study import Study
+from ..core.estimate import Estimate
+from ..core.solve import Method, Outcome
+from ..findings import Finding, refusal
+from ..output import STAGE, whole_file
+from ..storage.codec import decode_fields, encode_fields
+from ..storage.nets import encode_net
+
+INPUTS = "inputs.json"
+FEEDERS = "feeder-*.npz"
+
+
+class Checkpoint:
+    """A folder with a file for each finished feeder. It refuses to serve a run with other inputs."""
+
+    def __init__(self, folder: Path, study: Study, method: Method, seed: int, device: str) -> None:
+        self._folder = folder.expanduser()
+        self._loaded: set[int] = set()
+        inputs = _fingerprints(study, method, seed, device)
+        earlier = self._earlier_inputs()
+        changed = [name for name, value in inputs.items() if earlier.get(name) != value]
+        if changed and finished_feeders(self._folder):
+            message = (
+                f"{folder} holds feeders of a run that differs from this one in: {', '.join(changed)}. Repeat that "
+                "run's inputs to resume it. To start anew, delete that folder (--restart on the command line)."
+            )
+            raise refusal("inputs_changed", message)
+        if changed:
+            with whole_file(self._folder / INPUTS, overwrite=True) as path:
+                path.write_text(json.dumps({"checkpoint": inputs}, indent=1), "utf-8")
+
+    def load(self, root_bus: int) -> Outcome | None:
+        """None if the feeder is not finished, or if its file is damaged: then it is simply solved again."""
+        try:
+            with self._path(root_bus).open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                arrays = dict(stored)
+            rest = json.loads(arrays.pop("rest").tobytes())
+            estimate = decode_fields(Estimate, rest["estimate"], findings=_findings(rest["of_estimate"]), **arrays)
+            outcome = decode_fields(Outcome, rest["outcome"], findings=_findings(rest["of_outcome"]), estimate=estimate)
+        except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile):
+            return None
+        self._loaded.add(root_bus)
+        return outcome
+
+    def save(self, root_bus: int, outcome: Outcome) -> None:
+        """A feeder that failed is not kept, so it gets another try."""
+        if (estimate := outcome.estimate) is None or root_bus in self._loaded:
+            return
+        arrays: dict[str, Any] = {name: v for name, v in vars(estimate).items() if isinstance(v, np.ndarray)}
+        rest = {
+            "estimate": encode_fields(estimate, "findings", *arrays),
+            "outcome": encode_fields(outcome, "findings", "estimate"),
+            "of_estimate": [encode_fields(finding) for finding in estimate.findings],
+            "of_outcome": [encode_fields(finding) for finding in outcome.findings],
+        }
+        with whole_file(self._path(root_bus), overwrite=True) as path:
+            np.savez(path, rest=np.frombuffer(json.dumps(rest).encode(), np.uint8), **arrays)
+
+    def _path(self, root_bus: int) -> Path:
+        return self._folder / FEEDERS.replace("*", str(root_bus))
+
+    def _earlier_inputs(self) -> dict[str, Any]:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return dict(json.loads((self._folder / INPUTS).read_bytes())["checkpoint"])
+        if self._folder.is_dir() and any(not entry.name.startswith(STAGE) for entry in self._folder.iterdir()):
+            message = f"{self._folder} is not a checkpoint, or a damaged one. Name a new or an empty folder."
+            raise refusal("output_exists", message)
+        return {}
+
+
+def finished_feeders(folder: Path) -> int:
+    return sum(1 for _ in folder.glob(FEEDERS))
+
+
+def _findings(stored: list[dict[str, Any]]) -> tuple[Finding, ...]:
+    return tuple(decode_fields(Finding, fields) for fields in stored)
+
+
+def _fingerprints(study: Study, method: Method, seed: int, device: str) -> dict[str, str]:
+    """By the name that the user knows it under, a digest of each thing that an outcome depends on."""
+    net = {name: entry for name, entry in study.net.items() if not name.startswith(("_", "res_"))}
+    net |= {"converged": None, "OPF_converged": None}  # a power flow in between changes no input
+    candidates = [sorted(map(str, study.catalogue.candidates[line])) for line in study.net.line.index]
+    inputs = {
+        "net": encode_net(net),
+        "readings": study.readings.fingerprint(),
+        "library": [candidates, sorted(study.catalogue.pinned)],
+        **encode_fields(study.assumptions, "library"),
+        "method": [type(method).__name__, encode_fields(method)],
+        "seed": seed,
+        "device": device,
+        "version of pandapower_impid": __version__,
+    }
+    return {name: hashlib.sha256(json.dumps(value).encode()).hexdigest() for name, value in inputs.items()}

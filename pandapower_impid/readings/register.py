@@ -1,0 +1,77 @@
+"""The user's table of meters, with the bus and perhaps the phase of each."""
+
+import os
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..findings import refusal
+from . import limits
+from .files import format_of, opening
+from .headers import role_of
+from .labels import bus_label, meter_id, phase_of, text_of
+from .layout import renamed
+from .textfile import read_head
+from .tracks import NO_PHASE, Options
+from .workbook import sheets
+
+Register = Mapping[str, set[tuple[str, int]]]  # meter: each bus and phase that it is listed with
+
+
+def read_register(meters: Any, options: Options) -> Register:
+    """From a mapping, a Series, a DataFrame or a file."""
+    if isinstance(meters, Mapping | pd.Series):
+        grids = [[["meter", "bus"], *map(list, meters.items())]]
+    elif isinstance(meters, pd.DataFrame):
+        grids = [_grid(meters)]
+    elif isinstance(meters, str | os.PathLike):
+        grids = _file_grids(Path(meters).expanduser(), options)
+    else:
+        grids = []
+    for rows in grids:
+        for i, row in enumerate(rows[:100]):
+            names = [renamed(text_of(cell), options) or "" for cell in row]
+            roles = list(map(role_of, names))
+            meter = next((roles.index(role) for role in ("meter", "customer") if role in roles), None)
+            if "bus" in roles and (meter is not None or row[0] is None):
+                phase = roles.index("phase") if "phase" in roles else None
+                return _entries(rows[i + 1 :], meter or 0, roles.index("bus"), phase, names)
+    raise refusal(
+        "missing_column",
+        "`meters` has no columns `meter` and `bus`. Pass a table or file with both, or a mapping such as {'A17': 3}.",
+    )
+
+
+def _grid(frame: pd.DataFrame) -> list[list[Any]]:
+    """With the index as the first column, unless it only counts the rows."""
+    rows = [list(row) for row in frame.astype(object).itertuples(name=None)]
+    return [
+        ["" if isinstance(frame.index, pd.RangeIndex) and not frame.index.name else frame.index.name, *frame],
+        *rows,
+    ]
+
+
+def _file_grids(path: Path, options: Options) -> list[list[list[Any]]]:
+    with opening(path):
+        limits.REGISTER_BYTES.check(path.stat().st_size, path.name)
+        kind = format_of(path)
+        if kind == "parquet":
+            return [_grid(pd.read_parquet(path, dtype_backend="numpy_nullable"))]
+        if kind == "workbook":
+            return [rows for _, rows in sheets(path)]
+        return [read_head(path, options.encoding, lines=None).rows]
+
+
+def _entries(rows: list[list[Any]], meter: int, bus: int, phase: int | None, names: list[str]) -> Register:
+    register = defaultdict(set)
+    for row in rows:
+        cells = dict(enumerate(row))
+        name, label = meter_id(cells.get(meter)), bus_label(cells.get(bus))
+        if name and label:
+            register[name].add(
+                (label, NO_PHASE if phase is None else phase_of(cells.get(phase), "`meters`", names[phase]))
+            )
+    return dict(register)

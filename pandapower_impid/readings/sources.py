@@ -1,0 +1,123 @@
+"""Opening whatever the user hands in: frames, files and folders, alone, in a list or in a mapping."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..findings import Finding, ImpidError, listing, refusal
+from ..output import MANIFEST
+from . import limits
+from .files import format_of, opening
+from .frames import read_frame
+from .labels import text_of
+from .outputwriter import VARIABLE, is_output_folder, read_output_folder
+from .parquet import ParquetTable
+from .textfile import read_text
+from .tracks import Options, Source, Track
+from .workbook import read_workbook
+
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2")
+_SUFFIXES = (*_TEXT, ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq")
+_LOGGED = re.compile(rf"res_bus(?:_3ph)?\.({VARIABLE.pattern})")
+
+
+@dataclass
+class Input:
+    """Everything read so far: tracks in memory, and Parquet files that are read on demand."""
+
+    options: Options
+    integer_labels: str  # what the integer column labels of a frame are
+    meter_file: Path | None  # may lie in the folder of the readings
+    tracks: list[Track] = field(default_factory=list)
+    files: list[ParquetTable] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+
+    def sources(self) -> list[Source]:
+        found = {track.source for track in self.tracks}.union(*(file.phases for file in self.files))
+        return sorted(found, key=Source.order)
+
+    def read(self, source: Any) -> None:
+        """Read all of the source, and raise the causes of all that could not be read."""
+        parts = list(self._parts(source, None))
+        texts = [part for part, _, _ in parts if isinstance(part, Path) and part.suffix.lower() in _TEXT]
+        limits.TEXT_BYTES.check(sum(path.stat().st_size for path in texts if path.is_file()), "The text files")
+        errors: list[Finding] = []
+        strangers = []
+        for part, key, in_folder in parts:
+            try:
+                self._read_part(part, key)
+            except ImpidError as error:
+                if in_folder and error.findings[0].code == "no_table":
+                    strangers.append(part.name)
+                else:
+                    errors += error.findings
+            if len(errors) >= 20:
+                break
+        if errors:
+            raise ImpidError(*errors)
+        if strangers:
+            message = (
+                f"Found no table with a time column in {listing('file', strangers)}. Move away what is no readings."
+            )
+            self.findings.append(Finding("no_table", "warning", message))
+
+    def _parts(self, source: Any, key: str | None) -> Iterator[tuple[Any, str | None, bool]]:
+        """Each frame, file or OutputWriter folder, with its key and whether it was merely found in a folder."""
+        if isinstance(source, pd.DataFrame):
+            yield source, key, False
+        elif isinstance(source, str | os.PathLike):
+            path = Path(source).expanduser()
+            with opening(path):
+                found = self._contents(path) if path.is_dir() and not is_output_folder(path) else None
+            yield from [(path, key, False)] if found is None else ((file, key, True) for file in found)
+        elif isinstance(source, Mapping) and key is None and not hasattr(source, "std_types"):
+            # An OutputWriter's `output` holds other tables beside those of the buses.
+            logged = {match[1]: part for name, part in source.items() if (match := _LOGGED.fullmatch(str(name)))}
+            for name, part in (logged or source).items():
+                if part is not None:
+                    yield from self._parts(part, text_of(name))
+        elif isinstance(source, list | tuple | set | frozenset | Iterator):
+            for part in sorted(source, key=str) if isinstance(source, set | frozenset) else source:
+                yield from self._parts(part, key)
+        else:
+            raise refusal(
+                "bad_option",
+                f"Readings cannot be taken from this {type(source).__name__}. Pass a DataFrame, a path, a list of "
+                "those, or a mapping such as {'p_mw': frame, 'vm_pu': frame}.",
+            )
+
+    def _contents(self, folder: Path) -> list[Path]:
+        entries = list(islice(folder.rglob("*"), limits.FILES.most + 1))
+        limits.FILES.check(len(entries), str(folder))
+        results = {path.parent for path in entries if path.name == MANIFEST} - {folder}
+        return sorted(
+            path
+            for path in entries
+            if path.suffix.lower() in _SUFFIXES
+            and not any(part.startswith((".", "~$", "_")) for part in path.relative_to(folder).parts)
+            and results.isdisjoint(path.parents)
+            and path.is_file()
+            and path.resolve() != self.meter_file
+        )
+
+    def _read_part(self, part: pd.DataFrame | Path, key: str | None) -> None:
+        if isinstance(part, pd.DataFrame):
+            self.tracks += read_frame(part, key, self.integer_labels, self.options, self.findings)
+            return
+        stem = text_of(Path(part.stem).stem if part.suffix.lower() in (".gz", ".bz2") else part.stem)
+        with opening(part):
+            if part.is_dir():
+                self.tracks += read_output_folder(part, self.findings)
+            elif (kind := format_of(part)) == "parquet":
+                self.files.append(ParquetTable(part, (key, stem) if key else (stem,), self.options, self.findings))
+            elif kind == "workbook":
+                self.tracks += read_workbook(part, key, stem, self.options, self.findings)
+            else:
+                limits.TEXT_BYTES.check(part.stat().st_size, part.name)
+                self.tracks += read_text(part, key, stem, self.options, self.findings)

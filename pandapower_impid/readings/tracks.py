@@ -1,0 +1,123 @@
+"""The form that readings have between the file and the table: one track per meter and phase."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import tzinfo
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..findings import Finding, Severity, listing
+
+NO_PHASE = -1
+SECOND = 10**9
+MINUTE = 60 * SECOND
+
+
+class Source(NamedTuple):
+    """Where readings were taken, in the user's own words.
+
+    `kind` is empty where the input says which of bus and meter it names. It is `either` for the label of a wide
+    column (kept in `meter`), `position of N` for a `bus` that may count rows of `net.bus`, or the table of the net that
+    `meter` indexes.
+    """
+
+    bus: str = ""
+    meter: str = ""
+    kind: str = ""
+
+    def order(self) -> tuple[int, str, str, str]:
+        """By the number of the bus, then by meter."""
+        return len(self.bus), self.bus, self.meter, self.kind
+
+
+class Channel(NamedTuple):
+    """What a series of numbers measures.
+
+    Powers are in MW and Mvar, energies in MWh and Mvarh, `v` in volts. The form `energy` is not yet known to be an
+    `interval` or a `counter`. `sign` is 1 for import, -1 for export and 0 for their balance. `part` tells apart
+    the tariffs and quadrants that add up to part 0.
+    """
+
+    quantity: str
+    form: str = "instant"
+    sign: int = 0
+    part: int = 0
+
+
+P, Q, VOLTS, PER_UNIT = Channel("p"), Channel("q"), Channel("v"), Channel("pu")
+
+
+class Clock(NamedTuple):
+    """What times count: steps, or nanoseconds on a wall clock or since the epoch, to be shown in `zone`."""
+
+    kind: Literal["step", "wall", "utc"]
+    zone: tzinfo | None = None
+
+    def labels(self, times: np.ndarray) -> pd.Index:
+        if self.kind == "step":
+            return pd.Index(times, name="time")
+        stamps = pd.DatetimeIndex(times.view("M8[ns]"), name="time")
+        return stamps if self.kind == "wall" else stamps.tz_localize("UTC").tz_convert(self.zone or "UTC")
+
+
+class Track(NamedTuple):
+    """N readings of one meter on one phase. Tracks share arrays, so none is ever written to."""
+
+    source: Source
+    phase: int
+    clock: Clock
+    time: np.ndarray  # (N,) int64, or float64 for fractional steps
+    values: Mapping[Channel, np.ndarray]  # (N,) float64 each, NaN for no reading
+
+    def rows(self, which: np.ndarray) -> "Track":
+        return self._replace(time=self.time[which], values={key: data[which] for key, data in self.values.items()})
+
+    def holding(self, values: Mapping[Channel, np.ndarray]) -> "Track":
+        """This track with other values, less the channels that are empty."""
+        return self._replace(values={key: data for key, data in values.items() if not is_empty(data)})
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user said about the input; see `read_measurements`."""
+
+    columns: Mapping[str, str | None] = field(default_factory=dict)
+    zone: tzinfo | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    met: set[str] = field(default_factory=set, repr=False)  # the names in `columns` that the input was seen to have
+
+
+def about(code: str, severity: Severity, message: str, sources: Iterable[Source], times: Iterable = ()) -> Finding:
+    """A finding whose message opens with the meters or buses concerned."""
+    concerned = list(dict.fromkeys(sources))
+    buses = [int(source.bus) for source in concerned if source.bus.isdecimal()]
+    return Finding(code, severity, f"At {named(concerned)}: {message}", buses=tuple(buses), times=tuple(times))
+
+
+def named(sources: list[Source]) -> str:
+    """`meters A, B and bus 3`."""
+    groups = {"meter": [s.meter for s in sources if s.meter], "bus": [s.bus for s in sources if not s.meter]}
+    return " and ".join(listing(noun, labels) for noun, labels in groups.items() if labels)
+
+
+def is_empty(values: np.ndarray) -> bool:
+    return not len(values) or (math.isnan(values[0]) and bool(np.isnan(values).all()))
+
+
+def in_order(tracks: Iterable[Track]) -> list[Track]:
+    return sorted(tracks, key=lambda track: (track.source.order(), track.phase))
+
+
+def all_times(tracks: Iterable[Track]) -> np.ndarray:
+    """The sorted union of the tracks' times."""
+    distinct: list[np.ndarray] = []
+    for track in tracks:
+        if not distinct or not np.array_equal(track.time, distinct[-1]):
+            distinct.append(track.time)
+    return np.sort(pd.unique(np.concatenate(distinct))) if distinct else np.empty(0, np.int64)
