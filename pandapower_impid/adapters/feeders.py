@@ -193,7 +193,7 @@ def _lines(
 def _known_ohm(branch: Branch, data: LineData) -> Floats:
     """(D,) impedance of a branch that is not identified. In a loop it only sets the losses."""
     if branch.fixed_ohm is not None:
-        return np.resize([branch.fixed_ohm.real, branch.fixed_ohm.imag], data.ohm.shape[1])
+        return branch.fixed_ohm[: data.ohm.shape[1]]
     return np.nan_to_num(data.ohm[data.row[branch.lines[0]]]) / len(branch.lines)
 
 

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import networkx as nx
+import numpy as np
 import pandas as pd
 
+from ..core.arrays import Floats
 from .tables import Net, flags, in_service, numbers, table
 
 # Tables whose elements draw or feed power at `bus`
@@ -19,7 +21,7 @@ class Branch:
     """All that joins two nodes: lines in parallel, or an element of known impedance."""
 
     lines: list[int] = field(default_factory=list)
-    fixed_ohm: complex | None = None
+    fixed_ohm: Floats | None = None  # (4,) r, x, r0, x0
     meshed: bool = False
 
 
@@ -161,14 +163,19 @@ def branch_graph(net: Net, node_of: dict[int, int]) -> tuple[nx.Graph, dict[int,
     return graph, open_ended
 
 
-def _fixed_impedances(net: Net) -> Iterator[tuple[int, int, complex]]:
+def _fixed_impedances(net: Net) -> Iterator[tuple[int, int, Floats]]:
+    """The two buses, and (4,) r, x, r0, x0 in ohm. A zero sequence that is not stated equals the positive one."""
     ties = _switches(net, "b", closed=True)
-    direction = complex(SWITCH_R_OVER_X, 1) / abs(complex(SWITCH_R_OVER_X, 1))
+    direction = np.tile([SWITCH_R_OVER_X, 1], 2) / np.hypot(SWITCH_R_OVER_X, 1)
     for a, b, ohm in zip(ties.bus, ties.element, numbers(ties, "z_ohm", 0), strict=True):
         if ohm > 0:
             yield a, b, ohm * direction
-    for row in in_service(net, "impedance").itertuples():
-        yield row.from_bus, row.to_bus, complex(row.rft_pu, row.xft_pu) * net.bus.vn_kv[row.from_bus] ** 2 / row.sn_mva
+    elements = in_service(net, "impedance")
+    positive, zero = (np.column_stack([numbers(elements, f"{part}ft{s}_pu") for part in "rx"]) for s in ("", "0"))
+    for row, pu in zip(
+        elements.itertuples(), np.hstack([positive, np.where(np.isnan(zero), positive, zero)]), strict=True
+    ):
+        yield row.from_bus, row.to_bus, pu * net.bus.vn_kv[row.from_bus] ** 2 / row.sn_mva
 
 
 def _span(graph: nx.Graph, root: int) -> tuple[dict[int, int], Tree]:
