@@ -7,10 +7,10 @@ from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import numpy as np
-from numba import njit
 from numba.extending import register_jitable
 
 from ...findings import refusal
+from .compiler import REORDERED, compiled
 from .threads import thread_count, thread_map
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -19,13 +19,10 @@ DEVICES = ("auto", "cpu", "cuda")
 LEAST_GPU_WORK = 5e10  # operations; less is done on the CPU before a GPU has compiled its kernels
 CPU_BATCH_BYTES = 2**23
 
-# Sums may be reordered, so that they vectorise; inf and NaN keep their meaning
-_CPU_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
-
 
 def device_function(function: Function) -> Function:
     """Make a plain function callable from kernel bodies, on every target. It must allocate nothing."""
-    return register_jitable(_nrt=False, **_CPU_OPTIONS)(function)
+    return register_jitable(_nrt=False, error_model="numpy", fastmath=set(REORDERED))(function)
 
 
 class Kernel:
@@ -52,7 +49,7 @@ class Kernel:
 
     @cached_property
     def _cpu(self) -> Callable[..., None]:
-        return njit(cache=True, nogil=True, **_CPU_OPTIONS)(self.body)
+        return compiled(REORDERED)(self.body)
 
 
 KERNELS: dict[str, Kernel] = {}

@@ -6,13 +6,13 @@ factorisation of Q = N' W N. The first M directions are the sensors' own, so l i
 """
 
 import numpy as np
-from numba import njit
 
 from ..arrays import Bools, Floats, Ints
+from .compiler import REORDERED, compiled
 
 SPENT = 1e-9  # a direction with this share of its precision left has been integrated out with the others
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+_compiled = compiled(REORDERED - {"arcp"})
 
 
 @_compiled

@@ -4,13 +4,13 @@ import heapq
 import math
 
 import numpy as np
-from numba import njit
 
 from ..arrays import Floats, Ints
+from .compiler import compiled
 from .random import uniform
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def search_runs(
     sums: Floats, seen: float, noise: float, log_run: Floats, symbols: Ints, most: int, random: Ints
 ) -> tuple[Ints, Floats]:

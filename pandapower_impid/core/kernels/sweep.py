@@ -5,15 +5,15 @@ so that every inner loop is vectorised. Arrays of a tile are (node, phase, real 
 """
 
 import numpy as np
-from numba import njit
 
 from ..arrays import Complexes, Floats, Ints
+from .compiler import REORDERED, compiled
 
 TILE = 32
 MAX_ITERATIONS = 60
 TURN = np.exp(-2j * np.pi / 3 * np.arange(3))  # the phases' angles at a symmetric source
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "arcp", "nsz"})
+_compiled = compiled(REORDERED)
 
 
 @_compiled

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
-from numba import njit
 
 from ..arrays import Floats, Ints
 from ..inference.likelihood import FIXED_OHM_STD, Gaussian, Likelihood
 from ..inference.linalg import cholesky, diagonal_blocks, inverse
+from ..kernels.compiler import compiled
 from ..kernels.layout import Blocks, Structure
 from .options import Menu
 
@@ -135,7 +135,7 @@ def _reversed_cholesky(matrices: Floats) -> Floats:
     return np.ascontiguousarray(lower[:, ::-1, ::-1].transpose(0, 2, 1), float)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def _tables(cavity: Floats, first_option: Ints, table_at: Ints, roots: Floats) -> tuple[Floats, Floats]:
     """For each place with cavity A and each option with covariance L L': C^-1 L' and -log det C, C C' = I + L'AL."""
     parts = cavity.shape[1]
