@@ -9,7 +9,7 @@ def require_geopandas() -> None:
     try:
         import geopandas  # noqa: F401
     except ImportError as error:
-        message = "GIS layers need geopandas. Install the extra gis: pip install '.[gis]', or pip install geopandas."
+        message = 'GIS layers need geopandas. Install the extra gis: pip install ".[gis]", or pip install geopandas.'
         raise refusal("missing_extra", message) from error
 
 
