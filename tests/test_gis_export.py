@@ -1,5 +1,6 @@
 import copy
 import json
+import sys
 
 import geopandas as gpd
 import numpy as np
@@ -11,7 +12,7 @@ from nets import codes, estimate
 from test_gis_layers import ORIGIN, UTM, convert, street
 
 import pandapower_impid as impid
-from pandapower_impid.gis.geodata import layout
+from pandapower_impid.gis.geodata import drawn_lengths_km, layout
 
 
 @pytest.fixture(scope="module")
@@ -103,3 +104,26 @@ def test_a_tree_is_laid_out_without_crossings():
     assert places.schematic and set(places.routes) == set(net.line.index)
     assert shapely.MultiLineString(list(places.routes.values())).is_simple
     assert len({tuple(point) for point in places.points.values()}) == len(net.line) + 1
+
+
+@pytest.mark.parametrize("crs", [UTM, "EPSG:4326", "EPSG:3857", "+proj=utm +zone=32 +datum=WGS84 +units=ft"])
+def test_lengths_follow_from_coordinates_in_any_system(crs):
+    layers = street()
+    net = convert(**layers | {"cables": layers["cables"].to_crs(crs)})
+    net.line["length_km"] = np.nan
+    net.line.loc[3, "geo"] = None
+    np.testing.assert_allclose(1e3 * drawn_lengths_km(net), [30, 40, 30, 20, 15], rtol=0.005)
+    net.bus.loc[net.load.bus[0], "geo"] = None
+    assert list(drawn_lengths_km(net).isna()) == [False, False, False, True, False]
+
+
+def test_stated_lengths_give_the_scale_unless_the_map_is_a_sketch(monkeypatch):
+    net = convert(**street())
+    del net["crs"]
+    assert drawn_lengths_km(net).notna().all()
+    monkeypatch.setitem(sys.modules, "pyproj", None)
+    net.line["length_km"] = [0.06, 0.08, 0.06, np.nan, 0]
+    np.testing.assert_allclose(drawn_lengths_km(net), [0.06, 0.08, 0.06, 0.04, 0.03], rtol=0.001)
+    for stated in ([0.01, 0.08, 0.3, np.nan, 0.03], np.nan):
+        net.line["length_km"] = stated
+        assert drawn_lengths_km(net).isna().all()

@@ -8,12 +8,14 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 
-from ..adapters.tables import Net
+from ..adapters.tables import Net, numbers
 from ..adapters.topology import Tree, find_trees
 from ..core.arrays import Floats
 
-METRES_PER_DEGREE = 111_250.0
+METRES_PER_DEGREE = 111_250.0  # of latitude, at 50 degrees; within 0.7 % anywhere
+TO_SCALE = 1.25  # slack and cut corners keep a true map's lengths within this factor of the recorded ones
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,51 @@ def line_routes(net: Net) -> dict[int, Floats]:
     return straight | {line: route for line, route in coordinates(net.line).items() if len(route) > 1}
 
 
+def drawn_lengths_km(net: Net) -> pd.Series:
+    """Each line's length by its route. NaN where it has none, or where the coordinates' scale is unknown.
+
+    The scale follows from `net.crs` or from coordinates in degrees, or else from at least three stated lengths.
+    If most stated lengths contradict it, the coordinates are a sketch.
+    """
+    routes, on_earth = _in_metres(line_routes(net), net.get("crs"))
+    drawn = pd.Series({line: _length(route) / 1e3 for line, route in routes.items()}, dtype=float)
+    drawn = drawn.where(drawn > 0).reindex(net.line.index)
+    ratios = numbers(net.line, "length_km") / drawn
+    ratios = ratios[ratios.between(0, np.inf, "neither")]
+    if len(ratios) < 3:
+        return drawn if on_earth else drawn * np.nan
+    for scale in (1.0, ratios.median()) if on_earth else (ratios.median(),):
+        if (ratios / scale).between(1 / TO_SCALE, TO_SCALE).mean() > 2 / 3:
+            return drawn * scale
+    return drawn * np.nan
+
+
+def _in_metres(routes: dict[int, Floats], crs: Any) -> tuple[dict[int, Floats], bool]:
+    """The routes in metres on the ground and True, or as they are and False."""
+    if not routes:
+        return routes, False
+    vertices = np.vstack(list(routes.values()))
+    if not looks_like_degrees(vertices):
+        try:
+            from pyproj import Transformer
+
+            vertices = np.column_stack(Transformer.from_crs(crs, 4326, always_xy=True).transform(*vertices.T))
+        except (ImportError, RuntimeError):  # pyproj's errors, as for no crs at all, are RuntimeErrors
+            return routes, False
+        if not (np.abs(vertices) <= (180, 90)).all():
+            return routes, False
+    ends = np.cumsum([len(route) for route in routes.values()])[:-1]
+    return dict(zip(routes, np.split(vertices * _metres_per_degree(vertices), ends), strict=True)), True
+
+
+def _metres_per_degree(vertices: Floats) -> Floats:
+    return METRES_PER_DEGREE * np.array([np.cos(np.radians(np.median(vertices[:, 1]))), 1])
+
+
+def _length(route: Floats) -> float:
+    return np.hypot(*np.diff(route, axis=0).T).sum()
+
+
 def layout(net: Net) -> Layout:
     """By geodata if most lines have some."""
     routes = line_routes(net)
@@ -45,11 +92,9 @@ def layout(net: Net) -> Layout:
         return _tree_layout(net)
     points = {bus: xy[0] for bus, xy in coordinates(net.bus).items()}
     vertices = np.vstack(list(routes.values()))
-    scale = np.ones(2)
-    if looks_like_degrees(vertices):
-        scale = METRES_PER_DEGREE * np.array([np.cos(np.radians(np.median(vertices[:, 1]))), 1])
+    scale = _metres_per_degree(vertices) if looks_like_degrees(vertices) else np.ones(2)
     routes = {line: route * scale for line, route in routes.items()}
-    drawn = sum(np.hypot(*np.diff(route, axis=0).T).sum() for route in routes.values())
+    drawn = sum(map(_length, routes.values()))
     in_metres = bool(np.isclose(drawn, 1e3 * net.line.length_km[list(routes)].sum(), rtol=0.1))
     roots = [tree.root_bus for tree in find_trees(net) if tree.root_bus in points]
     return Layout(routes, {bus: xy * scale for bus, xy in points.items()}, roots, in_metres, schematic=False)
