@@ -1,7 +1,8 @@
 """Exact readings of a net's feeders under synthetic consumption."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,6 @@ from ..adapters.tables import Net, in_service, numbers, texts
 from ..adapters.topology import consumer_buses, find_trees
 from ..core.arrays import Complexes, Floats, Ints
 from ..core.kernels.threads import blocks
-from ..core.measurement.meters import NO_PHASE
 from ..core.network.feeder import Feeder
 from ..core.network.powerflow import Circuit, Loads, solve
 from ..findings import listing, refusal
@@ -29,19 +29,35 @@ class Scenario:
     """See `simulate_measurements`."""
 
     days: int
-    minutes: Ints  # (T, minutes in a reading) since the start
     unbalanced: bool
     power_factor: float | None
     root_swing: float
     rng: np.random.Generator
 
 
-def exact_readings(net: Net, scenario: Scenario) -> Iterator[tuple[Ints, Ints, Complexes, Floats]]:
-    """For each feeder, its meters' buses and phases, the root's first, and their (T, meters) powers and voltages."""
+@dataclass(frozen=True)
+class Exact:
+    """(minutes, sensors), NaN for what a sensor does not measure."""
+
+    s_mva: Complexes
+    vm_pu: Floats
+
+
+@dataclass(frozen=True)
+class Area:
+    """A part of the net that is solved by itself."""
+
+    sensors: pd.DataFrame  # the columns that name a sensor in the readings
+    volts_per_pu: Floats  # (sensors,)
+    solve: Callable[[Ints], Exact]  # at these minutes since the start
+
+
+def radial_areas(net: Net, scenario: Scenario) -> list[Area]:
+    """One for each feeder, with its root's sensors first."""
     assumptions = Assumptions()
     data = LineData.of(net, assumptions, scenario.unbalanced)
     catalogue = make_catalogue(net, [], assumptions.zero_sequence_ratio, 0.0)
-    consumers = _consumers(net)
+    consumers, areas = _consumers(net), []
     for tree in find_trees(net):
         own = consumers[consumers.index.isin([bus for node in tree.buses[1:] for bus in node])]
         if not len(own):
@@ -49,16 +65,22 @@ def exact_readings(net: Net, scenario: Scenario) -> Iterator[tuple[Ints, Ints, C
         check_tree(net, tree, data)
         feeder, placement = build_feeder(net, tree, set(own.index), data, catalogue)
         node = np.array([placement.node[bus] for bus in own.index])
-        phase = own.phase.to_numpy() if scenario.unbalanced else np.full(len(own), NO_PHASE)
         if tree.meshed_lines:
             message = f"Only radial nets are simulated. Open the loop of {listing('line', tree.meshed_lines)}."
             raise refusal("meshed", message, lines=tuple(tree.meshed_lines))
-        s_mva = _consumption(own, scenario)
-        vm_pu = _voltages(feeder, node, phase, s_mva, scenario)
-        at_root = feeder.n_phases
-        s_mva = np.hstack([np.full((len(s_mva), at_root), complex(np.nan, np.nan)), s_mva])
-        means = (a.reshape(*scenario.minutes.shape, -1).mean(1) for a in (s_mva, vm_pu))
-        yield np.r_[[tree.root_bus] * at_root, own.index], np.r_[np.arange(at_root), phase], *means
+        sensors = pd.DataFrame({"bus": np.r_[[tree.root_bus] * feeder.n_phases, own.index]})
+        if scenario.unbalanced:
+            sensors["phase"] = np.array(list("abc"), object)[np.r_[:3, own.phase]]
+        volts = np.full(len(sensors), feeder.vn_kv * 1e3 / 3**0.5)
+        areas.append(Area(sensors, volts, partial(_solve, feeder, node, own, scenario)))
+    return areas
+
+
+def _solve(feeder: Feeder, node: Ints, consumers: pd.DataFrame, scenario: Scenario, minutes: Ints) -> Exact:
+    phase = consumers.phase.to_numpy() * scenario.unbalanced
+    s_mva = _consumption(consumers, scenario, minutes)
+    at_root = np.full((len(minutes), feeder.n_phases), complex(np.nan, np.nan))
+    return Exact(np.hstack([at_root, s_mva]), _voltages(feeder, node, phase, s_mva, scenario, minutes))
 
 
 def _consumers(net: Net) -> pd.DataFrame:
@@ -79,14 +101,14 @@ def _consumers(net: Net) -> pd.DataFrame:
     return pd.DataFrame({"load_mw": total("load"), "sgen_mw": total("sgen"), "phase": phase.astype(int)})
 
 
-def _consumption(consumers: pd.DataFrame, scenario: Scenario) -> Complexes:
+def _consumption(consumers: pd.DataFrame, scenario: Scenario, minutes: Ints) -> Complexes:
     """(minutes, consumers) in MVA."""
     count, rng = len(consumers), scenario.rng
     if scenario.days * MINUTES * count > MAX_VALUES:
         most = int(MAX_VALUES / MINUTES / count)
         raise refusal("limit_exceeded", f"A feeder of {count} consumers can be simulated for {most} days at most.")
     homes = np.maximum(consumers.load_mw.to_numpy() / HOUSEHOLD_MW, 1)
-    minutes, pieces = scenario.minutes.ravel(), []
+    pieces = []
     for month in blocks(scenario.days, 30):
         days = month.stop - month.start
         rows = minutes[minutes // MINUTES // 30 == month.start // 30] - month.start * MINUTES
@@ -99,12 +121,12 @@ def _consumption(consumers: pd.DataFrame, scenario: Scenario) -> Complexes:
     return np.vstack(pieces)
 
 
-def _voltages(feeder: Feeder, node: Ints, phase: Ints, s_mva: Complexes, scenario: Scenario) -> Floats:
+def _voltages(feeder: Feeder, node: Ints, phase: Ints, s_mva: Complexes, scenario: Scenario, minutes: Ints) -> Floats:
     """(minutes, root's phases + consumers) in pu."""
     if len(unknown := feeder.lines.label[~np.isfinite(feeder.lines.recorded_ohm).all(1)]):
         message = f"Simulation needs r_ohm_per_km and x_ohm_per_km of {listing('line', unknown)}. Give the line a type."
         raise refusal("bad_net", message, lines=tuple(unknown))
-    hours = scenario.minutes.reshape(-1, 1, 1) / 60
+    hours = minutes.reshape(-1, 1, 1) / 60
     offset = scenario.rng.uniform(0, 2 * np.pi, (2, feeder.n_phases))
     swing = 0.8 * np.sin(hours * 2 * np.pi / 24 + offset[0, 0]) + 0.2 * np.sin(hours * 1.7 + offset[1])
     level = 1 + scenario.root_swing * swing
@@ -112,7 +134,7 @@ def _voltages(feeder: Feeder, node: Ints, phase: Ints, s_mva: Complexes, scenari
     circuit = Circuit.of(feeder, feeder.lines.recorded_ohm)
     vm_pu = np.vstack(
         [
-            solve(circuit, loads, s_mva[rows], level[rows], flows=False).vm_pu[:, np.maximum(phase, 0), node]
+            solve(circuit, loads, s_mva[rows], level[rows], flows=False).vm_pu[:, phase, node]
             for rows in blocks(len(s_mva), 8192)
         ]
     )

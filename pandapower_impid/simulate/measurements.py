@@ -1,17 +1,19 @@
 """Smart meter readings for a net whose lines are known, to try the identification before there is data."""
 
-from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 
 from ..adapters.net_checks import check_tables
 from ..adapters.tables import Net
-from ..core.arrays import Floats
+from ..core.arrays import Ints
 from ..findings import refusal
-from .grid import Scenario, exact_readings
+from .clocks import Schedule
+from .grid import Area, Scenario, radial_areas
 from .households import MINUTES
+from .meters import ByBus, Errors, Settings
 
 START = pd.Timestamp("2026-01-05", tz="UTC")
 
@@ -20,7 +22,7 @@ def simulate_measurements(
     net: Net,
     *,
     days: int = 1,
-    interval_min: int = 15,
+    interval_min: ByBus[int] = 15,
     snapshots: int | None = None,
     unbalanced: bool = False,
     power_factor: float | None = None,
@@ -32,12 +34,22 @@ def simulate_measurements(
     gaps: float = 0.0,
     spikes: float = 0.0,
     averaged: bool = False,
+    voltage_interval_min: ByBus[int] | None = None,
+    voltage_timing: ByBus[str] | None = None,
+    power_timing: ByBus[str] | None = None,
+    clock_offset_min: ByBus[float] = 0.0,
+    clock_drift_s: ByBus[float] = 0.0,
+    free_clocks: bool = False,
+    power_gain_std: float = 0.0,
+    energy_step_kwh: float = 0.0,
+    reactive: ByBus[str] = "measured",
     seed: int = 0,
 ) -> pd.DataFrame:
     """A long table of readings at every consumer and root of a radial net, by its lines' own impedances.
 
     Each bus with a load gets a synthetic household, scaled up if the load exceeds 5 kW; sgens follow the sun.
-    By default the readings are exact.
+    By default the readings are exact. A `ByBus` option takes one value for all meters, or a mapping by bus in which
+    the meters not named keep the default.
 
     Args:
         days: Length of the series.
@@ -53,62 +65,70 @@ def simulate_measurements(
         power_std: Noise on each power reading, relative.
         gaps: Share of the readings that are missing.
         spikes: Share of the voltage readings that are several per cent off.
-        averaged: Report means over each interval, as most real meters do, and not instantaneous values.
+        averaged: Make "start" the default of both timings, in place of "spot".
+        voltage_interval_min: Minutes between voltage readings, if not `interval_min`.
+        voltage_timing: "spot" for the instant of the stamp; "start" or "end" for the mean over the interval that
+            starts or ends at the stamp.
+        power_timing: The same for powers.
+        clock_offset_min: Each clock is off by up to this much, either way. A mapping says how far each is ahead.
+        clock_drift_s: The same for the seconds that a clock gains in a day.
+        free_clocks: Each meter reads at its own second within the interval, and stamps that time.
+        power_gain_std: Spread of the meters' constant power gain errors, relative.
+        energy_step_kwh: Mean powers come from energy counters with this step.
+        reactive: "measured", "missing" or "zero": what a meter reports as its reactive power.
     """
-    if not all(isinstance(count, Integral) for count in (days, interval_min, seed, snapshots or 0)):
-        raise refusal("bad_option", "days, interval_min, snapshots and seed must be whole numbers.")
-    if days < 1 or interval_min < 1 or MINUTES % interval_min:
-        raise refusal("bad_option", "days must be at least 1, and interval_min must divide 1440.")
-    steps = days * MINUTES // interval_min
-    if snapshots is not None and not 1 <= snapshots <= steps:
-        raise refusal("bad_option", f"snapshots must lie in 1 to {steps}, the readings of {days} days. Raise days.")
+    if not all(isinstance(count, Integral) for count in (days, seed, snapshots or 0)) or days < 1 or seed < 0:
+        raise refusal("bad_option", "days, snapshots and seed must be whole numbers, and days at least 1.")
     if power_factor is not None and not 0 < power_factor <= 1:
         raise refusal("bad_option", f"power_factor must be above 0 and at most 1, not {power_factor}.")
+    errors = Errors(voltage_std, gain_std, voltage_step_v, power_std, power_gain_std, energy_step_kwh, gaps, spikes)
     check_tables(net)
-    rng = np.random.default_rng(seed)
-    kept = np.arange(steps) if snapshots is None else np.sort(rng.choice(steps, snapshots, replace=False))
-    minutes = kept[:, None] * interval_min + np.arange(interval_min if averaged else 1)
-    scenario = Scenario(days, minutes, unbalanced, power_factor, root_swing, rng)
-    errors = _MeterErrors(voltage_std, gain_std, voltage_step_v, power_std, gaps, spikes, rng)
-
-    times = START + pd.to_timedelta(minutes[:, 0], "min")
-    tables = []
-    for bus, phase, s_mva, vm_pu in exact_readings(net, scenario):
-        volts = net.bus.vn_kv[bus[0]] * 1e3 / 3**0.5
-        table = pd.DataFrame({"time": times.repeat(len(bus)), "bus": np.tile(bus, len(times))})
-        if unbalanced:
-            table["phase"] = np.tile(np.array(list("abc"), object)[phase], len(times))
-        table["p_mw"], table["q_mvar"] = errors.power(s_mva.real).ravel(), errors.power(s_mva.imag).ravel()
-        table["vm_pu"] = errors.voltage(vm_pu, volts).ravel()
-        tables.append(table[rng.random(len(table)) >= gaps] if gaps else table)
-    if not tables:
+    # What only some metering systems have draws from a second stream, so that it leaves the households as they are
+    rng, extra = np.random.default_rng(seed), np.random.default_rng([seed, 1])
+    timing = (interval_min, voltage_interval_min, power_timing, voltage_timing, averaged)
+    meters = Settings(*timing, clock_offset_min, clock_drift_s, free_clocks, reactive).table(net.bus.index, extra)
+    if energy_step_kwh and (meters.power_timing == "spot").all():
+        raise refusal("bad_option", 'An energy counter gives means. Set power_timing to "start" or "end".')
+    scenario = Scenario(days, unbalanced, power_factor, root_swing, rng)
+    areas = radial_areas(net, scenario)
+    if not areas:
         raise refusal("no_root", "No line with a consumer beyond it is connected to an ext_grid or a transformer.")
+    blocks = _kept_minutes(meters.loc[np.concatenate([area.sensors.bus for area in areas])], days, snapshots, rng)
+    tables = []
+    for area in areas:
+        own = meters.loc[area.sensors.bus]
+        tables.append(_readings(area, own, Schedule(own, blocks, days), errors, rng, extra))
     return pd.concat(tables, ignore_index=True)
 
 
-@dataclass(frozen=True)
-class _MeterErrors:
-    voltage_std: float
-    gain_std: float
-    voltage_step_v: float
-    power_std: float
-    gaps: float
-    spikes: float
-    rng: np.random.Generator
+def _kept_minutes(meters: pd.DataFrame, days: int, snapshots: int | None, rng: Generator) -> Ints:
+    """(snapshots, minutes in one), where a snapshot is the shortest time that all intervals divide."""
+    period = np.lcm.reduce(np.r_[meters.power_interval_min, meters.voltage_interval_min])
+    steps = days * MINUTES // period
+    if snapshots is not None and not 1 <= snapshots <= steps:
+        raise refusal("bad_option", f"snapshots must lie in 1 to {steps}, the readings of {days} days. Raise days.")
+    kept = np.arange(steps) if snapshots is None else np.sort(rng.choice(steps, snapshots, replace=False))
+    return kept[:, None] * period + np.arange(period)
 
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if name != "rng" and not 0 <= value < (10 if name == "voltage_step_v" else 1):
-                raise refusal("bad_option", f"{name} cannot be {value}. Shares and noise are relative: 0.01 is 1 %.")
 
-    def power(self, exact: Floats) -> Floats:
-        return exact * self.rng.normal(1, self.power_std, exact.shape)
+def _readings(
+    area: Area, meters: pd.DataFrame, schedule: Schedule, errors: Errors, rng: Generator, extra: Generator
+) -> pd.DataFrame:
+    """The rows of one area. `meters` holds the settings of each of its sensors."""
+    exact, count = area.solve(schedule.minutes), len(schedule.stamps)
+    gain = extra.normal(1, errors.power_gain_std, len(meters))
+    p, q = (
+        errors.counted(errors.power(schedule.read("power", part), gain, rng), meters, extra)
+        for part in (exact.s_mva.real, exact.s_mva.imag)
+    )
+    q = np.where(meters.reactive == "measured", q, np.where(meters.reactive == "zero", np.abs(0 * q), np.nan))
+    vm = errors.voltage(schedule.read("voltage", exact.vm_pu), area.volts_per_pu, rng)
 
-    def voltage(self, exact: Floats, volts_per_pu: float) -> Floats:
-        vm = exact * self.rng.normal(1, self.gain_std, exact.shape[1]) + self.rng.normal(
-            0, self.voltage_std, exact.shape
-        )
-        hit = self.rng.random(vm.shape) < self.spikes
-        vm[hit] += self.rng.choice([-1, 1], hit.sum()) * self.rng.uniform(0.02, 0.08, hit.sum())
-        step = self.voltage_step_v / volts_per_pu
-        return np.round(vm / step) * step if step else vm
+    seconds = 60 * schedule.stamps[:, None] + np.round(60 * meters.tick_min.to_numpy()).astype(int)
+    table = area.sensors.iloc[np.tile(np.arange(len(meters)), count)].reset_index(drop=True)
+    table.insert(0, "time", START + pd.to_timedelta(seconds.ravel(), "s"))
+    values = pd.DataFrame({"p_mw": p.ravel(), "q_mvar": q.ravel(), "vm_pu": vm.ravel()})
+    kept = values.notna().any(axis=1)
+    if errors.gaps:
+        kept &= rng.random(len(table)) >= errors.gaps
+    return table.join(values)[kept]
