@@ -14,7 +14,8 @@ import pytest
 from readings_sample import BUSES, METERS, NET, P_KW, assert_sample, field, long, read, refused, wide
 
 from pandapower_impid.output import whole_folder
-from pandapower_impid.readings import bind, limits, parquet, read_measurements, textfile
+from pandapower_impid.readings import bind, limits, read_measurements
+from pandapower_impid.readings.files import parquet, textfile
 
 PLAIN = field("meter").to_csv(index=False)
 GERMAN = field("meter").to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M", lineterminator="\r\n")

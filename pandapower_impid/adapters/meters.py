@@ -11,7 +11,7 @@ from ..core.arrays import Bools, Floats
 from ..core.measurement.meters import NO_PHASE, Meters
 from ..findings import Finding, listing
 from ..readings import MeterTable
-from ..readings.labels import loosely, text_of
+from ..readings.tables.labels import loosely, text_of
 from .tables import Net, in_service, texts
 
 HANDOVER = 4  # snapshots in which a meter and its successor may both report

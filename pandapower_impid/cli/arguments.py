@@ -125,6 +125,9 @@ def _reading(parser: ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',', if no number tells")
     add("--encoding", metavar="NAME", help="of text that is not UTF-8, UTF-16 or Windows-1252")
     add("--sheet", metavar="NAME", help="the one sheet to read (default: all that hold readings)")
+    for quantity in ("voltage", "power"):
+        text = f"a {quantity} is a spot value, or a mean whose stamp is its start or end; METER=WHEN for one meter"
+        add(f"--{quantity}-timing", type=_timing, action="append", default=[], metavar="WHEN", help=text)
 
 
 def _assumptions(parser: ArgumentParser) -> None:
@@ -189,6 +192,13 @@ def _pair(text: str) -> tuple[str, str]:
     if not (name and equals):
         raise ArgumentTypeError(f"must be two names joined by =, not {text!r}")
     return name, value
+
+
+def _timing(text: str) -> tuple[str, str]:
+    meter, _, timing = text.rpartition("=")
+    if timing.lower() not in ("spot", "start", "end"):
+        raise ArgumentTypeError(f"must be spot, start or end, perhaps after METER=, not {text!r}")
+    return meter, timing.lower()
 
 
 _PAIRS: dict[str, Any] = {"type": _pair, "action": "append", "default": []}

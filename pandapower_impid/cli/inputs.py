@@ -34,6 +34,7 @@ def read_inputs(args: Namespace) -> tuple[Net, Measurements]:
         options = {
             name: vars(args)[name] for name in ("meters", "timezone", "dayfirst", "decimal", "encoding", "sheet")
         }
+        options |= {name: _timing(name, vars(args)[name]) for name in ("voltage_timing", "power_timing")}
         meas = read_measurements(_source(args.meas), columns={old: new or None for old, new in args.column}, **options)
     except ImpidError as error:
         errors += error.findings
@@ -74,6 +75,13 @@ def _source(arguments: Sequence[str]) -> list[str] | dict[str, list[str]]:
         message = f"Say what {keyed[''][0]} holds too, as in vm_v={keyed[''][0]}, or give all of MEAS as plain paths."
         raise refusal("bad_option", message)
     return keyed.get("") or dict(keyed)
+
+
+def _timing(option: str, pairs: list[tuple[str, str]]) -> str | dict[str, str] | None:
+    timing = dict(pairs)
+    if "" in timing and len(timing) > 1:
+        raise refusal("bad_option", f"Give `{option}` either once for all meters, or as METER=WHEN for each.")
+    return timing.get("") or timing or None
 
 
 def _library(for_all: list[str], by_line: list[list[str]], net: Net) -> LibraryOption:

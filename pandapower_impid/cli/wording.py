@@ -29,5 +29,7 @@ _OPTIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\bdayfirst=False": "--no-dayfirst",
     r"`columns`": "--column",
     r"`(?P<name>meters|timezone|dayfirst|decimal|encoding|sheet)`": r"--\g<name>",
+    r"\b(?P<name>voltage|power)_timing=['\"](?P<value>\w+)['\"]": r"--\g<name>-timing \g<value>",
+    r"`(?P<name>voltage|power)_timing`": r"--\g<name>-timing",
     r"\boverwrite=True": "--overwrite",
 }

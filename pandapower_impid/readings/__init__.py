@@ -1,7 +1,7 @@
 """Meter readings, from files or frames, to arrays by snapshot and meter.
 
-`sources` opens the input, `layout` says what each column holds and `decoder` turns rows into tracks, one per meter and
-phase. `placement` finds each meter's bus, `tidy` leaves one power and voltage per snapshot, and `table` lines them up.
+They pass through `files`, `tables` and `series` as `tracks`, one per meter and phase. `placement` finds each meter's
+bus, `binding` ties them to a net, and `table` lines them up.
 """
 
 from .binding import Readings, bind

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..findings import Finding, ImpidError
+from .files.sources import Input
 from .measurements import Measurements, read_measurements
 from .placement import Place, place
-from .sources import Input
+from .series.tidy import tidy
+from .series.voltage import in_per_unit
 from .table import MeterTable, tabulate
-from .tidy import tidy
 from .tracks import NO_PHASE, PER_UNIT, Source, Track, in_order
-from .voltage import in_per_unit
 
 
 class Readings:

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from datetime import timedelta, tzinfo
 from datetime import timezone as fixed_zone
@@ -15,12 +16,13 @@ import numpy as np
 import pandas as pd
 
 from ..findings import Finding, ImpidError, listing, refusal
-from .headers import describe, plain, role_of
-from .labels import text_of
-from .register import Register, read_register
-from .sources import Input
-from .stamps import utc_offset
-from .tidy import tidy
+from .files.register import Register, read_register
+from .files.sources import Input
+from .series.statements import Statements, by_source, check_timing
+from .series.tidy import tidy
+from .tables.headers import describe, plain, role_of
+from .tables.labels import text_of
+from .tables.stamps import utc_offset
 from .tracks import NO_PHASE, PER_UNIT, VOLTS, Options, P, Q, Source, Track
 
 _Part: TypeAlias = pd.DataFrame | str | os.PathLike[str]
@@ -93,6 +95,8 @@ def read_measurements(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    voltage_timing: str | Mapping[Any, str] | None = None,
+    power_timing: str | Mapping[Any, str] | None = None,
 ) -> Measurements:
     """Read meter readings from CSV, xlsx or Parquet files, folders of them, OutputWriter folders or DataFrames.
 
@@ -109,12 +113,17 @@ def read_measurements(
         decimal: The decimal mark, `"."` or `","`. Needed only if no number of a file tells.
         encoding: The code page of text that is not UTF-8, UTF-16 or Windows-1252.
         sheet: The one sheet to read. By default all visible sheets that hold readings are.
+        voltage_timing: What the stamp of a voltage means: `"spot"` for an instant, `"start"` or `"end"` for a mean over
+            the interval that starts or ends there. A mapping gives it by meter ID or bus.
+        power_timing: The same for active and reactive power.
 
     Raises:
         ImpidError: If the input is unreadable, ambiguous or empty. It names every cause and its remedy.
     """
     options = Options(_checked_columns(columns or {}), _zone(timezone), dayfirst, decimal, encoding, sheet)
     _check_text_options(options)
+    check_timing("voltage_timing", voltage_timing)
+    check_timing("power_timing", power_timing)
     register = None if meters is None else read_register(meters, options)
     meter_file = Path(meters).expanduser().resolve() if isinstance(meters, str | os.PathLike) else None
     read = Input(options, "bus" if register is None else "meter", meter_file)
@@ -127,7 +136,22 @@ def read_measurements(
     ]:
         message = f"The input has no {listing('column', unused)}, which `columns` renames. Check the spelling."
         read.findings.append(Finding("column_ignored", "warning", message))
+    read.apply(Statements(_timings(read.sources(), register or {}, voltage_timing, power_timing)))
     return Measurements(read, register)
+
+
+def _timings(sources: list[Source], register: Register, voltage: Any, power: Any) -> dict[Source, dict[str, str]]:
+    names = {s: [s.meter, s.bus, *sorted(bus for bus, _ in register.get(s.meter, ()))] for s in sources}
+    timings: dict[Source, dict[str, str]] = defaultdict(dict)
+    for group, option, timing in (("v", "voltage_timing", voltage), ("p", "power_timing", power)):
+        if isinstance(timing, str):
+            stated = dict.fromkeys(sources, timing)
+        else:
+            keyed = {} if timing is None else {text_of(key) or repr(key): value for key, value in timing.items()}
+            stated = by_source(option, keyed, names)
+        for source, value in stated.items():
+            timings[source][group] = value
+    return dict(timings)
 
 
 def _checked_columns(columns: Mapping[str, str | None]) -> dict[str, str | None]:

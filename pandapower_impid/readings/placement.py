@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from ..adapters.tables import in_service
 from ..findings import Finding, listing, refusal
-from .labels import bus_label, loosely, text_of
-from .register import Register
+from .files.register import Register
+from .tables.labels import bus_label, loosely, text_of
 from .tracks import NO_PHASE, Source, about, named
 
 _CUSTOMERS = ("load", "asymmetric_load")

@@ -12,6 +12,7 @@ import pandas as pd
 from ..findings import Finding, Severity, listing
 
 NO_PHASE = -1
+NAT = np.iinfo(np.int64).min
 SECOND = 10**9
 MINUTE = 60 * SECOND
 
@@ -46,6 +47,11 @@ class Channel(NamedTuple):
     sign: int = 0
     part: int = 0
 
+    @property
+    def group(self) -> str:
+        """Its key in `Track.timing`."""
+        return "v" if self.quantity in ("v", "pu") else "p"
+
 
 P, Q, VOLTS, PER_UNIT = Channel("p"), Channel("q"), Channel("v"), Channel("pu")
 
@@ -64,13 +70,18 @@ class Clock(NamedTuple):
 
 
 class Track(NamedTuple):
-    """N readings of one meter on one phase. Tracks share arrays, so none is ever written to."""
+    """N readings of one meter on one phase. Tracks share arrays, so none is ever written to.
+
+    `timing` says what a stamp means for `p` (P and Q) and for `v`: `spot` for an instant, `start` or `end` for a mean
+    over the interval that starts or ends there. A key is absent where that is unknown.
+    """
 
     source: Source
     phase: int
     clock: Clock
     time: np.ndarray  # (N,) int64, or float64 for fractional steps
     values: Mapping[Channel, np.ndarray]  # (N,) float64 each, NaN for no reading
+    timing: Mapping[str, str] = {}
 
     def rows(self, which: np.ndarray) -> "Track":
         return self._replace(time=self.time[which], values={key: data[which] for key, data in self.values.items()})

@@ -3,13 +3,13 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from ..findings import Finding
+from ...findings import Finding
+from ..tracks import Options, Source
 from .columns import Candidate, Field, choose, missing_column
 from .headers import Meaning, describe, describe_title, plain, role_of
 from .stamps import times_of_day
-from .tracks import Options, Source
 from .vocabulary import TIME_ROLES
 from .wide import Parts, wide_candidates
 
@@ -43,6 +43,7 @@ class Layout:
     value: Candidate | None = None  # then this is what the heading adds to it
     delays: dict[int, int] = field(default_factory=dict)  # and these columns hold it, so many ns after the row's time
     findings: list[Finding] = field(default_factory=list)
+    timing: str = ""  # `start` or `end`, where the table gives both ends of each interval
 
     @property
     def numeric(self) -> list[int]:
@@ -70,6 +71,14 @@ def lay_out(heading: Heading, options: Options) -> Layout:
     names = [" ".join(filter(None, parts)) for parts in heading.columns]
     stated = {i: parts for i, name in enumerate(names) if (parts := _stated(heading.columns[i], name, options))}
     roles = _roles(stated, heading.index)
+    layout = _laid_out(heading, names, stated, roles, options)
+    bounded = "start" in roles and "end" in roles and layout.time[-1] in roles["start"]
+    return replace(layout, timing="start") if bounded else layout
+
+
+def _laid_out(
+    heading: Heading, names: list[str], stated: Parts, roles: dict[str, list[int]], options: Options
+) -> Layout:
     keys = {role: roles[role][0] for role in _KEYS if role in roles}
     long = "bus" in keys or "meter" in keys
     time = _time_columns(heading, roles, names, long)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..findings import refusal
-from .tracks import NO_PHASE
+from ...findings import refusal
+from ..tracks import NO_PHASE
 from .vocabulary import PHASES
 
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+?(1[1-9]|2\d)", re.IGNORECASE)

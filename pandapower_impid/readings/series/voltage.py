@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..findings import Finding
-from .tracks import PER_UNIT, VOLTS, Track, about
+from ...findings import Finding
+from ..tracks import PER_UNIT, VOLTS, Track, about
 
 _PLAUSIBLE_PU = (0.65, 1.35)  # phase-to-neutral volts divided by the line-to-line rating fall below it
 _POSSIBLE_PU = (0.5, 1.5)  # beyond it lie error codes such as 6553.5 V, and what is induced on a dead phase

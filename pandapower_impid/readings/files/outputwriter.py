@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..findings import Finding, refusal
-from . import limits
+from ...findings import Finding, refusal
+from .. import limits
+from ..tables.labels import bus_label
+from ..tracks import PER_UNIT, Options, Source, Track
 from .frames import read_frame
-from .labels import bus_label
-from .tracks import PER_UNIT, Options, Source, Track
 from .workbook import sheets
 
 _BUS_TABLES = ("res_bus_3ph", "res_bus")

@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..findings import Finding, ImpidError, listing, refusal
-from . import limits
-from .decoder import Decoder
+from ...findings import Finding, ImpidError, listing, refusal
+from .. import limits
+from ..tables.decoder import Decoder
+from ..tables.headers import describe
+from ..tables.labels import meter_id, text_of
+from ..tables.layout import Layout
+from ..tracks import Options, Track
 from .grids import HEAD_ROWS, check_repeated_header, find_table
-from .headers import describe
-from .labels import meter_id, text_of
-from .layout import Layout
-from .tracks import Options, Track
 
 
 def sheets(path: Path, only: str | None = None) -> Iterator[tuple[str, list[list[Any]]]]:

@@ -3,11 +3,11 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from ..findings import listing, refusal
+from ...findings import listing, refusal
+from ..tracks import NO_PHASE, Source
 from .columns import Candidate
 from .headers import Meaning, describe, role_of, split_label
 from .labels import bus_label, phase_of
-from .tracks import NO_PHASE, Source
 
 Parts = Mapping[int, tuple[str, ...]]  # per column, one text for each row of the header
 _PHASE_SUFFIX = re.compile(r"(.*\d)[ _.:/-]+(l[123]|[abc])", re.IGNORECASE)

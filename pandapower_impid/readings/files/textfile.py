@@ -16,13 +16,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..findings import Finding, refusal
-from . import limits
-from .decoder import Columns, Decoder
+from ...findings import Finding, refusal
+from .. import limits
+from ..tables.decoder import Columns, Decoder
+from ..tables.labels import decoded, text_of
+from ..tables.layout import Layout
+from ..tracks import Options, Track, about
 from .grids import HEAD_ROWS, Grid, check_repeated_header, find_table
-from .labels import decoded, text_of
-from .layout import Layout
-from .tracks import Options, Track, about
 
 _BLOCK = 2**21
 _SHARING = 16  # blocks to a dictionary of labels

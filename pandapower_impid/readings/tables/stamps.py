@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..findings import refusal
+from ...findings import refusal
+from ..tracks import MINUTE, NAT, SECOND, Clock
 from .headers import plain
 from .labels import text_of
 from .numerals import is_numeric, number
-from .tracks import MINUTE, SECOND, Clock
 
-NAT = np.iinfo(np.int64).min
 _DAY = 1440 * MINUTE
 _STAMP = re.compile(
     r"""(?P<date>.*?)[\s,T_]*(?<![\d:])(?P<hour>\d{1,2})[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?

@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..findings import refusal
-from . import limits
-from .files import format_of, opening
-from .headers import role_of
-from .labels import bus_label, meter_id, phase_of, text_of
-from .layout import renamed
+from ...findings import refusal
+from .. import limits
+from ..tables.headers import role_of
+from ..tables.labels import bus_label, meter_id, phase_of, text_of
+from ..tables.layout import renamed
+from ..tracks import NO_PHASE, Options
+from .formats import format_of, opening
 from .textfile import read_head
-from .tracks import NO_PHASE, Options
 from .workbook import sheets
 
 Register = Mapping[str, set[tuple[str, int]]]  # meter: each bus and phase that it is listed with

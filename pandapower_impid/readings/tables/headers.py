@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from .tracks import NO_PHASE, Channel
+from ..tracks import NO_PHASE, Channel
 from .vocabulary import (
     CONDUCTORS,
     FILLERS,

@@ -16,13 +16,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..findings import Finding, refusal
-from . import limits
-from .decoder import Columns, Decoder
-from .files import opening
+from ...findings import Finding, refusal
+from .. import limits
+from ..series.statements import Statements
+from ..tables.decoder import Columns, Decoder
+from ..tables.layout import Heading, lay_out
+from ..tracks import Channel, Options, Source, Track
+from .formats import opening
 from .frames import heading_of
-from .layout import Heading, lay_out
-from .tracks import Channel, Options, Source, Track
 
 _BATCH_ROWS = 2**18
 _PASSES_BEFORE_SPOOLING = 2
@@ -35,6 +36,7 @@ class ParquetTable:
 
     def __init__(self, path: Path, titles: tuple[str, ...], options: Options, findings: list[Finding]) -> None:
         self._path, self._state = path.resolve(), _state(path)
+        self.statements = Statements()
         self._spool: _Spool | None = None
         self._wasted = 0  # rows that were decoded only to be filtered out
         self.phases: dict[Source, set[int]] = defaultdict(set)
@@ -136,7 +138,7 @@ class ParquetTable:
                 self._spool = _Spool(self._scan(self._groups.keys()))
             tracks = list(self._spool.tracks(wanted) if self._spool else self._scan(wanted))
             findings += self._decoder.findings()
-        return tracks
+        return list(map(self.statements.applied, tracks))
 
     def _scan(self, wanted: Set[Source]) -> Iterator[Track]:
         layout = self._decoder.layout
@@ -163,7 +165,7 @@ class ParquetTable:
         layout = self._decoder.layout
         with self._path.open("rb") as file:
             content = hashlib.file_digest(file, "sha256")
-        content.update(repr((layout.time, layout.keys, layout.fields, self._constants)).encode())
+        content.update(repr((layout.time, layout.keys, layout.fields, self._constants, self.statements)).encode())
         return content.digest()
 
 
@@ -191,15 +193,17 @@ class _Spool:
         # Per source and kind of track: the offset and length of each piece.
         self._pieces: dict[Source, dict[tuple[Any, ...], list[tuple[int, int]]]] = defaultdict(dict)
         for track in tracks:
-            kind = track.phase, track.clock, track.time.dtype, tuple(track.values)
+            kind = track.phase, track.clock, track.time.dtype, tuple(track.values), tuple(track.timing.items())
             self._pieces[track.source].setdefault(kind, []).append((self._file.tell(), len(track.time)))
             self._file.write(np.stack([track.time.view(np.float64), *track.values.values()]).tobytes())
 
     def tracks(self, sources: Set[Source]) -> Iterator[Track]:
         for source in sources:
-            for (phase, clock, dtype, channels), pieces in self._pieces[source].items():
+            for (phase, clock, dtype, channels, timing), pieces in self._pieces[source].items():
                 time, *values = np.hstack([self._read(offset, 1 + len(channels), size) for offset, size in pieces])
-                yield Track(source, phase, clock, time.view(dtype), dict(zip(channels, values, strict=True)))
+                yield Track(
+                    source, phase, clock, time.view(dtype), dict(zip(channels, values, strict=True)), dict(timing)
+                )
 
     def _read(self, offset: int, rows: int, size: int) -> np.ndarray:
         self._file.seek(offset)

@@ -10,16 +10,17 @@ from typing import Any
 
 import pandas as pd
 
-from ..findings import Finding, ImpidError, listing, refusal
-from ..output import MANIFEST
-from . import limits
-from .files import format_of, opening
+from ...findings import Finding, ImpidError, listing, refusal
+from ...output import MANIFEST
+from .. import limits
+from ..series.statements import Statements
+from ..tables.labels import text_of
+from ..tracks import Options, Source, Track
+from .formats import format_of, opening
 from .frames import read_frame
-from .labels import text_of
 from .outputwriter import VARIABLE, is_output_folder, read_output_folder
 from .parquet import ParquetTable
 from .textfile import read_text
-from .tracks import Options, Source, Track
 from .workbook import read_workbook
 
 _TEXT = (".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2")
@@ -66,6 +67,11 @@ class Input:
                 f"Found no table with a time column in {listing('file', strangers)}. Move away what is no readings."
             )
             self.findings.append(Finding("no_table", "warning", message))
+
+    def apply(self, statements: Statements) -> None:
+        self.tracks = list(map(statements.applied, self.tracks))
+        for file in self.files:
+            file.statements = statements
 
     def _parts(self, source: Any, key: str | None) -> Iterator[tuple[Any, str | None, bool]]:
         """Each frame, file or OutputWriter folder, with its key and whether it was merely found in a folder."""

@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from ..findings import Finding
-from . import limits
-from .decoder import Decoder
-from .labels import meter_id
-from .layout import Heading, lay_out
-from .tracks import Options, Track
+from ...findings import Finding
+from .. import limits
+from ..tables.decoder import Decoder
+from ..tables.labels import meter_id
+from ..tables.layout import Heading, lay_out
+from ..tracks import Options, Track
 
 
 def read_frame(

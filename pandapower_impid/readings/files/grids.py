@@ -4,14 +4,14 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from ..findings import ImpidError, refusal
+from ...findings import ImpidError, refusal
+from ..tables.headers import describe, role_of
+from ..tables.labels import meter_id, text_of
+from ..tables.layout import Heading, Layout, lay_out, renamed
+from ..tables.stamps import looks_like_date, times_of_day
+from ..tables.vocabulary import TIME_ROLES
+from ..tracks import Options
 from .frames import heading_of
-from .headers import describe, role_of
-from .labels import meter_id, text_of
-from .layout import Heading, Layout, lay_out, renamed
-from .stamps import looks_like_date, times_of_day
-from .tracks import Options
-from .vocabulary import TIME_ROLES
 
 Grid = list[list[str]]
 HEAD_ROWS = 100

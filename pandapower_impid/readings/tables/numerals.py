@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..findings import refusal
+from ...findings import refusal
 from .labels import text_of
 from .vocabulary import NO_VALUE
 

@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..findings import Finding, refusal
+from ...findings import Finding, refusal
+from ..tracks import MINUTE, PER_UNIT, VOLTS, Channel, P, Q, Source, Track, about, named
 from .clocks import spacing
-from .tracks import MINUTE, PER_UNIT, VOLTS, Channel, P, Q, Source, Track, about, named
 
 _HOUR = 60 * MINUTE
 _PLAIN = {P, Q, VOLTS, PER_UNIT}
@@ -115,7 +115,8 @@ def _converted(track: Track, forms: dict[Channel, str], irregular: list[Source])
             if held == form:
                 net, earlier = _balance(parts), result.get(Channel(quantity))
                 result[Channel(quantity)] = net if earlier is None else np.where(np.isnan(earlier), net, earlier)
-    return track.holding(result)
+    counted = {form for quantity, form in powers if quantity == "p"} == {"counter"}
+    return track.holding(result)._replace(timing={"p": "end", **track.timing} if counted else track.timing)
 
 
 def _blank_when_idle(track: Track, channel: Channel, form: str) -> bool:

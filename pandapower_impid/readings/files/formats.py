@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from ..findings import refusal
+from ...findings import refusal
 
 
 def format_of(path: Path) -> str:

@@ -6,10 +6,10 @@ from datetime import tzinfo
 import numpy as np
 import pandas as pd
 
-from ..findings import Finding
+from ...findings import Finding
+from ..tracks import NO_PHASE, PER_UNIT, VOLTS, Channel, P, Q, Source, Track, about, all_times, in_order
 from .clocks import on_one_clock, snapped, stacked
 from .energy import as_power
-from .tracks import NO_PHASE, PER_UNIT, VOLTS, Channel, P, Q, Source, Track, about, all_times, in_order
 
 _SAME = 1e-6  # relative: a repeat may have passed through another unit or a float32
 
@@ -28,7 +28,12 @@ def tidy(tracks: list[Track], zone: tzinfo | None, findings: list[Finding]) -> l
             "the powers of the phases do not add up to the total, which was used in their place. Drop the wrong one."
         )
         findings.append(about("conflicting_readings", "warning", message, mismatched))
-    return [track for track in tracks if track.values]
+    return [_with_own_timing(track) for track in tracks if track.values]
+
+
+def _with_own_timing(track: Track) -> Track:
+    held = {channel.group for channel in track.values}
+    return track._replace(timing={group: value for group, value in track.timing.items() if group in held})
 
 
 def _merged(tracks: list[Track], findings: list[Finding]) -> list[Track]:

@@ -5,9 +5,8 @@ from datetime import UTC, tzinfo
 import numpy as np
 import pandas as pd
 
-from ..findings import Finding, refusal
-from .stamps import NAT
-from .tracks import MINUTE, SECOND, Clock, Track, about, all_times, named
+from ...findings import Finding, refusal
+from ..tracks import MINUTE, NAT, SECOND, Clock, Track, about, all_times, named
 
 _NEAR = 30 * SECOND
 _HOUR = 60 * MINUTE
@@ -85,7 +84,9 @@ def stacked(tracks: list[Track]) -> Track:
         )
         for channel in dict.fromkeys(channel for track in tracks for channel in track.values)
     }
-    return tracks[0]._replace(time=np.concatenate([track.time for track in tracks]), values=values)
+    stated = {(c.group, t.timing[c.group]) for t in tracks for c in t.values if c.group in t.timing}
+    timing = {group: value for group, value in stated if sum(other == group for other, _ in stated) == 1}
+    return tracks[0]._replace(time=np.concatenate([track.time for track in tracks]), values=values, timing=timing)
 
 
 def _unfolded(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..findings import Finding, ImpidError, listing, refusal
+from ...findings import Finding, ImpidError, listing, refusal
+from ..tracks import Channel, Source
 from .headers import Meaning, describe
-from .tracks import Channel, Source
 from .vocabulary import Unit
 
 _EXAMPLES = {"p": ("p", "kw"), "q": ("q", "kvar"), "v": ("vm", "v")}

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..findings import Finding, ImpidError, refusal
+from ...findings import Finding, ImpidError, refusal
+from ..tracks import NO_PHASE, Channel, Clock, Options, Source, Track, is_empty
 from .columns import Candidate, Field, choose, missing_column
 from .headers import Meaning, describe, plain
 from .labels import bus_label, meter_id, phase_of, text_of
 from .layout import Layout, renamed
 from .numerals import Numerals
 from .stamps import Calendar, Stamps, utc_offset
-from .tracks import NO_PHASE, Channel, Clock, Options, Source, Track, is_empty
 from .vocabulary import TOTALS
 
 Columns = dict[int, pd.Series]  # by position in the table, and indexed by the user's row labels
@@ -84,7 +84,8 @@ class Decoder:
             else:
                 tracks += _tracks(slots, stamps.clock, time[rows], {i: v[rows] for i, v in numbers.items()})
         self._check_single_meter(tracks)
-        return tracks
+        timing = dict.fromkeys("pv", self.layout.timing)
+        return [track._replace(timing=timing) for track in tracks] if self.layout.timing else tracks
 
     def slots(self, keys: list[Key]) -> list[list[Slot] | None]:
         """What the rows with each key hold; None if they name no source."""

@@ -1,0 +1,1 @@
+"""Step 1: files, folders and frames are opened, and the table in each is found."""
