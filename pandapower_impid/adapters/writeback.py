@@ -13,15 +13,16 @@ from ..core.network.feeder import NO_TYPE
 from ..findings import ImpidWarning, listing
 from .assumptions import ALPHA_PER_K, alpha, heating
 from .library import IMPEDANCE_COLUMNS, near_identical, with_zero_sequence
-from .tables import Net, in_service, numbers
+from .tables import Net, in_service, numbers, texts
 
-# Columns that follow from a line's type, with their value under a type that does not state them
-TYPE_COLUMNS = {
-    **dict.fromkeys(IMPEDANCE_COLUMNS, np.nan),
+# What a line gets in place of another cable's values, if nothing tells those of its own type
+UNSTATED = {
     **dict.fromkeys(("c_nf_per_km", "g_us_per_km", "g0_us_per_km"), 0.0),
-    **dict.fromkeys(("c0_nf_per_km", "max_i_ka", "q_mm2", "endtemp_degree", "type", "voltage_rating"), np.nan),
+    **dict.fromkeys(("max_i_ka", "q_mm2", "type", "voltage_rating"), np.nan),
     "alpha": ALPHA_PER_K,
 }
+ZERO_SEQUENCE = {"r0_ohm_per_km": "r_ohm_per_km", "x0_ohm_per_km": "x_ohm_per_km", "c0_nf_per_km": "c_nf_per_km"}
+NOT_OF_TYPE = ("name", "std_type", "length_km", "parallel", "from_bus", "to_bus", "in_service", "geo")
 NEEDED_COLUMNS: dict[str, float] = {
     **dict.fromkeys(("r_ohm_per_km", "x_ohm_per_km", "max_i_ka"), np.nan),
     "c_nf_per_km": 0.0,
@@ -64,9 +65,6 @@ class Writer:
         _set(net, lines, "length_km", numbers(net.line.loc[lines], "length_km") * stretch)
         self._set_impedances(net, lines[~typed], ohm[~typed])
         _set(net, lines[~typed], "std_type", None)
-        for column, ratio in zip(IMPEDANCE_COLUMNS[len(self._columns) :], self.zero_sequence_ratio, strict=False):
-            if column in net.line:  # a balanced fit says nothing of it, and the old value is another cable's
-                _set(net, lines[~typed], column, ratio * net.line[column.replace("0", "")].loc[lines[~typed]])
         self._fill_blanks(net)
         _fill_lengths(net)
         return net
@@ -93,9 +91,13 @@ class Writer:
         return IMPEDANCE_COLUMNS[: 4 if self.phased else 2]
 
     @cached_property
+    def _stated(self) -> pd.DataFrame:
+        return pd.DataFrame([self.net.std_types["line"][name] for name in self.type_names])
+
+    @cached_property
     def _types(self) -> pd.DataFrame:
-        types = pd.DataFrame([self.net.std_types["line"][name] for name in self.type_names])
-        return with_zero_sequence(types, self.zero_sequence_ratio) if self.phased else types
+        """As the fit took them."""
+        return with_zero_sequence(self._stated, self.zero_sequence_ratio) if self.phased else self._stated
 
     def _scale(self, net: Net, lines: Ints) -> Floats:
         rows = net.line.loc[lines]
@@ -119,13 +121,38 @@ class Writer:
         return net
 
     def _set_types(self, net: Net, lines: Ints, types: Ints) -> None:
-        rows = self._types.iloc[types]
-        _set(net, lines, "std_type", np.array(self.type_names, object)[types])
-        own = {"name", "std_type", "length_km", "parallel", "from_bus", "to_bus", "in_service", "geo"}
-        for column in net.line.columns.intersection([*TYPE_COLUMNS, *rows.columns]).difference(own):
-            values = rows[column] if column in rows else pd.Series(np.nan, rows.index)
-            _set(net, lines, column, values.where(values.notna(), TYPE_COLUMNS.get(column, np.nan)).to_numpy())
+        """Each value comes from the first source that has one. No built-in type states r0, x0, c0 or endtemp_degree,
+        which `runpp_3ph` and `calc_sc` need, so users put them on their lines.
+        """
+        names, line = np.array(self.type_names, object)[types], self.net.line
+        records = pd.Series(texts(line, "std_type"), line.index)
+        stated = self._stated.assign(**self._types[list(self._columns)]).iloc[types].set_axis(lines)
+        _set(net, lines, "std_type", names)
+        of_type = net.line.columns.intersection([*UNSTATED, *ZERO_SEQUENCE, "endtemp_degree", *stated.columns])
+        for column in sorted(of_type.difference(NOT_OF_TYPE), key=lambda column: column in ZERO_SEQUENCE):
+            values = stated.get(column, pd.Series(np.nan, lines)).to_numpy(object, copy=True)
+            if pd.isna(values).any():
+                old = line.get(column, pd.Series(np.nan, line.index))
+                if_confirmed = old.loc[lines].where(records.loc[lines] == names)
+                of_like_lines = pd.Series(numbers(line, column), line.index).groupby(records).median().reindex(names)
+                if column in ZERO_SEQUENCE:
+                    last = self._in_proportion(line, net, lines, column)
+                else:
+                    last = UNSTATED.get(column, old.loc[lines])
+                for source in (if_confirmed, of_like_lines, last):
+                    values = np.where(pd.isna(values), np.asarray(source, object), values)
+            _set(net, lines, column, values)
         self._finish_heating(net, lines)
+
+    def _in_proportion(self, before: pd.DataFrame, net: Net, lines: Ints, column: str) -> Floats:
+        """A zero-sequence column at the ratio to the positive sequence that it had `before`, else the assumed one."""
+        positive = ZERO_SEQUENCE[column]
+        old, old_positive = (numbers(before.loc[lines], name) for name in (column, positive))
+        assumed = dict(zip(ZERO_SEQUENCE, (*self.zero_sequence_ratio, 1.0), strict=True))[column]
+        # A value that the input lacks stays empty, so that a study by phase says what it assumes
+        fallback = np.where(np.isnan(old) & (not self.phased), np.nan, assumed)
+        ratio = np.divide(old, old_positive, out=fallback, where=(old >= 0) & (old_positive > 0))
+        return ratio * numbers(net.line.loc[lines], positive)
 
     def _set_fitted_ratios(self, net: Net, lines: Ints, types: Ints, ohm: Floats) -> None:
         """Where a type states no zero sequence, readings by phase tell more than the assumed ratio."""
@@ -137,8 +164,11 @@ class Writer:
             _set(net, lines[assumed], column, numbers(net.line.loc[lines[assumed]], column) * factor)
 
     def _set_impedances(self, net: Net, lines: Ints, ohm: Floats) -> None:
+        before = net.line.loc[lines]
         for column, values in zip(self._columns, (ohm / self._scale(net, lines)).T, strict=True):
             _set(net, lines, column, values)
+        for column in net.line.columns.intersection(IMPEDANCE_COLUMNS[len(self._columns) :]):
+            _set(net, lines, column, self._in_proportion(before, net, lines, column))
         self._finish_heating(net, lines)
 
     def _fill_blanks(self, net: Net) -> None:
