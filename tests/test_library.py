@@ -51,3 +51,15 @@ def test_a_library_as_pandas_holds_it():
     assert make_catalogue(net, types, (4, 3), 0.3).candidates == dict.fromkeys((0, 1), tuple(types.index))
     with pytest.raises(ImpidError, match="to_dict"):
         make_catalogue(net, net.line.std_type[:1], (4, 3), 0.3)
+
+
+@pytest.mark.parametrize("record", [None, "NAYY 4x50 SE"])
+def test_a_converters_mark_does_not_rule_out_cables(record):
+    net = pp.create_empty_network()
+    pp.create_lines(net, pp.create_buses(net, 2, 0.4), pp.create_buses(net, 2, 0.4), 0.1, "NAYY 4x50 SE")
+    net.line["std_type"], net.line["type"] = record, "ol"
+    backed = pp.create_line(net, 0, 1, 0.1, "48-AL1/8-ST1A 0.4")
+    catalogue = make_catalogue(net, {1: "NAYY 4x50 SE"}, (4, 3), 0.3)
+    assert {"NAYY 4x150 SE", "48-AL1/8-ST1A 0.4"} <= set(catalogue.candidates[0])
+    assert "NAYY 4x150 SE" not in catalogue.candidates[backed]
+    assert [(finding.code, finding.lines) for finding in catalogue.findings] == [("either_kind", (0,))]

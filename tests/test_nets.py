@@ -7,7 +7,7 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from nets import codes, estimate, hidden, make_net, ohms, pandapower_readings, street
+from nets import codes, estimate, hidden, make_net, model_of, ohms, pandapower_readings, street
 
 import pandapower_impid as impid
 from pandapower_impid.adapters.assumptions import Assumptions
@@ -269,3 +269,19 @@ def test_a_meter_and_its_successor_may_share_a_snapshot():
     parts = [readings[readings.bus != bus], shared[:6].assign(meter="old"), shared[5:].assign(meter="new")]
     meters = next(Study(net, parts, Assumptions()).parts()).model.meters
     assert meters.p_mw[:, meters.bus == bus].sum(1) == pytest.approx(own.p_mw.to_numpy())
+
+
+def test_an_impedance_element_has_its_own_zero_sequence():
+    net = street(3)
+    net.line.loc[0, "from_bus"] = middle = pp.create_bus(net, 0.4)
+    meas = impid.simulate_measurements(street(3), snapshots=12, unbalanced=True)
+    pp.create_impedance(net, 0, middle, 0.02, 0.06, 0.32, rft0_pu=0.08, xft0_pu=0.2)
+    assert model_of(net, meas).feeder.fixed_ohm[0] == pytest.approx([0.01, 0.03, 0.04, 0.1])
+
+
+@pytest.mark.parametrize(("vn_kv", "f_hz", "said"), [(0.24, 60, ["warning"]), (0.24, 50, ["info"]), (0.23, 50, [])])
+def test_a_net_that_may_be_split_phase_is_named_but_not_refused(vn_kv, f_hz, said):
+    net = street(3)
+    net.bus["vn_kv"], net.f_hz = vn_kv, f_hz
+    result = estimate(net, impid.simulate_measurements(net, snapshots=12))
+    assert [finding.severity for finding in result.findings if finding.code == "split_phase"] == said

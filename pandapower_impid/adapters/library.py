@@ -19,6 +19,7 @@ LibraryOption = Iterable[str] | Mapping[int, str | Iterable[str]] | None
 
 NEAR_IDENTICAL = 0.02  # the paper's epsilon: types closer than this are one family
 LEVELS_KV = {"LV": 1.0, "MV": 60.0, "HV": np.inf}  # the highest rated voltage of each level
+KINDS = ("cs", "ol")  # cable and overhead line, as pandapower marks them
 RATED_KV_IN_NAME = re.compile(r"(\d+(?:[.,]\d+)?)\s*kV|\s(0\.4|\d+\.0)$", re.IGNORECASE)
 IMPEDANCE_COLUMNS = ("r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km")
 
@@ -32,6 +33,7 @@ class Catalogue:
     pinned: frozenset[int]
     zero_sequence_std: float
     f_hz: float
+    findings: tuple[Finding, ...] = ()
 
     def library(self, names: Iterable[str], phased: bool) -> Library:
         """The named types, as arrays."""
@@ -49,11 +51,16 @@ def make_catalogue(
     known = net.std_types.get("line", {})
     chosen, pinned = _choices(net, library)
     _check_names({name for names in set(chosen.values()) for name in names}, known)
-    candidates = chosen if len(chosen) == len(net.line) else _fitting_types(net, known) | chosen
+    kinds = pd.Series(texts(net.line, "type"), net.line.index)
+    doubted = _doubted_kinds(net, known) & ~kinds.index.isin(list(chosen))
+    candidates = (
+        chosen if len(chosen) == len(net.line) else _fitting_types(net, known, kinds.mask(doubted, "")) | chosen
+    )
     used = {name for names in set(candidates.values()) for name in names}
     types = pd.DataFrame.from_dict({name: known[name] for name in known if name in used}, orient="index")
     types = with_zero_sequence(types, zero_sequence_ratio)
-    return Catalogue(types, candidates, pinned, zero_sequence_std, float(net.get("f_hz", 50.0)))
+    findings = (_either_kind(kinds.index[doubted]),) if doubted.any() else ()
+    return Catalogue(types, candidates, pinned, zero_sequence_std, float(net.get("f_hz", 50.0)), findings)
 
 
 def with_zero_sequence(frame: pd.DataFrame, ratio: tuple[float, float]) -> pd.DataFrame:
@@ -129,7 +136,25 @@ def _usable(fields: Mapping[str, Any]) -> bool:
         return False
 
 
-def _fitting_types(net: Net, known: Mapping[str, Any]) -> dict[int, tuple[str, ...]]:
+def _doubted_kinds(net: Net, known: Mapping[str, Any]) -> Bools:
+    """(lines,) where `net.line.type` may be a converter's default: `from_ppc` marks every line as overhead."""
+    marked = np.array(texts(net.line, "type"))
+    recorded = np.array([str(known.get(name, {}).get("type")) for name in texts(net.line, "std_type")])
+    backed = np.isin(recorded, KINDS)
+    all_overhead = (marked[~backed] == "ol").all()
+    return np.isin(marked, KINDS) & np.where(backed, marked != recorded, all_overhead)
+
+
+def _either_kind(lines: pd.Index) -> Finding:
+    message = (
+        f"Both cables and overhead lines are candidates for {listing('line', lines)}. No recorded type bears out the "
+        "kind in net.line.type there, and converters such as from_ppc mark every line as overhead. If the kind is "
+        "right, name the types in library."
+    )
+    return Finding("either_kind", "info", message, lines=tuple(lines))
+
+
+def _fitting_types(net: Net, known: Mapping[str, Any], kinds: Iterable[str]) -> dict[int, tuple[str, ...]]:
     """By line, its recorded type and those that fit its voltage level and its kind, cable or overhead."""
     usable = {name: fields for name, fields in known.items() if _usable(fields)}
     line_kv = rated_kv(net).reindex(net.line.from_bus).to_numpy()
@@ -157,7 +182,7 @@ def _fitting_types(net: Net, known: Mapping[str, Any]) -> dict[int, tuple[str, .
             if name == record or (str(fields.get("type")) != other_kind and suits_voltage(name, kv))
         )
 
-    return dict(zip(net.line.index, map(fitting, line_kv, texts(net.line, "type"), records), strict=True))
+    return dict(zip(net.line.index, map(fitting, line_kv, kinds, records), strict=True))
 
 
 def _level(kv: float) -> str:

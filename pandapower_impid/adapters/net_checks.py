@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from ..core.network.feeder import NO_TYPE, Feeder
-from ..findings import Finding, ImpidError, listing, refusal
+from ..findings import Finding, ImpidError, Severity, listing, refusal
 from .feeders import LineData, lines_with_flow
 from .netvalues import check_numbers
 from .tables import Net, in_service, numbers, rated_kv, table
@@ -13,6 +13,7 @@ from .topology import Tree
 
 MAX_UNKNOWNS = 6000  # numbers in the chain impedances of one tree; the normal matrix is its square
 MAX_TYPES = 100
+SPLIT_PHASE_KV = (0.12, 0.24)
 
 
 def check_tables(net: Net) -> None:
@@ -61,6 +62,18 @@ def check_tree(net: Net, tree: Tree, data: LineData, active_buses: Collection[in
         findings.append(Finding("bad_net", "error", message, buses=tuple(other)))
     if findings:
         raise ImpidError(*findings)
+
+
+def possible_split_phase(net: Net, trees: Collection[Tree]) -> list[Finding]:
+    """Neither a net nor its readings tell 120/240 V split-phase from 3 x 240 V, which is the likelier at 50 Hz."""
+    vn_kv = rated_kv(net).round(3)
+    roots = [tree.root_bus for tree in trees if vn_kv[tree.root_bus] in SPLIT_PHASE_KV]
+    message = (
+        f"The lines from {listing('bus', roots)} are taken to have three phases. If they are split-phase (120/240 V), "
+        "do not use the result: that wiring is not supported, and its voltage drops are twice as large."
+    )
+    severity: Severity = "warning" if net.get("f_hz") == 60 else "info"
+    return [Finding("split_phase", severity, message, buses=tuple(roots))] if roots else []
 
 
 def describe_tree(tree: Tree) -> list[Finding]:

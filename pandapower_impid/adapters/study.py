@@ -14,7 +14,7 @@ from .assumptions import Assumptions
 from .feeders import LineData, Placement, build_feeder, mark_unlike_parallels
 from .library import make_catalogue
 from .meters import build_meters, names_by_bus
-from .net_checks import check_feeder, check_tables, check_tree, describe_tree, untested_records
+from .net_checks import check_feeder, check_tables, check_tree, describe_tree, possible_split_phase, untested_records
 from .tables import Net, in_service
 from .topology import Tree, consumer_buses, find_sources, find_trees, fuse_buses
 
@@ -69,6 +69,7 @@ class Study:
         self._metered = set(self.readings.buses.tolist())
         self._names = names_by_bus(net)
         self.findings = [*self.readings.findings, *self._unsupplied(), *self._assumed_zero_sequence()]
+        self.findings += [*self.catalogue.findings, *possible_split_phase(net, self.trees)]
 
     def parts(self) -> Iterator[Part]:
         """The trees one by one; each one's readings are loaded only when it is asked for."""

@@ -13,7 +13,7 @@ from ...findings import ImpidError, listing, refusal
 from ..arrays import Floats, Ints
 from .region import Program, stacked
 
-PACKAGES = ("pyomo", "PolyRound", "polytopewalk", "apricot", "sklearn")
+PACKAGES = ("pyomo", "highspy", "PolyRound", "polytopewalk", "apricot", "sklearn")
 TIME_LIMIT_S = 300
 THINNING = 3  # the paper keeps every third step of the walk
 BURN_IN = 300
