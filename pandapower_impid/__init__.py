@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from .readings import Measurements as Measurements
     from .readings import read_measurements as read_measurements
     from .result import Result as Result
+    from .result import load_result as load_result
     from .simulate import simulate_measurements as simulate_measurements
-    from .storage import load_result as load_result
     from .studies.proposals import propose_topologies as propose_topologies
     from .studies.ranking import rank_topologies as rank_topologies
 
@@ -38,7 +38,7 @@ _HOMES = {
     "Result": "result",
     "check_identifiability": "check",
     "estimate_impedances": "estimate",
-    "load_result": "storage",
+    "load_result": "result",
     "net_from_layers": "gis",
     "propose_topologies": "studies.proposals",
     "rank_topologies": "studies.ranking",

@@ -11,6 +11,7 @@ import pandas as pd
 from .adapters.assemble import Assembly
 from .adapters.assumptions import Assumptions
 from .adapters.library import LibraryOption
+from .adapters.result_data import ResultData
 from .adapters.study import Study
 from .adapters.tables import Net
 from .adapters.writeback import Writer, snapshot
@@ -79,7 +80,7 @@ def estimate_impedances(
     names, temperature = tuple(tables.type_probabilities.columns), assumptions.line_temperature(net)
     writer = Writer(snapshot(net), names, study.readings.phased, zero_sequence_ratio, temperature)
     warn(tables.findings)
-    return Result(tables, writer, method, power_factor)
+    return Result(ResultData(**vars(tables), writer=writer, method=method, power_factor=power_factor))
 
 
 def warn(findings: Iterable[Finding]) -> None:

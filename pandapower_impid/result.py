@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-import numpy as np
 import pandas as pd
 
-from .adapters.assemble import OHM_COLUMNS, Draws, Tables
+from .adapters.result_data import STATUSES, ResultData
+from .adapters.samples import Samples, SolutionNets
 from .adapters.tables import Net
-from .adapters.writeback import Writer
-from .core.arrays import Floats, Ints
-from .core.network.feeder import NO_TYPE
 from .core.solve import Method
-from .findings import refusal
+from .findings import Finding, refusal
 
 if TYPE_CHECKING:
     import geopandas
 
-STATUSES = ("identified", "ambiguous", "not_in_library", "unobserved", "skipped")
+T = TypeVar("T")
+
+
+class _OfData(Generic[T]):
+    """An attribute of a `Result` that is kept on its `ResultData`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: Result | None, owner: type) -> T:
+        return self if result is None else getattr(result._data, self._name)  # type: ignore[return-value]
+
+    def __set__(self, result: Result, value: T) -> None:
+        setattr(result._data, self._name, value)
 
 
 class Result:
@@ -33,7 +41,9 @@ class Result:
 
     Attributes:
         lines: Indexed like `net.line`: the most probable type, its probability, the impedance with its range,
-            a status with its reason, and the probability of the recorded type.
+            a status with its reason, the probability of the record, and the line's station and outgoing cable.
+        buses: Indexed like `net.bus`: the impedance from the station and the short-circuit current, with ranges.
+            Readings by phase add the fault loop through the neutral.
         type_probabilities: Lines by types. What a row lacks to 1 is a cable outside the library.
         findings: All that was noticed, errors first.
         feeders: By root bus: the number of lines, and the noise that was learned from the readings.
@@ -41,60 +51,49 @@ class Result:
         method: The `Posterior` or `Polytope` that was used.
     """
 
-    def __init__(self, tables: Tables, writer: Writer, method: Method, power_factor: float) -> None:
-        self.lines = tables.lines
-        self.type_probabilities = tables.type_probabilities
-        self.findings = tables.findings
-        self.feeders = tables.feeders
-        self.meters = tables.meters
-        self.method = method
-        self._draws = tables.draws
-        self._writer = writer
-        self._power_factor = power_factor
+    lines = _OfData[pd.DataFrame]()
+    buses = _OfData[pd.DataFrame]()
+    type_probabilities = _OfData[pd.DataFrame]()
+    findings = _OfData[tuple[Finding, ...]]()
+    feeders = _OfData[pd.DataFrame]()
+    meters = _OfData[pd.DataFrame]()
+    method = _OfData[Method]()
+
+    def __init__(self, data: ResultData) -> None:
+        self._data = data
+
+    _draws = property(lambda self: self._data.draws)
+    _writer = property(lambda self: self._data.writer)
+    _power_factor = property(lambda self: self._data.power_factor)
 
     @cached_property
     def samples(self) -> Samples:
         """Equally weighted joint samples of the impedances."""
-        return Samples(self._draws, self.lines.index)
+        return Samples(self._data.draws, self.lines.index)
 
     def audit(self, threshold: float | None = None) -> pd.DataFrame:
         """The lines whose record is probably wrong, worst first, with the likelier type.
 
-        A record and the types within 2 % of it must together be less probable than `threshold`, and than the
-        likeliest type. The default is 0.5; for `Polytope`, whose shares only tell what is possible, it is 0.01.
+        A record is doubted if its probability is below `threshold` and another type is likelier. Types within 2 % of
+        each other count as one. The default is 0.5. It is 0.01 for `Polytope`, whose shares only tell what is
+        possible, and for a record that states an impedance but no type.
         """
-        threshold = self.method._DOUBTED if threshold is None else threshold
-        lines = self.lines[self.lines.record_probability.notna() & (self.lines.status != "unobserved")]
-        probabilities = self.type_probabilities.loc[lines.index]
-        alike = self._writer.near_identical()[probabilities.columns.get_indexer(lines.recorded_std_type)]
-        as_recorded = (probabilities * alike).sum(axis=1)
-        doubted = lines[(as_recorded < threshold) & (as_recorded < lines.probability.fillna(1))]
-        columns = ["recorded_std_type", "record_probability", "std_type", "probability", "status", "r_ohm", "x_ohm"]
-        return doubted.sort_values(["record_probability", "probability"], ascending=[True, False])[columns]
+        return self._data.audit(threshold)
 
     def best_net(self) -> Net:
         """A copy of the net with the most probable joint assignment of types.
 
         A line outside the library gets its fitted impedance. Unobserved and skipped lines stay as they were.
         """
-        lines, ohm, observed = self._observed()
-        return self._writer.with_types(lines, self._draws.best_types[observed], ohm)
+        return self._data.best_net()
 
     def calibrated_net(self) -> Net:
         """A copy of the net with the fitted per-km impedances: the best one for predicting voltages."""
-        lines, ohm, _ = self._observed()
-        types = self.type_probabilities.columns.get_indexer(self.lines.std_type.loc[lines])
-        return self._writer.with_impedances(lines, types, ohm)
+        return self._data.calibrated_net()
 
     def solution_nets(self, n: int | None = None) -> SolutionNets:
         """Up to `n` (by default 10) alternative nets that together represent the samples, weightiest first."""
-        if n is not None and n < 1:
-            raise refusal("bad_option", f"n must be at least 1, not {n}.")
-        draws = self._draws
-        # Samples that differ by less than their nets would show are one solution
-        as_typed = (draws.types != NO_TYPE) & (draws.length_std == 0)
-        ohm = np.where(as_typed[..., None], self._writer.type_ohm(draws.lines, draws.types), draws.ohm)
-        return SolutionNets(self._writer, draws, *self.method._thin(ohm.reshape(len(ohm), -1), n))
+        return self._data.solution_nets(n)
 
     def validate(self, meas: Any, *, n: int = 3, max_snapshots: int = 48) -> pd.DataFrame:
         """Voltage errors by pandapower's own power flow, per meter and net, beside those of the input net.
@@ -133,7 +132,7 @@ class Result:
         """Write everything to a folder, in open formats, for `load_result`."""
         from .storage import save_result
 
-        return save_result(self, Path(folder), overwrite)
+        return save_result(self._data, Path(folder), overwrite)
 
     def __repr__(self) -> str:
         counts = self.lines.status.value_counts()
@@ -145,85 +144,23 @@ class Result:
         codes = dict.fromkeys(f"{finding.code} ({finding.severity})" for finding in self.findings)
         return "\n".join([*rows, f"  findings: {', '.join(codes) or 'none'}"])
 
-    def _observed(self) -> tuple[Ints, Floats, np.ndarray]:
-        """The lines that the readings depend on, their fitted impedances, and their mask among the draws."""
-        rows = self.lines.loc[self._draws.lines]
-        observed = (rows.status != "unobserved").to_numpy()
-        ohm = rows[list(OHM_COLUMNS[: self._draws.ohm.shape[2]])].to_numpy(float)
-        return self._draws.lines[observed], ohm[observed], observed
 
+def load_result(folder: str | PathLike[str]) -> Result:
+    """The result that `Result.save` or `impid estimate` wrote to `folder`.
 
-def require_result(result: object) -> None:
-    """For functions that sit beside pandapower's, which take a net first."""
-    if not isinstance(result, Result):
-        raise refusal("bad_option", f"This takes what estimate_impedances returns, not a {type(result).__name__}.")
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Samples:
-    """Tables of samples by lines; NaN for a line without an estimate."""
-
-    _draws: Draws
-    _lines: pd.Index
-
-    @cached_property
-    def r_ohm(self) -> pd.DataFrame:
-        return self._table(0)
-
-    @cached_property
-    def x_ohm(self) -> pd.DataFrame:
-        return self._table(1)
-
-    @cached_property
-    def r0_ohm(self) -> pd.DataFrame:
-        return self._table(2)
-
-    @cached_property
-    def x0_ohm(self) -> pd.DataFrame:
-        return self._table(3)
-
-    def __repr__(self) -> str:
-        count, lines, parts = self._draws.ohm.shape
-        return f"{count} samples of {', '.join(OHM_COLUMNS[:parts])} for {lines} lines"
-
-    def _table(self, part: int) -> pd.DataFrame:
-        if part >= self._draws.ohm.shape[2]:
-            raise AttributeError(f"there are samples of {OHM_COLUMNS[part]} only for readings by phase")
-        table = pd.DataFrame(self._draws.ohm[:, :, part], columns=self._draws.lines, copy=True)
-        return table.reindex(columns=self._lines).rename_axis("sample")
-
-
-class SolutionNets(Sequence[Net]):
-    """Alternative nets, each built when it is asked for.
-
-    `weights` holds the share of the samples that each net stands for; a net carries its own as `net.weight`.
-    Where lengths are uncertain, a net has the lengths of its sample too, so that it reproduces the readings.
+    Raises:
+        ImpidError: If the folder holds no result, a damaged one, or one in the format of a later release.
     """
+    from .storage import read_result
 
-    def __init__(self, writer: Writer, draws: Draws, rows: Ints, weights: Floats) -> None:
-        self.weights = weights
-        self._writer, self._draws, self._rows = writer, draws, rows
+    return Result(read_result(Path(folder).expanduser()))
 
-    def __len__(self) -> int:
-        return len(self._rows)
 
-    @overload
-    def __getitem__(self, at: int) -> Net: ...
+def data_of(result: Result | ResultData) -> ResultData:
+    """What a result holds. Public functions sit beside pandapower's, which take a net first, so this checks."""
+    if not isinstance(result, Result | ResultData):
+        raise refusal("bad_option", f"This takes what estimate_impedances returns, not a {type(result).__name__}.")
+    return result._data if isinstance(result, Result) else result
 
-    @overload
-    def __getitem__(self, at: slice) -> SolutionNets: ...
 
-    def __getitem__(self, at: int | slice) -> Net:
-        if isinstance(at, slice):
-            return SolutionNets(self._writer, self._draws, self._rows[at], self.weights[at])
-        draws, row = self._draws, self._rows[at]
-        types, ohm = draws.types[row], draws.ohm[row]
-        nominal = self._writer.type_ohm(draws.lines, types)[:, :2]
-        stretch = (ohm[:, :2] * nominal).sum(1) / (nominal**2).sum(1)
-        stretch[(types == NO_TYPE) | (draws.length_std == 0)] = 1
-        net = self._writer.with_types(draws.lines, types, ohm, stretch)
-        net["weight"] = float(self.weights[at])
-        return net
-
-    def __repr__(self) -> str:
-        return f"{len(self)} solution net{'s' * (len(self) != 1)} with weights {np.round(self.weights, 3).tolist()}"
+require_result = data_of

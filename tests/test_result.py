@@ -1,5 +1,6 @@
 """The tables of a result and the nets that it writes back."""
 
+import copy
 import subprocess
 import sys
 
@@ -106,3 +107,31 @@ def test_the_audit_does_not_hold_a_twin_against_a_record(method):
 def test_a_newcomers_slip_is_named(slip, cause):
     with pytest.raises(impid.ImpidError, match=cause):
         slip()
+
+
+def without_names(net, factor=1.0):
+    net = copy.deepcopy(net)
+    net.line["std_type"], net.line["r_ohm_per_km"] = None, factor * net.line.r_ohm_per_km
+    return net
+
+
+@pytest.mark.parametrize(("factor", "wrong"), [(1.0, 0.32), (0.93, 0.32), (1.0, 0.5), (1.0, 0.04)])
+def test_a_record_without_a_type_name_is_audited_by_its_resistance(factor, wrong):
+    """Whether or not the wrong value is that of a type, and though all records are a few per cent off."""
+    net = without_names(street(5), factor)
+    net.line.loc[2, "r_ohm_per_km"] = wrong
+    meas = impid.simulate_measurements(street(5), voltage_std=1e-4)
+    audit = estimate(net, meas, length_std=0.0 if factor < 1 else 0.05).audit()
+    assert audit.index.tolist() == [2]
+    assert audit.recorded_r_ohm[2] == pytest.approx(ohms(net)[2])
+    assert audit.std_type[2] == "main 240"
+
+
+def test_a_right_record_is_not_doubted_for_being_outside_the_library():
+    meas = impid.simulate_measurements(street(8), snapshots=60, voltage_std=2e-3)
+    result = estimate(without_names(street(8)), meas, library=["main 240", "service 16"], length_std=0.05)
+    assert result.audit().empty
+
+
+def test_a_placeholder_is_no_record(result):
+    assert result.lines.record_probability.isna().all() and result.audit().empty

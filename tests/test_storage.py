@@ -46,6 +46,7 @@ def assert_works_alike(loaded, fresh):
     assert_same(loaded, fresh)
     assert repr(loaded) == repr(fresh)
     assert_same(loaded.audit(), fresh.audit())
+    assert_same(loaded.buses, fresh.buses)
     assert_same(loaded.samples.r_ohm, fresh.samples.r_ohm)
     assert_same(loaded.best_net(), fresh.best_net())
     assert_same(loaded.calibrated_net(), fresh.calibrated_net())
@@ -80,6 +81,8 @@ def test_format_1_as_the_first_release_wrote_it(tmp_path):
     assert result.lines.std_type.tolist() == truth
     assert result.audit().recorded_std_type.to_dict() == {3: "main 95"}
     assert result.samples.r_ohm.shape == (result.method.n_samples, 5) == (20, 5)
+    assert result.lines.root_bus.tolist() == result.lines.outgoing_line.tolist() == [0] * 5
+    assert result.buses.r_ohm[4] == pytest.approx(result.lines.r_ohm[[0, 1, 3]].sum())
     assert result.findings[-1].times[0].isoformat() == "2026-01-05T12:00:00+01:00"
     for net in (result.best_net(), result.calibrated_net(), result.solution_nets(2)[0]):
         pp.runpp(net, numba=False)

@@ -8,6 +8,7 @@ import pandas as pd
 from nets import LIBRARY, make_net
 
 import pandapower_impid as impid
+from pandapower_impid.result import data_of
 
 
 def town(feeders=3):
@@ -31,7 +32,7 @@ def assert_same(found, expected):
     """Equal in type and to the last bit, all the way down."""
     assert type(found) is type(expected)
     if isinstance(expected, impid.Result):
-        assert_same(*({k: v for k, v in vars(one).items() if k != "samples"} for one in (found, expected)))
+        assert_same(data_of(found), data_of(expected))
     elif isinstance(expected, pd.DataFrame):
         pd.testing.assert_frame_equal(found, expected, check_exact=True)
         assert_same(found.select_dtypes(object).to_numpy().tolist(), expected.select_dtypes(object).to_numpy().tolist())

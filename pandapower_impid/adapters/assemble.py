@@ -12,6 +12,8 @@ from ..core.network.feeder import NO_TYPE, Library
 from ..core.solve import Outcome
 from ..findings import Finding, Severity, listing
 from .feeders import Placement
+from .places import line_places
+from .records import resistance_records
 from .study import Part, Study
 from .tables import texts
 
@@ -80,7 +82,8 @@ class Assembly:
         net = self._study.net
         solved = dict(sorted(self._solved.items()))
         probabilities = pd.concat([s.probabilities() for s in solved.values()]).reindex(net.line.index)
-        lines = self._lines(pd.concat([s.lines for s in solved.values()]), probabilities)
+        draws = self._draws(list(solved.values()))
+        lines = self._lines(pd.concat([s.lines for s in solved.values()]), probabilities, draws)
         meters = pd.concat([pd.DataFrame(s.outcome.meters).assign(root_bus=root) for root, s in solved.items()])
         for column in ("phase", "recorded_phase"):
             meters[column] = np.array(["a", "b", "c", ""], object)[meters[column].to_numpy(int)]
@@ -89,11 +92,11 @@ class Assembly:
             probabilities,
             self._feeders(lines.status),
             meters.astype({"meter": object}).reset_index(drop=True),
-            self._draws(list(solved.values())),
+            draws,
             self.findings,
         )
 
-    def _lines(self, estimated: pd.DataFrame, probabilities: pd.DataFrame) -> pd.DataFrame:
+    def _lines(self, estimated: pd.DataFrame, probabilities: pd.DataFrame, draws: Draws) -> pd.DataFrame:
         net = self._study.net
         status = self._study.outside_trees()
         left_out = {line: why for part in self._parts.values() for line, why in part.left_out.items()}
@@ -108,7 +111,11 @@ class Assembly:
         tested = [name in candidates[line] for line, name in zip(lines.index, records, strict=True)]
         of_record = probabilities.to_numpy()[np.arange(len(lines)), self._names.get_indexer(records)]
         lines["record_probability"] = np.where(tested, of_record, np.nan)
-        return lines[[*LINE_COLUMNS, *lines.columns.intersection(OHM_COLUMNS[2:])]]
+        lines = lines[[*LINE_COLUMNS, *lines.columns.intersection(OHM_COLUMNS[2:])]]
+        lines = lines.join(line_places(net, self._study.trees))
+        data, catalogue = self._study.line_data, self._study.catalogue
+        untyped = resistance_records(lines.loc[draws.lines], draws.ohm[..., 0], data, catalogue)
+        return lines.fillna({"record_probability": untyped})
 
     def _feeders(self, status: pd.Series) -> pd.DataFrame:
         rows = {}

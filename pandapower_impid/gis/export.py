@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..adapters.tables import Net, texts
+from ..adapters.tables import Net
 from ..findings import ImpidWarning, listing, refusal
 from ..output import whole_file
 from .extra import parse_crs, require_geopandas
@@ -30,8 +30,8 @@ def to_geodataframe(result: Result, crs: Any) -> geopandas.GeoDataFrame:
         message = f"Neither {listing('line', missing)} nor its buses have geodata, so its geometry is empty."
         warnings.warn(f"[no_geodata] {message}", ImpidWarning, stacklevel=3)
     table = net.line[["from_bus", "to_bus", "length_km"]].astype({"from_bus": "int64", "to_bus": "int64"})
-    table.insert(0, "name", texts(net.line, "name"))
-    table = table.join(result.lines).assign(doubted=net.line.index.isin(result.audit().index))
+    table.insert(0, "name", result.lines["name"])
+    table = table.join(result.lines.drop(columns="name")).assign(doubted=net.line.index.isin(result.audit().index))
     return table.rename_axis("line").set_geometry(routes)
 
 

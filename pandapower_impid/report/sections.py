@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..adapters.result_data import STATUSES
 from ..adapters.tables import Net, texts
 from ..core.polytope import Polytope
 from ..planning.inspection import worth_inspecting
 from ..plotting.legends import BLUE, ORANGE, RED, STATUS_COLOURS
-from ..result import STATUSES, Result
+from ..result import Result
 from ..studies.validation import validation_of
 
 MAX_AUDIT_ROWS = 200

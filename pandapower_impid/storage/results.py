@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..adapters.assemble import Draws, Tables
+from ..adapters.assemble import Draws
+from ..adapters.places import line_places
+from ..adapters.result_data import ResultData
+from ..adapters.topology import find_trees
 from ..adapters.writeback import Writer
 from ..core.polytope import Polytope
 from ..core.posterior import Posterior
 from ..findings import Finding, ImpidError, refusal
 from ..output import whole_folder
-from ..result import Result
 from .codec import decode, decode_fields, encode, encode_fields, field_names
 from .nets import decode_net, encode_net
 
@@ -30,24 +31,19 @@ METHODS = {"Posterior": Posterior, "Polytope": Polytope}
 INSIDE_OUTPUT = "result"  # where `impid estimate` saves, within its output folder
 
 
-def save_result(result: Result, folder: Path, overwrite: bool) -> Path:
+def save_result(result: ResultData, folder: Path, overwrite: bool) -> Path:
     with whole_folder(folder, overwrite) as stage:
         for name, file in TABLES.items():
             getattr(result, name).to_parquet(stage / file)
-        np.savez_compressed(stage / SAMPLES, **{name: getattr(result._draws, name) for name in field_names(Draws)})
-        (stage / NET).write_text(json.dumps(encode_net(result._writer.net), separators=(",", ":")), "utf-8")
+        np.savez_compressed(stage / SAMPLES, **{name: getattr(result.draws, name) for name in field_names(Draws)})
+        (stage / NET).write_text(json.dumps(encode_net(result.net), separators=(",", ":")), "utf-8")
         header = _header(result) | {"sha256": {path.name: _sha256(path) for path in sorted(stage.iterdir())}}
         (stage / HEADER).write_text(json.dumps(header, indent=1), "utf-8")
     return folder
 
 
-def load_result(folder: str | PathLike[str]) -> Result:
-    """The result that `Result.save` or `impid estimate` wrote to `folder`.
-
-    Raises:
-        ImpidError: If the folder holds no result, a damaged one, or one in the format of a later release.
-    """
-    folder = _locate(Path(folder).expanduser())
+def read_result(folder: Path) -> ResultData:
+    folder = _locate(folder)
     with _reading(folder / HEADER) as path:
         header = json.loads(path.read_bytes())
         _check_format(header, folder)
@@ -62,24 +58,24 @@ def load_result(folder: str | PathLike[str]) -> Result:
         net = decode_net(json.loads(path.read_bytes()))
     with _reading(folder / HEADER):
         findings = tuple(decode_fields(Finding, stored) for stored in header["findings"])
-        return Result(
-            Tables(**tables, draws=draws, findings=findings),
-            decode_fields(Writer, header["write_back"], net=net),
-            decode_fields(METHODS[header["method"]], header["options"]),
-            decode(header["power_factor"]),
-        )
+        writer = decode_fields(Writer, header["write_back"], net=net)
+        method = decode_fields(METHODS[header["method"]], header["options"])
+        power_factor = decode(header["power_factor"])
+    if "root_bus" not in tables["lines"]:  # as the first release saved them
+        tables["lines"] = tables["lines"].join(line_places(net, find_trees(net)))
+    return ResultData(**tables, draws=draws, findings=findings, writer=writer, method=method, power_factor=power_factor)
 
 
-def _header(result: Result) -> dict[str, Any]:
+def _header(result: ResultData) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "method": next(name for name, cls in METHODS.items() if isinstance(result.method, cls)),
         "options": encode_fields(result.method),
-        "power_factor": encode(result._power_factor),
+        "power_factor": encode(result.power_factor),
         "findings": [encode_fields(finding) for finding in result.findings],
-        "write_back": encode_fields(result._writer, "net"),
+        "write_back": encode_fields(result.writer, "net"),
     }
 
 

@@ -1,0 +1,103 @@
+"""All that a result holds, as the plain object that the report, the storage, the layers and the studies work on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Bools, Floats, Ints
+from ..core.network.feeder import NO_TYPE
+from ..core.polytope import Polytope
+from ..core.solve import Method
+from ..findings import Finding, refusal
+from .assemble import OHM_COLUMNS, Draws
+from .assumptions import heating
+from .buses import bus_table
+from .samples import SolutionNets
+from .tables import Net, numbers
+from .writeback import Writer
+
+STATUSES = ("identified", "ambiguous", "not_in_library", "unobserved", "skipped")
+TAIL = 0.05  # of the posterior, on each side of a range
+RULED_OUT = 0.01  # the probability below which a record is doubted that the fit did not count as evidence
+AUDIT_COLUMNS = [
+    *("recorded_std_type", "record_probability", "std_type", "probability", "status", "r_ohm", "x_ohm"),
+    *("recorded_r_ohm", "name", "root_bus", "root_name", "outgoing_line", "outgoing_name"),
+]
+
+
+@dataclass(eq=False, repr=False)
+class ResultData:
+    """`Result` is the public face of this, and describes the members that the two share."""
+
+    lines: pd.DataFrame
+    type_probabilities: pd.DataFrame
+    feeders: pd.DataFrame
+    meters: pd.DataFrame
+    draws: Draws
+    findings: tuple[Finding, ...]
+    writer: Writer
+    method: Method
+    power_factor: float
+
+    @property
+    def net(self) -> Net:
+        """The input net. It is shared, so copy it before any change."""
+        return self.writer.net
+
+    @property
+    def spans_samples(self) -> bool:
+        """Whether the samples only tell what is possible, so that a range spans all of them."""
+        return isinstance(self.method, Polytope)
+
+    @cached_property
+    def buses(self) -> pd.DataFrame:
+        return bus_table(self.net, self.lines, self.draws, 0.0 if self.spans_samples else TAIL)
+
+    @property
+    def recorded_r_ohm(self) -> pd.Series:
+        """By line, its resistance in the input net, at the temperature of the readings."""
+        return self.resistance_km * numbers(self.net.line, "r_ohm_per_km")
+
+    @property
+    def resistance_km(self) -> pd.Series:
+        """By line, the factor from a resistance per km at 20 degrees C to that of the line."""
+        line = self.net.line
+        return heating(self.net, self.writer.temperature_c) * numbers(line, "length_km") / numbers(line, "parallel", 1)
+
+    def audit(self, threshold: float | None = None) -> pd.DataFrame:
+        lines = self.lines.assign(recorded_r_ohm=self.recorded_r_ohm)
+        lines = lines[lines.record_probability.notna() & (lines.status != "unobserved")]
+        named = lines.recorded_std_type.notna()
+        probabilities = self.type_probabilities.loc[lines.index]
+        alike = self.writer.near_identical()[probabilities.columns.get_indexer(lines.recorded_std_type)]
+        as_recorded = (probabilities * alike).sum(axis=1).where(named, lines.record_probability)
+        limit = np.where(named, self.method._DOUBTED, RULED_OUT) if threshold is None else threshold
+        doubted = lines[(as_recorded < limit) & (as_recorded < lines.probability.fillna(1))]
+        return doubted.sort_values(["record_probability", "probability"], ascending=[True, False])[AUDIT_COLUMNS]
+
+    def best_net(self) -> Net:
+        lines, ohm, observed = self._observed()
+        return self.writer.with_types(lines, self.draws.best_types[observed], ohm)
+
+    def calibrated_net(self) -> Net:
+        lines, ohm, _ = self._observed()
+        types = self.type_probabilities.columns.get_indexer(self.lines.std_type.loc[lines])
+        return self.writer.with_impedances(lines, types, ohm)
+
+    def solution_nets(self, n: int | None = None) -> SolutionNets:
+        if n is not None and n < 1:
+            raise refusal("bad_option", f"n must be at least 1, not {n}.")
+        draws = self.draws
+        # Samples that differ by less than their nets would show are one solution
+        as_typed = (draws.types != NO_TYPE) & (draws.length_std == 0)
+        ohm = np.where(as_typed[..., None], self.writer.type_ohm(draws.lines, draws.types), draws.ohm)
+        return SolutionNets(self.writer, draws, *self.method._thin(ohm.reshape(len(ohm), -1), n))
+
+    def _observed(self) -> tuple[Ints, Floats, Bools]:
+        """The lines that the readings depend on, their fitted impedances, and their mask among the draws."""
+        rows = self.lines.loc[self.draws.lines]
+        observed = (rows.status != "unobserved").to_numpy()
+        ohm = rows[list(OHM_COLUMNS[: self.draws.ohm.shape[2]])].to_numpy(float)
+        return self.draws.lines[observed], ohm[observed], observed
