@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from nets import exact_runpp, street
+from nets import exact_runpp, make_net, street
 
 import pandapower_impid as impid
 
@@ -44,13 +44,6 @@ def test_phases_follow_the_loads_and_the_root_has_three():
     net.load["phase"] = list("ccaab")
     meas = impid.simulate_measurements(net, snapshots=1, unbalanced=True)
     assert "".join(meas.phase) == "abc" + "ccaab"
-
-
-def test_a_loop_is_refused():
-    net = copy.deepcopy(NET)
-    pp.create_line(net, 1, 7, 0.1, "main 95")
-    with pytest.raises(impid.ImpidError, match="radial"):
-        impid.simulate_measurements(net)
 
 
 def wide(meas, column):
@@ -118,8 +111,118 @@ def test_counters_lose_no_energy_and_gains_are_constant():
         ({"interval_min": {2: 7}}, "not 7 at bus 2"),
         ({"clock_offset_min": {99: 1}}, "bus 99"),
         ({"energy_step_kwh": 1}, "power_timing"),
+        ({"metered": [2, 1]}, "bus 1, where no customer"),
+        ({"metered": 60}, "share from 0 to 1"),
+        ({"earthing_ohm": 0}, "positive"),
+        ({"monitors": [3]}, "monitors must map"),
+        ({"monitors": {("line", 99): "power"}}, "line 99"),
+        ({"shapes_kw": np.ones((96, 3))}, "each minute"),
     ],
 )
 def test_bad_options_are_named(options, message):
     with pytest.raises(impid.ImpidError, match=message):
         impid.simulate_measurements(NET, **options)
+
+
+def test_unmetered_customers_still_draw():
+    everyone, some, named = (impid.simulate_measurements(NET, metered=m) for m in (1, 0.6, [5]))
+    assert some.bus.nunique() == 1 + 3
+    assert set(named.bus) == {0, 5}
+    pd.testing.assert_frame_equal(some, everyone[everyone.bus.isin(some.bus)].reset_index(drop=True))
+
+
+def test_own_shapes_are_played_whole():
+    shapes = np.random.default_rng(0).random((2 * 1440, 2))
+    p = wide(impid.simulate_measurements(NET, interval_min=1440, averaged=True, shapes_kw=shapes), "p_mw")
+    daily = shapes.reshape(2, 1440, 2).mean(1).ravel() / 1e3
+    assert np.isclose(p.drop(columns=0).to_numpy().T, daily, rtol=1e-12, atol=0).any(axis=1).all()
+
+
+@pytest.mark.parametrize("unbalanced", [False, True])
+def test_both_solvers_agree_on_a_radial_feeder(unbalanced):
+    swept, nodal = (
+        impid.simulate_measurements(NET, unbalanced=unbalanced, root_swing=0, whole_net=w).set_index(["time", "bus"])
+        for w in (False, True)
+    )
+    pd.testing.assert_frame_equal(swept.sort_index(), nodal.sort_index(), rtol=0, atol=1e-8)
+
+
+def two_stations():
+    """A 20 kV line to two transformers, whose low sides are tied through a street with a ring."""
+    net = copy.deepcopy(NET)
+    grid, near, far = pp.create_buses(net, 3, 20.0)
+    net.ext_grid[["bus", "vm_pu", "s_sc_max_mva"]] = grid, 1.02, 100.0
+    for a, b in ((grid, near), (far, near)):
+        pp.create_line(net, a, b, 2.0, "main 95")
+    pp.create_line(net, 7, 1, 0.1, "service 35")
+    zero = {"vk0_percent": 5.0, "vkr0_percent": 1.5, "mag0_percent": 100, "mag0_rx": 0, "si0_hv_partial": 0.9}
+    for hv, lv, side, position in ((near, 0, "hv", 1), (far, 10, "lv", -1)):
+        tap = {"tap_side": side, "tap_pos": position, "tap_neutral": 0, "tap_step_percent": 2.5}
+        rest = {"shift_degree": 150, "vector_group": "Dyn", "tap_changer_type": "Ratio"}
+        pp.create_transformer_from_parameters(net, hv, lv, 0.25, 20, 0.41, 1.3, 4, 0.5, 0.3, **zero, **tap, **rest)
+    for column in ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"):
+        net.line[column] = [net.std_types["line"][name][column] for name in net.line.std_type]
+    return net
+
+
+def split(meas):
+    monitor = meas.line.notna() | meas.trafo.notna()
+    return meas[~monitor], meas[monitor]
+
+
+def test_a_meshed_net_and_its_monitors_satisfy_runpp():
+    net = two_stations()
+    pp.create_load(net, 10, 0.2)  # a meter right behind a transformer
+    medium = net.line.index[-2]
+    monitors = {("line", medium): "power", ("trafo", 1): "total", ("line", 0): "current"}
+    meters, flows = split(impid.simulate_measurements(net, snapshots=1, root_swing=0, monitors=monitors))
+    meters = meters.set_index("bus")
+    net.load[["p_mw", "q_mvar"]] = meters.loc[net.load.bus, ["p_mw", "q_mvar"]].to_numpy()
+    pp.runpp(net, tolerance_mva=1e-10, numba=False)
+    assert meters.vm_pu.to_numpy() == pytest.approx(net.res_bus.vm_pu[meters.index], abs=1e-9)
+    assert list(flows.bus) == [net.line.to_bus[medium], 10, 0]
+    expected = [net.res_line.loc[medium, ["p_to_mw", "q_to_mvar"]], net.res_trafo.loc[1, ["p_lv_mw", "q_lv_mvar"]]]
+    assert flows[["p_mw", "q_mvar"]][:2].to_numpy() == pytest.approx(np.array(expected), abs=1e-8)
+    assert flows.i_ka.iloc[2] == pytest.approx(net.res_line.i_from_ka[0], abs=1e-8)
+    assert flows[["p_mw", "q_mvar", "vm_pu", "i_ka"]].count(axis=1).tolist() == [2, 2, 1]
+
+
+@pytest.mark.parametrize("three_wire", [False, True])
+def test_phases_satisfy_runpp_3ph(three_wire):
+    net = two_stations()
+    net.trafo[["pfe_kw", "i0_percent", "tap_pos"]] = 0.0
+    options = {"three_wire": three_wire, "three_phase": [5], "monitors": {("line", 0): "power", ("trafo", 0): "total"}}
+    meters, flows = split(impid.simulate_measurements(net, snapshots=1, root_swing=0, seed=1, **options))
+    assert list(meters.phase[meters.bus == 5]) == (["ab", "bc", "ca"] if three_wire else list("abc"))
+    net.load["in_service"] = False
+    for row in meters.dropna(subset="p_mw").itertuples():
+        power = {f"p_{row.phase[0]}_mw": row.p_mw, f"q_{row.phase[0]}_mvar": row.q_mvar}
+        pp.create_asymmetric_load(net, row.bus, type="delta" if three_wire else "wye", **power)
+    pp.runpp_3ph(net, numba=False)
+    res = net.res_bus_3ph
+    v = {k: res[f"vm_{k}_pu"] * np.exp(1j * np.radians(res[f"va_{k}_degree"])) for k in "abc"}
+    v |= {a + b: (v[a] - v[b]) / 3**0.5 for a, b in ("ab", "bc", "ca")}
+    expected = [abs(v[row.phase][row.bus]) for row in meters.itertuples()]
+    assert meters.vm_pu.to_numpy() == pytest.approx(expected, abs=1e-7)
+    into_line = [net.res_line_3ph[f"p_{k}_from_mw"][0] for k in "abc"]
+    assert flows.p_mw.to_numpy() == pytest.approx([*into_line, -sum(into_line)], abs=1e-7)
+
+
+def test_an_electrode_takes_its_share_of_the_neutral_current():
+    net = make_net([(0, 1, 400, "service 35")], [1])
+    net.ext_grid["s_sc_max_mva"] = 1e12
+    meas = impid.simulate_measurements(net, root_swing=0, earthing_ohm=5.0).dropna()
+    phase, neutral = 0.4 * (0.868 + 0.085j), 0.4 * (2.60 + 0.30j - 0.868 - 0.085j) / 3
+    soil = 5 + 2 + 0.4 * (0.04935 + 0.06283j * np.log(931.3 / 0.015))
+    loop = phase + neutral * soil / (neutral + soil)
+    kv = meas.vm_pu * 0.4 / 3**0.5
+    source_kv = np.abs(kv + loop * (meas.p_mw - 1j * meas.q_mvar) / kv)
+    assert source_kv.to_numpy() == pytest.approx(0.4 / 3**0.5, rel=1e-8)
+
+
+def test_the_source_steps_and_is_unbalanced_as_asked():
+    meas = impid.simulate_measurements(NET, interval_min=1, root_swing=0, tap_step=0.015, source_unbalance=0.01)
+    root = meas[meas.bus == 0].pivot(index="time", columns="phase", values="vm_pu")
+    level = root.mean(axis=1)
+    assert level.diff().abs().nlargest(7).to_numpy() == pytest.approx([0.015] * 6 + [0], abs=1e-5)
+    assert (2**0.5 * root.std(axis=1, ddof=0) / level).to_numpy() == pytest.approx(0.01, rel=0.01)

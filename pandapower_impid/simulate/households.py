@@ -33,6 +33,14 @@ def household_kva(count: int, days: int, rng: np.random.Generator) -> Complexes:
     return np.cumsum(steps[:-1], axis=0) + 0.09 * (1 + 0.8j) * (cycle < 0.35) + base * (1 + 0.1j)
 
 
+def replayed_kva(shapes_kw: Floats, count: int, days: int, rng: np.random.Generator) -> Complexes:
+    """(minutes, count): each day, each household plays one of the (1440, shapes) days, up to an hour early or late."""
+    shape, shift = rng.integers(shapes_kw.shape[1], size=(days, 1, count)), rng.integers(-60, 61, (days, 1, count))
+    kw = shapes_kw[(np.arange(MINUTES)[:, None] + shift) % MINUTES, shape].reshape(-1, count)
+    tan_phi = rng.uniform(0.1, 0.5, (24 * days, count))  # a power factor of 0.89 to 0.995, new each hour
+    return kw * (1 + 1j * tan_phi.repeat(60, axis=0))
+
+
 def solar_share(count: int, days: int, rng: np.random.Generator) -> Floats:
     """(minutes, count) output of `count` nearby roofs, as a share of their rating."""
     hour = np.arange(days * MINUTES) / 60

@@ -3,17 +3,17 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats
+from ..core.arrays import Floats, Ints
 from ..findings import listing, refusal
 from .households import MINUTES
 
 T = TypeVar("T")
-ByBus = T | Mapping[int, T]
+ByBus: TypeAlias = T | Mapping[int, T]
 TIMINGS = ("spot", "start", "end")
 REACTIVE = ("measured", "missing", "zero")
 
@@ -110,19 +110,17 @@ class Errors:
     def power(self, exact: Floats, gain: Floats, rng: np.random.Generator) -> Floats:
         return exact * rng.normal(1, self.power_std, exact.shape) * gain
 
-    def counted(self, mw: Floats, meters: pd.DataFrame, rng: np.random.Generator) -> Floats:
+    def counted(self, mw: Floats, interval_min: Ints, rng: np.random.Generator) -> Floats:
         """Mean powers as the differences of an import and an export counter show them."""
         if not self.energy_step_kwh:
             return mw
-        step_mw = self.energy_step_kwh / 1e3 * 60 / meters.power_interval_min.to_numpy()
+        step_mw = self.energy_step_kwh / 1e3 * 60 / interval_min
 
         def ticks(flow: Floats) -> Floats:
-            counter = rng.random(len(meters)) + np.cumsum(np.fmax(flow, 0), axis=0) / step_mw
+            counter = rng.random(len(interval_min)) + np.cumsum(np.fmax(flow, 0), axis=0) / step_mw
             return np.diff(np.floor(counter), axis=0, prepend=0)
 
-        return np.where(
-            np.isnan(mw) | (meters.power_timing == "spot").to_numpy(), mw, (ticks(mw) - ticks(-mw)) * step_mw
-        )
+        return np.where(np.isnan(mw), mw, (ticks(mw) - ticks(-mw)) * step_mw)
 
     def voltage(self, exact: Floats, volts_per_pu: Floats, rng: np.random.Generator) -> Floats:
         vm = exact * rng.normal(1, self.gain_std, exact.shape[1]) + rng.normal(0, self.voltage_std, exact.shape)
