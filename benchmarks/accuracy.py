@@ -1,168 +1,192 @@
-"""How much data, of what quality, buys what: `Posterior` beside `Polytope` and bounded least squares.
+"""Accuracy over many feeders and metering systems, beside a plain regression.
 
-All three get the same readings of the reduced IEEE feeder, its eight types as the library, and no records.
-Figures are means over the draws. With --plot, the stated probabilities are drawn against how often they came true.
+The readings come from a four-wire circuit, not from the fit's model: the soil is cold, the cables are longer than the
+map says, and each single-phase customer earths the neutral. The fit gets no recorded types and is not told the timing.
 """
 
 import argparse
-from itertools import product
+import copy
+import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import networkx as nx
 import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
 import pandas as pd
-from scipy.optimize import lsq_linear
-from workload import estimate, print_table
+from regression import loop_resistance, paths
+from workload import area, estimate, print_table
 
 import pandapower_impid as impid
-from pandapower_impid.adapters.assumptions import Assumptions
-from pandapower_impid.adapters.study import Study
-from pandapower_impid.core.inference.linalg import cholesky
-from pandapower_impid.core.inference.rounds import regress
 from pandapower_impid.demo import hide_types, ieee_feeder
 
-VOLTAGES: dict[str, dict[str, float]] = {
-    "exact": {},
-    "0.1 V steps": {"voltage_step_v": 0.1},
-    "0.1 % noise": {"voltage_std": 1e-3, "power_std": 0.005},
-    "0.5 % noise": {"voltage_std": 5e-3, "power_std": 0.005},
+COMMON: dict[str, Any] = {"averaged": True, "gain_std": 2e-3, "voltage_std": 2e-4, "voltage_step_v": 0.1}
+COMMON |= {"power_std": 0.005, "power_gain_std": 0.005, "gaps": 0.005, "source_unbalance": 0.003, "tap_step": 0.0125}
+# The options of `simulate_measurements`, and the minutes over which the regression averages
+SYSTEMS: dict[str, tuple[dict[str, Any], int]] = {
+    "Quarter-hour means": ({}, 15),
+    "Spot voltage, quarter-hour power": ({"voltage_timing": "spot"}, 60),
+    "10-minute voltage, half-hour power": ({"interval_min": 30, "voltage_interval_min": 10}, 30),
+    "5-minute spot values, clocks 2 minutes off": ({"averaged": False, "interval_min": 5, "clock_offset_min": 2}, 60),
+    "Whole volts, no reactive power": ({"voltage_step_v": 1.0, "reactive": "missing"}, 15),
+    "Six in ten metered": ({"metered": 0.6}, 15),
 }
-SNAPSHOTS = (10, 96, 672, 2880)
-FIELD = {"averaged": True, "gain_std": 2e-3, "voltage_std": 2e-4, "voltage_step_v": 0.1, "power_std": 0.005}
-FIELD |= {"gaps": 0.02, "spikes": 0.001}
-FIELD_LENGTH_STD = 0.05
-METHODS = {"Posterior": impid.Posterior(), "Polytope": impid.Polytope()}
-TRUTH = ieee_feeder()
+SOIL_C = (5.0, 15.0)
+SLACK = (1.0, 1.04)
+LENGTH_STD = 0.05
+EARTHING_OHM = (5.0, 100.0)
+TWINS = 0.02  # types this close are one cable under two names
+BINS = (0, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99, 1)
 
 
-def least_squares(net: Any, meas: pd.DataFrame) -> pd.DataFrame:
-    """Within the box of the library, with the AC terms and weights of `Posterior`; each line takes the nearest type."""
-    (part,) = Study(net, meas, Assumptions(length_std=0.0)).parts()
-    assert part.model is not None
-    feeder, likelihood = part.model.feeder, regress(part.model).update.likelihood
-    km, library = feeder.lines.km, feeder.library.ohm_per_km
-    to_chains = np.kron((feeder.chain == np.arange(feeder.n_chains)[:, None]) * km, np.eye(2))
-    root = cholesky(likelihood.precision + 1e-12 * np.diag(np.diag(likelihood.precision)))
-    seen = root.T @ likelihood.centre + np.linalg.solve(root, likelihood.gradient)
-    bounds = np.tile(0.9 * library.min(0), len(km)), np.tile(1.1 * library.max(0), len(km))
-    per_km = lsq_linear(root.T @ to_chains, seen, bounds, "bvls").x.reshape(-1, 2)
-    nearest = np.linalg.norm(per_km[:, None] - library, axis=2).argmin(1)
-    columns = {"std_type": np.array(feeder.library.names)[nearest], "r_ohm": per_km[:, 0] * km}
-    return pd.DataFrame(columns, feeder.lines.label).sort_index()
+def feeders(folder: Path | None) -> Iterator[tuple[str, Any]]:
+    if folder:
+        yield from ((path.stem, pp.from_json(str(path))) for path in sorted(folder.glob("*.json")))
+        return
+    yield "Kerber rural cable", pn.create_kerber_landnetz_kabel_2()
+    yield "Kerber rural overhead", pn.create_kerber_landnetz_freileitung_1()
+    yield "Synthetic village", pn.create_synthetic_voltage_control_lv_network("village_2")
+    yield "IEEE European LV", ieee_feeder()
+    yield from ((f"Street of {houses}", area([houses], seed=houses)) for houses in (12, 20, 30))
 
 
-def path_matrix() -> np.ndarray:
-    """Customers by lines."""
-    graph = nx.from_pandas_edgelist(TRUTH.line.reset_index(names="line"), "from_bus", "to_bus", "line")
-    paths = nx.single_source_shortest_path(graph, 0)
-    lines = ([graph.edges[pair]["line"] for pair in nx.utils.pairwise(paths[bus])] for bus in TRUTH.load.bus)
-    return np.array([TRUTH.line.index.isin(own) for own in lines], float)
+def as_mapped(net: Any) -> Any:
+    """What the operator knows: no line's type, and a library without second names for the types that are laid."""
+    known, laid = hide_types(net), set(net.line.std_type.dropna())
+    z = {name: complex(own["r_ohm_per_km"], own["x_ohm_per_km"]) for name, own in net.std_types["line"].items()}
+    for name in z.keys() - laid:
+        if any(abs(z[name] / z[other] - 1) < TWINS for other in laid & z.keys()):
+            del known.std_types["line"][name]
+    return known
 
 
-def scores(lines: pd.DataFrame) -> dict[str, float]:
-    """In per cent. By phase, a customer's path is its loop impedance, (2 r1 + r0) / 3."""
-    true = TRUTH.line.r_ohm_per_km * TRUTH.line.length_km
-    found, loop = lines.r_ohm, true
-    if "r0_ohm" in lines:
-        found, loop = 2 * lines.r_ohm + lines.r0_ohm, 2 * true + TRUTH.line.r0_ohm_per_km * TRUTH.line.length_km
-    right, paths = lines.std_type == TRUTH.line.std_type, path_matrix()
-    figures = {"right": right.mean(), "path": np.abs(paths @ found / (paths @ loop) - 1).mean()}
-    if "status" in lines:
-        sure, covered = lines.status == "identified", true.between(0.999 * lines.r_ohm_low, 1.001 * lines.r_ohm_high)
-        figures |= {"sure": sure.mean(), "wrong": (sure & ~right).mean(), "covered": covered.mean()}
-    return {name: 100 * value for name, value in figures.items()}
+def as_built(net: Any, rng: np.random.Generator) -> Any:
+    """The truth. A line without a zero sequence has four equal cores."""
+    net = copy.deepcopy(net)
+    line = net.line
+    for part in "rx":
+        stated = pd.Series(line.get(f"{part}0_ohm_per_km"), line.index, float)
+        line[f"{part}0_ohm_per_km"] = stated.fillna(4 * line[f"{part}_ohm_per_km"])
+    line[["r_ohm_per_km", "r0_ohm_per_km"]] *= 1 + 0.004 * (rng.uniform(*SOIL_C) - 20)
+    line["length_km"] *= rng.uniform(*SLACK) * rng.lognormal(0, LENGTH_STD, len(line))
+    return net
 
 
-def claims(result: impid.Result) -> pd.DataFrame:
+def customer_scores(result: Any, truth: Any, plain: pd.Series) -> pd.DataFrame:
+    """By metered customer, about the resistance of the conductors out and back, (2 r1 + r0) / 3."""
+    line, route, found = truth.line, paths(truth).loc[plain.index], result.buses.loc[plain.index]
+    true = route @ ((2 * line.r_ohm_per_km + line.r0_ohm_per_km) / 3 * line.length_km / line.parallel)
+    low, high = found.r_loop_ohm_low, found.r_loop_ohm_high
+    scores = {"error": abs(found.r_loop_ohm / true - 1), "plain": abs(plain / true - 1)}
+    return pd.DataFrame(scores | {"held": true.between(low, high), "width": (high - low) / true})
+
+
+def line_scores(result: Any, truth: Any) -> pd.DataFrame:
+    sure, right = result.lines.status == "identified", result.lines.std_type.fillna("") == truth.line.std_type
+    return pd.DataFrame({"right": right, "sure": sure, "sure_and_right": right.astype(float).where(sure)})
+
+
+def claims(result: Any, truth: Any) -> pd.DataFrame:
     """Every stated probability of a type, and whether it was the true one."""
     table = result.type_probabilities
-    true = TRUTH.line.std_type.to_numpy()[:, None] == table.columns.to_numpy()
-    return pd.DataFrame({"stated": table.to_numpy().ravel(), "true": true.ravel()})
+    true = truth.line.std_type[table.index].to_numpy()[:, None] == table.columns.to_numpy()
+    return pd.DataFrame({"stated": table.to_numpy().ravel(), "true": true.ravel()}).query("stated > 0")
 
 
-def compare(draws: int) -> pd.DataFrame:
-    """Prints the table, and returns the claims."""
-    rows, claimed, net = [], [], hide_types(TRUTH)
-    for (voltages, errors), count, seed in product(VOLTAGES.items(), SNAPSHOTS, range(draws)):
-        meas = impid.simulate_measurements(TRUTH, days=-(-count // 96), snapshots=count, seed=seed, **errors)
-        found = {"Least squares": least_squares(net, meas)}
-        for name, method in METHODS.items():
-            try:
-                result = estimate(net, meas, method=method, length_std=0.0, seed=seed)
-            except impid.ImpidError:
-                continue
-            found[name] = result.lines
-            claimed.append(claims(result).assign(method=name))
-        rows += [
-            {"voltages": voltages, "count": count, "method": name} | scores(lines) for name, lines in found.items()
-        ]
-
-    table = pd.DataFrame(rows).groupby(["voltages", "count", "method"], sort=False)
-    means, runs = table.mean().unstack(sort=False), table.size().groupby("method").sum()
-    order = [*METHODS, "Least squares"]
-    print_table(
-        f"Balanced, exact lengths, {draws} draws; three figures are {' / '.join(order)}",
-        ["Voltages", "Snapshots", "Types right, %", "Path R error, %", "Identified, %", "But wrong, %", "In range, %"],
-        (
-            [
-                *case,
-                " / ".join(f"{row['right', m]:.0f}" for m in order),
-                " / ".join(f"{row['path', m]:.2f}" for m in order),
-                f"{row['sure', 'Posterior']:.0f}",
-                f"{row['wrong', 'Posterior']:.1f}",
-                f"{row['covered', 'Posterior']:.0f}",
-            ]
-            for case, row in means.iterrows()
-        ),
-    )
-    print(f"\nRuns that gave a result: {runs.to_dict()}")
-    return pd.concat(claimed)
-
-
-def field(draws: int) -> pd.DataFrame:
-    """Prints the table, and returns the claims."""
+def run(options: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each customer and each line of each fit, and the claims."""
+    shapes_kw = pd.read_csv(options.shapes) if options.shapes else None
     rows, claimed = [], []
-    for unbalanced, days, seed in product((False, True), (1, 7, 30), range(draws)):
-        net = hide_types(TRUTH)
-        net.line["length_km"] *= np.random.default_rng(seed).normal(1, FIELD_LENGTH_STD, len(net.line))
-        meas = impid.simulate_measurements(TRUTH, days=days, unbalanced=unbalanced, seed=seed, **FIELD)
-        result = estimate(net, meas, length_std=FIELD_LENGTH_STD, seed=seed)
-        rows.append({"customers": "Single-phase" if unbalanced else "Balanced", "days": days} | scores(result.lines))
-        claimed.append(claims(result).assign(method="Posterior, field conditions"))
-    means = pd.DataFrame(rows).groupby(["customers", "days"]).mean()
+    for seed, (name, net) in enumerate(feeders(options.nets), options.seed):
+        rng = np.random.default_rng(seed)
+        known, truth = as_mapped(net), as_built(net, rng)
+        earthing = dict(zip(net.bus.index, np.exp(rng.uniform(*np.log(EARTHING_OHM), len(net.bus))), strict=True))
+        world = COMMON | {"days": options.days, "earthing_ohm": earthing, "shapes_kw": shapes_kw, "seed": seed}
+        for system in (list(SYSTEMS)[number - 1] for number in options.systems):
+            meters, window_min = SYSTEMS[system]
+            meas, start = impid.simulate_measurements(truth, **world | meters), time.process_time()
+            try:
+                result = estimate(known, meas, length_std=LENGTH_STD, seed=seed)
+            except impid.ImpidError as error:
+                print(f"No answer for {name}, {system}: {error}", flush=True)
+                continue
+            cost = pd.DataFrame({"seconds": [time.process_time() - start]})
+            scores = customer_scores(result, truth, loop_resistance(known, meas, window_min))
+            rows += [
+                t.astype(float).assign(system=system, feeder=name) for t in (cost, scores, line_scores(result, truth))
+            ]
+            claimed.append(claims(result, truth))
+    if not rows:
+        raise SystemExit("No feeder gave an answer. --nets takes a folder of pandapower JSON files.")
+    return pd.concat(rows), pd.concat(claimed)
+
+
+def print_scores(rows: pd.DataFrame, by: str) -> None:
+    columns = {
+        "error": ("Loop R error, %", 1),
+        "plain": ("Regression's, %", 1),
+        "held": ("In the 90 % range, %", 0),
+        "width": ("Its width, %", 1),
+        "right": ("Types right, %", 0),
+        "sure": ("Identified, %", 0),
+        "sure_and_right": ("Of these right, %", 1),
+    }
+
+    def cells(own: pd.DataFrame) -> list[object]:
+        shares = (f"{100 * own[name].mean():.{digits}f}".replace("nan", "-") for name, (_, digits) in columns.items())
+        return [own.seconds.count(), *shares, f"{own.seconds.mean():.1f}"]
+
     print_table(
-        f"Posterior under field conditions, {draws} draws",
-        ["Customers", "Days", "Types right, %", "Path R error, %", "Identified, %", "But wrong, %", "In range, %"],
-        ([*case, *(f"{v:.{d}f}" for v, d in zip(row, (0, 2, 0, 1, 0), strict=True))] for case, row in means.iterrows()),
+        f"By {by}: means over the metered customers and over the lines",
+        [by.capitalize(), "Fits", *(title for title, _ in columns.values()), "CPU, s"],
+        ([name, *cells(own)] for name, own in (*rows.groupby(by, sort=False), ("All", rows))),
     )
-    return pd.concat(claimed)
 
 
-def plot_reliability(claimed: pd.DataFrame, path: Path) -> None:
+def calibration(claimed: pd.DataFrame) -> pd.DataFrame:
+    groups = claimed.groupby(pd.cut(claimed.stated.clip(upper=1), BINS), observed=True)
+    return groups.agg(claims=("true", "size"), stated=("stated", "mean"), true=("true", "mean"))
+
+
+def plot_calibration(bins: pd.DataFrame, path: Path) -> None:
     import matplotlib.pyplot as plt
 
     figure, ax = plt.subplots(figsize=(5.2, 4.6), layout="constrained")
     ax.plot([0, 1], [0, 1], color="0.6", linewidth=1, label="Perfect")
-    styles = zip(("#0072B2", "#D55E00", "#009E73"), "os^", strict=True)
-    for (name, own), (colour, marker) in zip(claimed.groupby("method", sort=False), styles, strict=True):
-        bins = own.groupby(np.digitize(own.stated, [0.02, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95]))[
-            ["stated", "true"]
-        ].mean()
-        ax.plot(bins.stated, bins.true, marker=marker, color=colour, label=name)
+    ax.plot(bins.stated, bins.true, marker="o", color="#0072B2", label="All feeders and metering systems")
     ax.set(xlabel="Stated probability of a type", ylabel="How often it was the true type")
     ax.legend(frameon=False)
     figure.savefig(path, dpi=110)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=3)
+    parser, numbers = argparse.ArgumentParser(description=__doc__), range(1, len(SYSTEMS) + 1)
+    parser.add_argument(
+        "--nets", type=Path, help="a folder of pandapower JSON files, each one radial station with types"
+    )
+    parser.add_argument("--shapes", type=Path, help="a CSV file of kW: a header, a column a household, a row a minute")
+    parser.add_argument(
+        "--systems", type=int, nargs="+", choices=numbers, default=numbers, help="rows of the first table"
+    )
+    parser.add_argument("--days", type=int, default=7)
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", type=Path, help="write the reliability diagram here")
     options = parser.parse_args()
-    claimed = pd.concat([compare(options.draws), field(options.draws)])
+    rows, claimed = run(options)
+    print_scores(rows, "system")
+    print_scores(rows, "feeder")
+    bins = calibration(claimed)
+    print_table(
+        "Calibration: the stated probabilities of types",
+        ["Stated, %", "Claims", "Mean stated, %", "True, %"],
+        (
+            [f"{100 * at.left:g} to {100 * at.right:g}", count, f"{100 * stated:.1f}", f"{100 * true:.1f}"]
+            for at, count, stated, true in bins.itertuples()
+        ),
+    )
     if options.plot:
-        plot_reliability(claimed, options.plot)
+        plot_calibration(bins, options.plot)
 
 
 if __name__ == "__main__":
