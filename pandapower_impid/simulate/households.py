@@ -38,7 +38,7 @@ def replayed_kva(shapes_kw: Floats, count: int, days: int, rng: np.random.Genera
     shape, shift = rng.integers(shapes_kw.shape[1], size=(days, 1, count)), rng.integers(-60, 61, (days, 1, count))
     kw = shapes_kw[(np.arange(MINUTES)[:, None] + shift) % MINUTES, shape].reshape(-1, count)
     tan_phi = rng.uniform(0.1, 0.5, (24 * days, count))  # a power factor of 0.89 to 0.995, new each hour
-    return kw * (1 + 1j * tan_phi.repeat(60, axis=0))
+    return np.asarray(kw * (1 + 1j * tan_phi.repeat(60, axis=0)), complex)
 
 
 def solar_share(count: int, days: int, rng: np.random.Generator) -> Floats:
