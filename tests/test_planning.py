@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 
 import pandapower_impid as impid
 from pandapower_impid import planning
+from pandapower_impid.planning import search, zbus
 from pandapower_impid.planning.inspection import choose
 from pandapower_impid.planning.solutions import solution_nets, weighted_range
 
@@ -288,3 +289,71 @@ def test_studies_by_phase_use_the_zero_sequence_that_is_known(known_from):
     charger(truth)
     pp.runpp_3ph(truth, numba=False)
     assert found["mean"][11, "a"] == pytest.approx(truth.res_bus_3ph.vm_a_pu[11], abs=5e-4)
+
+
+def test_zbus_flow_equals_runpp_with_loops_taps_and_dead_parts():
+    rng, net = np.random.default_rng(0), pn.create_cigre_network_lv()
+    net.sn_mva = 10.0
+    net.trafo["vn_lv_kv"] *= rng.uniform(0.97, 1.05, 3)
+    net.trafo["parallel"], net.line["df"] = [1, 2, 1], rng.uniform(0.6, 1, len(net.line))
+    pp.create_line(net, 12, 16, 0.1, "UG3", index=90)
+    pp.create_line(net, 12, 17, 0.1, "UG3", index=70, in_service=False)
+    pp.create_switch(net, 11, pp.create_line(net, 11, 12, 0.05, "UG3", parallel=2), "l", closed=False)
+    pp.create_line(net, 5, pp.create_bus(net, 0.4, index=77, in_service=False), 0.05, "UG3")
+    buses, s_mva = rng.choice(net.load.bus, 3), rng.uniform(-0.04, 0.02, 3) + 0.005j
+    wanted = np.arange(len(net.bus) + len(net.line) + len(net.trafo))
+    found = zbus.Solved.of(solved(net)).values(net.bus.index.get_indexer(buses), s_mva, wanted)
+    unit = pp.create_load(net, 0, 0.0)
+    for values, bus, s in zip(found, buses, s_mva, strict=True):
+        net.load.loc[unit, ["bus", "p_mw", "q_mvar"]] = bus, s.real, s.imag
+        expected = np.r_[solved(net).res_bus.vm_pu, net.res_line.loading_percent, net.res_trafo.loading_percent]
+        np.testing.assert_allclose(values, np.nan_to_num(expected), rtol=1e-4, atol=1e-5)
+
+
+def test_pandapower_overrules_a_search_that_it_does_not_confirm(result, monkeypatch):
+    calls, by_pandapower, values = [], search.Search._by_pandapower, zbus.Solved.values
+    monkeypatch.setattr(search.Search, "_by_pandapower", lambda *a: calls.append(len(a[1])) or by_pandapower(*a))
+    expected = planning.hosting_capacity(result, n=1).capacity_mw
+    assert calls == [search.CONFIRMED]
+    monkeypatch.setattr(zbus.Solved, "values", lambda self, buses, s, wanted: values(self, buses, 1.1 * s, wanted))
+    np.testing.assert_allclose(planning.hosting_capacity(result, n=1).capacity_mw, expected, rtol=2e-3)
+
+
+def test_hosting_capacity_beside_a_voltage_dependent_load(result):
+    def furnace(net):
+        pp.create_load(net, 7, 0.1, const_z_p_percent=100)
+
+    found = planning.hosting_capacity(result, "ev", buses=[11], scenario=furnace, n=1)
+    expected = capacity_by_root_finding(solved(solution_nets(result, 1)[0], furnace), 11, 1)
+    assert found.capacity_mw[11] == pytest.approx(expected, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "scenario", [lambda net: pp.create_dcline(net, 2, 5, 0.01, 0, 0, 1.0, 1.0), lambda net: pp.create_gen(net, 2, 0.01)]
+)
+def test_what_runpp_3ph_does_not_model_is_refused(result, scenario):
+    with pytest.raises(impid.ImpidError, match=r"does not model the table (dcline|gen)"):
+        planning.voltage_range(result, scenario=scenario, three_phase=True, n=1)
+
+
+def test_a_study_by_phase_says_that_loads_are_constant(result):
+    def heaters(net):
+        net.load["const_z_p_percent"] = 100.0
+
+    with pytest.warns(impid.ImpidWarning, match="constant_power"):
+        planning.voltage_range(result, scenario=heaters, three_phase=True, n=1)
+
+
+def test_tables_carry_units_and_names_and_studies_show_progress(result, capsys):
+    def named(net):
+        for element in ("bus", "line", "load"):
+            net[element]["name"] = [f"{element[:2]}-{row}" for row in net[element].index]
+
+    options = {"scenario": named, "n": 1, "progress": True}
+    row = planning.hosting_capacity(result, buses=[11], **options).loc[11]
+    assert row[["name", "customers", "limit", "limit_name"]].tolist() == ["bu-11", "lo-3", "line 6", "li-6"]
+    row = planning.voltage_range(result, three_phase=True, **options).loc[8, "b"]
+    assert (row["name"], row.vm_pu, row.vm_pu_low) == ("bu-8", row["mean"], row.low)
+    assert planning.overload_probability(result, **options).name[2] == "li-2"
+    bars = capsys.readouterr().err
+    assert all(f"{title}: 100%" in bars for title in ("Hosting capacity", "Voltages", "Loadings"))

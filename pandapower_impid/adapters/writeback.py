@@ -135,10 +135,9 @@ class Writer:
                 old = line.get(column, pd.Series(np.nan, line.index))
                 if_confirmed = old.loc[lines].where(records.loc[lines] == names)
                 of_like_lines = pd.Series(numbers(line, column), line.index).groupby(records).median().reindex(names)
+                last = UNSTATED.get(column, old.loc[lines])
                 if column in ZERO_SEQUENCE:
                     last = self._in_proportion(line, net, lines, column)
-                else:
-                    last = UNSTATED.get(column, old.loc[lines])
                 for source in (if_confirmed, of_like_lines, last):
                     values = np.where(pd.isna(values), np.asarray(source, object), values)
             _set(net, lines, column, values)

@@ -10,15 +10,19 @@ import pandas as pd
 from ..adapters.library import with_zero_sequence
 from ..adapters.tables import Net, in_service, numbers, texts
 from ..core.arrays import Bools
+from ..execution.parts import with_bar
 from ..findings import Finding, listing, refusal
 from ..result import Result
 from ..studies.flows import PHASES, Copies
 from .solutions import solution_nets
+from .zbus import has_voltage_dependent_loads
 
 Scenario = Callable[[Net], object] | None
 """Changes a solution net in place, such as by scaling its loads, before it is studied."""
 
 LEAST_MW = 1e-6  # at both ends of a line that carries power
+# runpp_3ph leaves these out, or solves them wrongly, without a word
+NOT_BY_PHASE = ("storage", "motor", "ward", "xward", "gen", "dcline", "svc", "tcsc", "ssc", "vsc")
 ZERO_SEQUENCE = ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
 
 
@@ -33,11 +37,11 @@ class Cases:
         self.weights = self._nets.weights
         self._unestimated: set[int] = set()
         self._unrated: Counter[int] = Counter()  # by line: in how many cases
-        self._assumed_zero_sequence = False
+        self._assumed_zero_sequence = self._constant_power = False
 
-    def __iter__(self) -> Iterator["Case"]:
+    def each(self, progress: bool | None, title: str) -> Iterator["Case"]:
         draws = self._result._draws
-        for solution in self._nets:
+        for solution in with_bar(self._nets, len(self._nets), progress, title, "net"):
             outside = draws.lines[solution.line.std_type[draws.lines].isna()]
             self._rate_by_resistance(solution, outside)
             case = self._under_scenario(solution)
@@ -65,6 +69,12 @@ class Cases:
                 "and the range does not show that doubt. Add r0_ohm_per_km and x0_ohm_per_km to the types."
             )
             found.append(Finding("assumed_zero_sequence", "warning", message))
+        if self._constant_power:
+            message = (
+                "runpp_3ph takes voltage-dependent loads for constant powers, so voltage drops come out slightly too "
+                "large. Pass three_phase=False to have const_z and const_i count."
+            )
+            found.append(Finding("constant_power", "warning", message))
         return found
 
     def _rate_by_resistance(self, net: Net, lines: np.ndarray) -> None:
@@ -87,6 +97,7 @@ class Cases:
             by_phase = any(len(in_service(net, name)) for name in ("asymmetric_load", "asymmetric_sgen"))
         if by_phase:
             _count_all_consumers(net)
+            self._constant_power |= has_voltage_dependent_loads(net)
             self._assumed_zero_sequence |= _complete_zero_sequence(net, self._result._writer.zero_sequence_ratio)
         return Case(net, by_phase, ~kept)
 
@@ -139,11 +150,14 @@ def unestimated(lines: set[int]) -> list[Finding]:
 
 
 def _count_all_consumers(net: Net) -> None:
-    """runpp_3ph silently leaves out storage, and loads and sgens whose type is not wye or delta."""
+    """runpp_3ph silently leaves out loads and sgens whose type is not wye or delta."""
     for name in ("load", "sgen", "asymmetric_load", "asymmetric_sgen"):
         net[name]["type"] = [kind if kind == "delta" else "wye" for kind in texts(net[name], "type")]
-    if ignored := [name for name in ("storage", "motor", "ward", "xward") if len(in_service(net, name))]:
-        message = f"runpp_3ph ignores the {listing('table', ignored)}. Model them as loads, or pass three_phase=False."
+    if ignored := [name for name in NOT_BY_PHASE if len(in_service(net, name))]:
+        message = (
+            f"runpp_3ph does not model the {listing('table', ignored)}. Replace those elements by loads and sgens in "
+            "the scenario, or study the net balanced: three_phase=False, and no phase."
+        )
         raise refusal("bad_net", message)
 
 

@@ -16,8 +16,10 @@ import pandas as pd
 from ..adapters.topology import find_trees
 from ..core.arrays import Floats, Ints
 from ..core.estimate import IDENTIFIED
+from ..execution.parts import with_bar
 from ..findings import refusal
 from ..result import Result, require_result
+from .labels import names
 
 MAX_SAMPLES = 2000
 MAX_COUNT = 50
@@ -27,7 +29,9 @@ FEWEST = 5  # samples in each half of a cell, below which it is not split furthe
 COLUMNS = ["own", "others", "remaining"]
 
 
-def worth_inspecting(result: Result, n: int = 5, *, target: Literal["type", "ohm"] = "type") -> pd.DataFrame:
+def worth_inspecting(
+    result: Result, n: int = 5, *, target: Literal["type", "ohm"] = "type", progress: bool | None = None
+) -> pd.DataFrame:
     """Up to `n` lines whose types, once known, would narrow the other lines the most; each given those before.
 
     Where no line tells anything of another, the one most in doubt itself comes next. A line that is
@@ -35,10 +39,11 @@ def worth_inspecting(result: Result, n: int = 5, *, target: Literal["type", "ohm
 
     Args:
         target: The doubt to narrow: about the lines' types, or about their impedances.
+        progress: Whether to show a bar; by default only on a terminal or in a notebook.
 
     Returns:
-        By line, in the order of inspection: `std_type` and `probability`, and shares of today's doubt: that which
-        the inspection is expected to remove from the line itself (`own`) and from `others`, and that `remaining`.
+        By line, in the order of inspection: `name`, `std_type` and `probability`, and shares of today's doubt: that
+        which the inspection should remove from the line itself (`own`) and from `others`, and that `remaining`.
     """
     require_result(result)
     if not isinstance(n, Integral) or not 1 <= n <= MAX_COUNT:
@@ -49,16 +54,19 @@ def worth_inspecting(result: Result, n: int = 5, *, target: Literal["type", "ohm
     kept = slice(None, None, -(-len(draws.types) // MAX_SAMPLES))
     feeders = [np.flatnonzero(np.isin(draws.lines, tree.lines)) for tree in find_trees(result._writer.net)]
     ohm = draws.ohm[kept, :, :2] if target == "ohm" else None
-    picks = choose(draws.types[kept], ohm, feeders, n)
+    picks = choose(draws.types[kept], ohm, feeders, n, progress)
     picks.index = pd.Index(draws.lines[picks.index.to_numpy(int)], name="line")
-    return result.lines.loc[picks.index, ["std_type", "probability"]].join(picks).rename_axis("line")
+    found = result.lines.loc[picks.index, ["std_type", "probability"]].join(picks).rename_axis("line")
+    return found.assign(name=names(result._writer.net, "line").reindex(found.index))
 
 
-def choose(types: Ints, ohm: Floats | None, feeders: list[Ints], count: int) -> pd.DataFrame:
+def choose(
+    types: Ints, ohm: Floats | None, feeders: list[Ints], count: int, progress: bool | None = False
+) -> pd.DataFrame:
     """Greedy picks among the columns of (samples, lines) types. The columns of different `feeders` are independent."""
     doubts = [_Doubt.of(types, ohm, columns) for columns in feeders if len(columns)]
     total = remaining = sum(doubt.variance for doubt in doubts)
-    offers = [doubt.offer() for doubt in doubts]
+    offers = [doubt.offer() for doubt in with_bar(doubts, len(doubts), progress, "Weighing inspections", "feeder")]
     rows: dict[int, Floats] = {}
     while len(rows) < count and any(offers):
         (others, own, place), at = max((offer, number) for number, offer in enumerate(offers) if offer)

@@ -12,17 +12,22 @@ from ..adapters.tables import Net, in_service, numbers, table
 from ..adapters.topology import CONSUMERS
 from ..core.arrays import Floats
 from ..estimate import warn
+from ..execution.parts import with_bar
 from ..findings import refusal
 from ..result import Result, require_result
 from ..studies.flows import PHASES, Copies
 from .cases import Case, Cases, Scenario, carrying, unestimated
+from .labels import names, with_unit
 from .solutions import DEFAULT_NETS, solution_nets, weighted_bounds, weighted_range
 
 
-def run_study(result: Result, study: Callable[[Net], Any], *, n: int = DEFAULT_NETS) -> pd.DataFrame:
+def run_study(
+    result: Result, study: Callable[[Net], Any], *, n: int = DEFAULT_NETS, progress: bool | None = None
+) -> pd.DataFrame:
     """The weighted range of what `study(net)` returns, over up to `n` solution nets.
 
     `study` may change its net. It returns a number, a truth value, or a Series, mapping, array or DataFrame of them.
+    `progress` says whether to show a bar; by default there is one only on a terminal or in a notebook.
 
     Returns:
         A row for each value, with its weighted `mean` (of a truth value: its probability), `low` and `high`, which
@@ -31,7 +36,7 @@ def run_study(result: Result, study: Callable[[Net], Any], *, n: int = DEFAULT_N
     require_result(result)
     nets = solution_nets(result, n)
     values, loaded = [], set[int]()
-    for net in nets:
+    for net in with_bar(nets, len(nets), progress, "Studying", "net"):
         values.append(_as_series(study(net)))
         loaded.update(_loaded_lines(net))
     warn(unestimated(loaded.intersection(result.lines.index.difference(result._draws.lines))))
@@ -39,24 +44,31 @@ def run_study(result: Result, study: Callable[[Net], Any], *, n: int = DEFAULT_N
 
 
 def voltage_range(
-    result: Result, *, scenario: Scenario = None, three_phase: bool | None = None, n: int = DEFAULT_NETS
+    result: Result,
+    *,
+    scenario: Scenario = None,
+    three_phase: bool | None = None,
+    n: int = DEFAULT_NETS,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
-    """The range of `vm_pu` at each bus, with the columns of `run_study`.
+    """By bus: its `name`, `vm_pu` with `_low` and `_high`, and the columns of `run_study`, in pu.
 
     Args:
         scenario: A function that sets the loads of a net in place. By default they stay as in the input net.
         three_phase: Whether to use `runpp_3ph`, which gives a row for each bus and phase. By default it is used
             if the net has asymmetric loads or sgens.
         n: The number of solution nets.
+        progress: Whether to show a bar; by default only on a terminal or in a notebook.
     """
     require_result(result)
     cases, voltages = Cases(result, n, scenario, three_phase), []
-    for case in cases:
+    for case in cases.each(progress, "Voltages"):
         buses = case.net.bus.index.rename("bus")
         index = pd.MultiIndex.from_product([buses, list(PHASES)], names=["bus", "phase"]) if case.by_phase else buses
         voltages.append(pd.Series(_under_load(case).voltages(case.by_phase).ravel(), index))
     warn(cases.findings())
-    return weighted_range(voltages, cases.weights)
+    found = with_unit(weighted_range(voltages, cases.weights), "vm_pu")
+    return found.assign(name=names(case.net, "bus").reindex(found.index.get_level_values("bus")).to_numpy())
 
 
 def overload_probability(
@@ -66,6 +78,7 @@ def overload_probability(
     max_loading_percent: float = 100.0,
     three_phase: bool | None = None,
     n: int = DEFAULT_NETS,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """The probability that each line carries more than `max_loading_percent` of the ampacity of its type.
 
@@ -73,15 +86,16 @@ def overload_probability(
     types that the line may have, and a type too rare for any solution net still counts. See `voltage_range`.
 
     Returns:
-        By line: `probability`; `unrated`, the probability of a cable whose ampacity is unknown, which `probability`
-        does not include; the mean current `i_ka`; and `loading_low` and `loading_high` in per cent, which bound 90 %.
+        By line: its `name`; `probability`; `unrated`, the probability of a cable whose ampacity is unknown, which
+        `probability` does not include; the mean current `i_ka`; and `loading_percent_low` and `_high`, which bound
+        90 %. `loading_low` and `loading_high` are the same two.
     """
     require_result(result)
     if not isinstance(max_loading_percent, Real) or not max_loading_percent > 0:
         raise refusal("bad_option", f"max_loading_percent must be positive, not {max_loading_percent!r}.")
     cases = Cases(result, n, scenario, three_phase)
     currents, loadings, shares = [], [], []
-    for case, weight in zip(cases, cases.weights, strict=True):
+    for case, weight in zip(cases.each(progress, "Loadings"), cases.weights, strict=True):
         i_ka = _currents(_under_load(case), case.by_phase)
         probability, ampacity_ka = _ampacities(result, case)
         currents.append(weight * i_ka)
@@ -96,7 +110,8 @@ def overload_probability(
         "i_ka": np.sum(currents, axis=0),
     }
     low, high = weighted_bounds(loading, rated)
-    return pd.DataFrame({**columns, "loading_low": low, "loading_high": high}, case.net.line.index.rename("line"))
+    columns |= {"loading_low": low, "loading_high": high, "loading_percent_low": low, "loading_percent_high": high}
+    return pd.DataFrame(columns, case.net.line.index.rename("line")).assign(name=names(case.net, "line"))
 
 
 def _loaded_lines(net: Net) -> Iterator[int]:
