@@ -1,5 +1,7 @@
+import pickle
 import sys
 import warnings
+from unittest import mock
 
 import geopandas as gpd
 import networkx as nx
@@ -36,8 +38,11 @@ def street():
     return {"cables": layer(cables), "stations": layer({"T": (0, 0)}), "customers": layer(customers)}
 
 
+EMPTY_NET = pickle.dumps(pp.create_empty_network())  # making one takes longer than converting a street
+
+
 def convert(**arguments):
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), mock.patch.object(pp, "create_empty_network", lambda: pickle.loads(EMPTY_NET)):
         warnings.simplefilter("ignore", impid.ImpidWarning)
         return impid.net_from_layers(**arguments)
 

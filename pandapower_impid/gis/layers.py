@@ -1,11 +1,7 @@
-"""An operator's layers, read, cleaned and brought into one plane whose unit is a metre on the ground."""
+"""An operator's layers, cleaned and brought into one plane whose unit is a metre on the ground."""
 
-import json
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -14,25 +10,25 @@ import pandas as pd
 import shapely
 from pyproj import CRS
 
-from ..adapters.tables import texts
-from ..findings import listing, refusal
+from ..findings import refusal
 from .extra import parse_crs
+from .fields import ROLES, Columns
 from .notes import Notes
+from .sources import load
 
-ROLES = ("cables", "stations", "customers", "joints")
-ID_COLUMNS = ("id", "name")
-TYPE_COLUMNS = ("std_type", "cable_type", "type")
 SAME_PLACE_M = 0.01
-MAX_FEATURES = 200_000
 MAX_SPAN_DEGREES = 5.0  # within this, one transverse Mercator plane keeps lengths to 0.1 %
+LOW_VOLTAGE_KV = 1.0  # its upper limit in IEC 60038
 
 
 @dataclass(frozen=True)
 class Layers:
-    """Tables with `feature` (the user's ID or row), `named`, `record` and a single line or point in `geometry`."""
+    """Tables with the columns of `fields.Columns.read`. A geometry is one line or point, or None if nodes place it."""
 
     cables: gpd.GeoDataFrame
     stations: gpd.GeoDataFrame
+    transformers: gpd.GeoDataFrame
+    switches: gpd.GeoDataFrame
     customers: gpd.GeoDataFrame
     joints: gpd.GeoDataFrame
     own_crs: CRS  # that of the user's cables
@@ -42,137 +38,102 @@ class Layers:
         return shapely.transform(moved, lambda xy: xy.round(9 if self.own_crs.is_geographic else 4))
 
 
-def read_layers(
-    sources: Mapping[str, Any],
-    crs: Any,
-    id_column: str | Mapping[str, str] | None,
-    type_column: str | None,
-    notes: Notes,
-) -> Layers:
+def read_layers(sources: Mapping[str, Any], crs: Any, columns: Columns, vn_kv: float, notes: Notes) -> Layers:
     fallback = None if crs is None else parse_crs(crs)
-    ids = id_column if isinstance(id_column, Mapping) else dict.fromkeys(ROLES, id_column)
-    if unknown := set(ids) - set(ROLES):
-        raise refusal("bad_option", f"id_column has {listing('key', unknown)}; the layers are {', '.join(ROLES)}.")
-    tables = {}
-    for role, source in sources.items():
-        if source is not None:
-            layer = _load(source, role)
-            table = _attributes(layer, role, ids.get(role), type_column)
-            if len(parts := _single_parts(table, role, notes)):
-                tables[role] = _with_crs(parts, role, fallback)
-    for role, kind in (("cables", "line"), ("stations", "point")):
-        if role not in tables:
-            raise refusal("bad_layer", f"The {role} layer holds no {kind}. Check the order of the layers.")
+    given = [(role, layer) for role in ROLES if sources[role] is not None for layer in load(sources[role], role)]
+    columns.check(given)
+    tables: dict[str, list[gpd.GeoDataFrame]] = {role: [] for role in ROLES}
+    for role, layer in given:
+        table = _on_level(_with_geometry(columns.read(layer, role, notes), layer, role), role, vn_kv, notes)
+        if len(parts := _single_parts(table, role, notes)):
+            tables[role].append(_with_crs(parts, role, fallback) if parts.geometry.notna().any() else parts)
+    drawn = [table for table in tables["cables"] if table.geometry.notna().any()]
+    if not drawn:
+        raise refusal("bad_layer", "The cables layer holds no line. Check the order of the layers, and vn_kv.")
+    if not tables["stations"] + tables["transformers"]:
+        raise refusal("bad_layer", "There is no point for stations or transformers. Check the order of the layers.")
 
-    own_crs, plane = tables["cables"].crs, _local_plane(tables["cables"])
-    for role, table in tables.items():
-        tables[role] = _without_repetitions(table.to_crs(own_crs).to_crs(plane), role, notes)
-    none = tables["stations"].iloc[:0]
-    return Layers(
-        tables["cables"], tables["stations"], tables.get("customers", none), tables.get("joints", none), own_crs
-    )
+    own_crs, plane = drawn[0].crs, _local_plane(drawn[0])
+
+    def in_plane(table: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+        if table.geometry.isna().all():
+            return table.set_crs(plane, allow_override=True)
+        return table.to_crs(own_crs).to_crs(plane)
+
+    joined = {
+        role: pd.concat(map(in_plane, parts or [drawn[0].iloc[:0]]), ignore_index=True)
+        for role, parts in tables.items()
+    }
+    return Layers(**{role: _without_repetitions(joined[role], role, notes) for role in ROLES}, own_crs=own_crs)
 
 
-def _load(source: Any, role: str) -> gpd.GeoDataFrame:
-    if isinstance(source, gpd.GeoSeries):
-        source = gpd.GeoDataFrame(geometry=source)
-    elif isinstance(source, str | PathLike):
-        source = _read_file(Path(source), None, role)
-    elif isinstance(source, tuple) and len(source) == 2:
-        source = _read_file(Path(source[0]), source[1], role)
-    if not isinstance(source, gpd.GeoDataFrame) or source.active_geometry_name not in source:
-        message = f"The {role} layer has no geometry. Give a GeoDataFrame, a GIS file, or (path, layer name)."
+def _has_nodes(table: pd.DataFrame, role: str) -> np.ndarray:
+    """The features that need no geometry."""
+    both_ends = (table.from_node != "") & (table.to_node != "")
+    return (both_ends if role == "cables" else both_ends | (table.node != "")).to_numpy()
+
+
+def _with_geometry(table: pd.DataFrame, layer: pd.DataFrame, role: str) -> gpd.GeoDataFrame:
+    if isinstance(layer, gpd.GeoDataFrame) and layer.active_geometry_name in layer:
+        return gpd.GeoDataFrame(table, geometry=layer.geometry.to_numpy(), crs=layer.crs)
+    if len(table) and not _has_nodes(table, role).any():
+        fields = "from_node and to_node" if role in ("cables", "switches") else "node"
+        message = f"The {role} layer has no geometry. Give one that has, or say in columns what holds its {fields}."
         raise refusal("bad_layer", message)
-    if len(source) > MAX_FEATURES:
-        message = f"The {role} layer has more than {MAX_FEATURES:,} features. Convert one district at a time."
-        raise refusal("limit_exceeded", message)
-    return source
+    return gpd.GeoDataFrame(table, geometry=[None] * len(table))
 
 
-def _read_file(path: Path, name: str | None, role: str) -> Any:
-    if not path.exists():
-        raise refusal("bad_layer", f"There is no file {path} for the {role}. Check the path.")
-    try:
-        names = gpd.list_layers(path).name.tolist()
-        if name is None:
-            name = names[0] if len(names) == 1 else next((n for n in names if n.lower() == role), None)
-        if name not in names:
-            message = f"{path} has {listing('layer', names)}. Say which holds the {role}: {role}=(path, layer name)."
-            raise refusal("bad_layer", message)
-        layer = gpd.read_file(path, layer=name, fid_as_index=True, rows=MAX_FEATURES + 1, on_invalid="ignore")
-    except (RuntimeError, ValueError, OSError) as error:  # pyogrio's errors are RuntimeErrors
-        cause = str(error).split(";")[0]
-        message = f"{path} cannot be read as a GIS layer ({cause}). Save it as GeoPackage, or as GeoJSON in UTF-8."
-        raise refusal("bad_layer", message) from error
-    if path.suffix.lower() in (".geojson", ".json") and len(layer) <= MAX_FEATURES:
-        _check_complete(path, len(layer))
-    return layer
-
-
-def _check_complete(path: Path, rows: int) -> None:
-    """GDAL passes over malformed GeoJSON features without a word."""
-    try:
-        listed = len(json.loads(path.read_bytes())["features"])
-    except (ValueError, KeyError, TypeError):
-        return
-    if listed > rows:
-        message = f'Only {rows} of the {listed} features in {path} can be read. Each needs "type": "Feature".'
-        raise refusal("bad_layer", message)
-
-
-def _attributes(layer: gpd.GeoDataFrame, role: str, id_column: str | None, type_column: str | None) -> gpd.GeoDataFrame:
-    ids = _column(layer, role, id_column, ID_COLUMNS)
-    return gpd.GeoDataFrame(
-        {
-            "feature": [given or f"#{row}" for given, row in zip(ids, layer.index, strict=True)],
-            "named": np.array([bool(given) for given in ids], bool),
-            "record": _column(layer, role, type_column, TYPE_COLUMNS) if role == "cables" else "",
-        },
-        geometry=layer.geometry.to_numpy(),
-        crs=layer.crs,
-    )
-
-
-def _column(layer: gpd.GeoDataFrame, role: str, wanted: str | None, defaults: tuple[str, ...]) -> list[str]:
-    """A column or the named index as text, whatever the case of its name; empty where there is no value."""
-    table = pd.DataFrame(layer).reset_index(allow_duplicates=True)
-    by_name = {str(name).strip().lower(): at for at, name in reversed(list(enumerate(table.columns)))}
-    found = [by_name[name] for name in (defaults if wanted is None else [str(wanted).lower()]) if name in by_name]
-    if not found:
-        if wanted is None:
-            return [""] * len(layer)
-        columns = listing("column", layer.columns.drop(layer.active_geometry_name), 20)
-        raise refusal("bad_layer", f"The {role} layer has no column {wanted!r}, only {columns}. Name one of those.")
-    values = table.iloc[:, found[0]]
-    # One empty cell turns a column of whole numbers into floats
-    if pd.api.types.is_float_dtype(values) and (values.dropna() % 1 == 0).all():
-        if values.abs().max() >= 2**53:
-            message = (
-                f"Column {values.name!r} of the {role} holds numbers too long to read exactly. Store them as text."
-            )
-            raise refusal("bad_layer", message)
-        values = values.astype("Int64")
-    return [unicodedata.normalize("NFC", text.strip()) for text in texts(values.to_frame("value"), "value")]
+def _on_level(table: gpd.GeoDataFrame, role: str, vn_kv: float, notes: Notes) -> gpd.GeoDataFrame:
+    """Without the medium voltage in a low-voltage net, or the other way round."""
+    other = table.kv.notna() & ((table.kv > LOW_VOLTAGE_KV) != (vn_kv > LOW_VOLTAGE_KV))
+    for feature, kv in zip(table.feature[other], table.kv[other], strict=True):
+        notes.add("other_level", role, feature, f"{kv:g} kV" if 0 < kv < np.inf else "")
+    return table[~other].reset_index(drop=True)
 
 
 def _single_parts(table: gpd.GeoDataFrame, role: str, notes: Notes) -> gpd.GeoDataFrame:
-    """One row for each unbroken line of a cable, or for each point."""
+    """One row for each point, for each cable with both its nodes, and for each unbroken line of another cable."""
     if len(raised := table.feature[table.has_z]) and role == "cables":
         notes.add("heights_ignored", role, raised.iloc[0], f"and {len(raised) - 1} more" if len(raised) > 1 else "")
-    shapes = shapely.force_2d(table.geometry.to_numpy())
+    shapes, has_nodes = shapely.force_2d(table.geometry.to_numpy()), _has_nodes(table, role)
     if role == "cables":
         several = shapely.get_num_geometries(shapes) > 1
         shapes[several] = shapely.line_merge(shapes[several])
+        for broken in np.flatnonzero(has_nodes & (shapely.get_num_geometries(shapes) > 1)):
+            shapes[broken] = _bridged(shapes[broken])
     parts, row = shapely.get_parts(shapes, return_index=True)
     if role == "cables":
         usable = (shapely.get_type_id(parts) == shapely.GeometryType.LINESTRING) & (shapely.length(parts) > 0)
     else:
         usable = (shapely.get_type_id(parts) == shapely.GeometryType.POINT) & (np.bincount(row)[row] == 1)
     usable &= np.isfinite(shapely.bounds(parts)).all(1) & np.isfinite(shapely.length(parts))
-    for lost in np.setdiff1d(np.arange(len(table)), row[usable]):
+    parts, row = parts[usable], row[usable]
+    undrawn = np.setdiff1d(np.arange(len(table)), row)
+    for lost in undrawn[~has_nodes[undrawn]]:
         shape = table.geometry.iloc[lost]
         notes.add("bad_geometry", role, table.feature.iloc[lost], shape.geom_type if shape else "empty")
-    return table.iloc[row[usable]].reset_index(drop=True).set_geometry(parts[usable], crs=table.crs)
+    drawn = table.iloc[row].set_geometry(parts, crs=table.crs)
+    if role == "cables":
+        drawn["length_m"] *= shapely.length(parts) / np.bincount(row, shapely.length(parts))[row]
+    by_nodes = table.iloc[undrawn[has_nodes[undrawn]]]
+    by_nodes = by_nodes.set_geometry([None] * len(by_nodes), crs=table.crs)
+    return pd.concat([drawn, by_nodes]).sort_index(kind="stable").reset_index(drop=True)
+
+
+def _bridged(shape: shapely.MultiLineString) -> shapely.LineString:
+    """One line through all parts, across the smallest gaps."""
+    route, *rest = map(shapely.get_coordinates, shape.geoms)
+    while rest:
+        ways = [
+            (at, first, second)
+            for at, part in enumerate(rest)
+            for first in (route, route[::-1])
+            for second in (part, part[::-1])
+        ]
+        at, first, second = min(ways, key=lambda way: np.hypot(*(way[1][-1] - way[2][0])))
+        route = np.vstack([first, second])
+        del rest[at]
+    return shapely.LineString(route)
 
 
 def _with_crs(table: gpd.GeoDataFrame, role: str, fallback: CRS | None) -> gpd.GeoDataFrame:
@@ -209,17 +170,22 @@ def _local_plane(cables: gpd.GeoDataFrame) -> CRS:
 
 
 def _without_repetitions(table: gpd.GeoDataFrame, role: str, notes: Notes) -> gpd.GeoDataFrame:
-    """Customers may share a place, as in a block of flats. Nothing else may."""
+    """Features may share a place if their columns set them apart. For customers and transformers, the ID does."""
     shapes = shapely.normalize(table.geometry.to_numpy())
     later, first = shapely.STRtree(shapes).query(shapes, "dwithin", SAME_PLACE_M)
     later, first = later[later > first], first[later > first]
     same = shapely.hausdorff_distance(shapes[later], shapes[first]) <= SAME_PLACE_M
     features = table.feature.to_numpy()
-    if role == "customers":
+    telling = table[["node", "station", "outgoing_cable", "cable", "closed"]].to_numpy()
+    telling = np.column_stack([telling, np.sort(table[["from_node", "to_node"]].to_numpy())])
+    same &= (telling[later] == telling[first]).all(1)
+    if role in ("customers", "transformers"):
         same &= features[later] == features[first]
     repeated = dict(zip(later[same], first[same], strict=True))
+    undrawn = table[table.geometry.isna()]
+    repeated |= {row: row for row in undrawn.index[undrawn.duplicated(["feature", "node", "from_node", "to_node"])]}
     for row, original in repeated.items():
-        notes.add("duplicate_feature", role, features[row], f"as {features[original]}", shapes[row].centroid)
+        notes.add("duplicate_feature", role, features[row], f"as {features[original]}", shapes[row])
     table = table.drop(index=list(repeated)).reset_index(drop=True)
     if role == "customers":
         for code, rows in (

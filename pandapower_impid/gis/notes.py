@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import shapely
 
@@ -17,7 +18,7 @@ MESSAGES: dict[str, tuple[Severity, str]] = {
     ),
     "duplicate_feature": (
         "warning",
-        "Left out as a repetition: {}. If two cables really run in parallel, set net.line.parallel.",
+        "Left out as a repetition: {}. If two cables really run in parallel, give their number as parallel.",
     ),
     "repeated_id": ("warning", "The same ID stands at several places: {}. Its meter fits only one; correct the IDs."),
     "no_id": ("warning", "There is no ID for {}, so no meter can be mapped by name. Add it, or set id_column."),
@@ -46,9 +47,48 @@ MESSAGES: dict[str, tuple[Severity, str]] = {
     ),
     "loop": (
         "warning",
-        "A loop, or a path between stations, is closed by {}. Its lines cannot be identified; open it as in the field.",
+        "A loop, or a path between stations, is closed by {}. If it is open in the field, give the switches, or let "
+        "find_open_points tell from the readings where.",
     ),
-    "not_supplied": ("warning", "No station is connected to {}. Close the gap, or raise tolerance_m."),
+    "not_supplied": (
+        "warning",
+        "No station is connected to {}. Close the gap or the switch before it, or raise tolerance_m.",
+    ),
+    "cut_off": (
+        "warning",
+        "The drawing would supply {}, but the node, station or outgoing cable differs. Correct that column.",
+    ),
+    "kept_apart": ("info", "Touching on the map, and kept apart by node, station or outgoing cable: {}."),
+    "unknown_node": (
+        "warning",
+        "No cable has the node of {}, so it is placed by its geometry, or left out if it has none. Correct the node, "
+        "or add the layer of service cables.",
+    ),
+    "far_from_node": ("warning", "Joined by its node, although drawn elsewhere: {}. Correct the node or the drawing."),
+    "joined_to_station": ("info", "Joined to the recorded station, although drawn short of it: {}."),
+    "other_feeder": (
+        "warning",
+        "The connections contradict the recorded station or outgoing cable of {}. Correct that, a node or a switch.",
+    ),
+    "other_length": ("warning", "The recorded length is used for {}, although the drawn one is far off. Check both."),
+    "no_length": ("warning", "There is neither a route nor a recorded length for {}, so length_km is empty."),
+    "other_phase": ("warning", "The recorded phase of {} is on none of the cables there. Correct either record."),
+    "other_voltage": ("warning", "The recorded voltage of {} is not that of its feeder, and is ignored. Correct it."),
+    "other_level": ("info", "Left out as part of another voltage level than vn_kv: {}."),
+    "bad_value": (
+        "warning",
+        "A value of {} cannot be read, and counts as empty. Correct it, or check the field and its unit.",
+    ),
+    "no_state": ("warning", "No state is known for {}, so it is closed. Name the column as closed or open."),
+    "unclear_switch": (
+        "warning",
+        "It is not clear which cable is switched by {}, so the switch is left out and all stays connected. Draw it on "
+        "its cable, or give its cable or its two nodes.",
+    ),
+    "assumed_transformer": (
+        "info",
+        "Usual values are assumed for {}. Give vk_percent and vkr_percent before you rely on short-circuit currents.",
+    ),
 }
 
 
@@ -58,7 +98,11 @@ class _Note:
     layer: str
     feature: str
     detail: str
-    place: Any  # a point in metres, or None
+    place: Any  # a geometry in metres, or None
+
+
+def _noun(layer: str) -> str:
+    return "switch" if layer == "switches" else layer.removesuffix("s")
 
 
 class Notes:
@@ -75,7 +119,7 @@ class Notes:
             label = f"{note.feature} ({note.detail})" if note.detail else note.feature
             features.setdefault((note.code, note.layer), []).append(label)
         return [
-            Finding(code, MESSAGES[code][0], MESSAGES[code][1].format(listing(layer.removesuffix("s"), labels, 5)))
+            Finding(code, MESSAGES[code][0], MESSAGES[code][1].format(listing(_noun(layer), labels, 5)))
             for (code, layer), labels in features.items()
         ]
 
@@ -83,6 +127,6 @@ class Notes:
         """One row for each note, warnings first, with its place in the cables' coordinates."""
         notes = sorted(dict.fromkeys(self._notes), key=lambda note: MESSAGES[note.code][0] == "info")
         rows = [(note.code, MESSAGES[note.code][0], note.layer, note.feature, note.detail) for note in notes]
-        places = to_own_crs([note.place for note in notes])
+        places = to_own_crs(shapely.centroid(np.array([note.place for note in notes], object)))
         table = pd.DataFrame(rows, columns=["code", "severity", "layer", "feature", "detail"])
         return table.assign(x=shapely.get_x(places), y=shapely.get_y(places))
