@@ -135,11 +135,11 @@ def print_scores(rows: pd.DataFrame, by: str) -> None:
 
     def cells(own: pd.DataFrame) -> list[object]:
         shares = (f"{100 * own[name].mean():.{digits}f}".replace("nan", "-") for name, (_, digits) in columns.items())
-        return [own.seconds.count(), *shares, f"{own.seconds.mean():.1f}"]
+        return [own.seconds.count(), *shares, f"{own.seconds.median():.1f}"]
 
     print_table(
         f"By {by}: means over the metered customers and over the lines",
-        [by.capitalize(), "Fits", *(title for title, _ in columns.values()), "CPU, s"],
+        [by.capitalize(), "Fits", *(title for title, _ in columns.values()), "Median CPU, s"],
         ([name, *cells(own)] for name, own in (*rows.groupby(by, sort=False), ("All", rows))),
     )
 

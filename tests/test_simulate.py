@@ -112,6 +112,7 @@ def test_counters_lose_no_energy_and_gains_are_constant():
         ({"clock_offset_min": {99: 1}}, "bus 99"),
         ({"energy_step_kwh": 1}, "power_timing"),
         ({"metered": [2, 1]}, "bus 1, where no customer"),
+        ({"interval_min": 1440, "averaged": True, "free_clocks": True}, "Raise days"),
         ({"metered": 60}, "share from 0 to 1"),
         ({"earthing_ohm": 0}, "positive"),
         ({"monitors": [3]}, "monitors must map"),
@@ -122,6 +123,14 @@ def test_counters_lose_no_energy_and_gains_are_constant():
 def test_bad_options_are_named(options, message):
     with pytest.raises(impid.ImpidError, match=message):
         impid.simulate_measurements(NET, **options)
+
+
+@pytest.mark.parametrize("whole_net", [False, True])
+def test_a_net_without_customers_is_refused(whole_net):
+    net = copy.deepcopy(NET)
+    net.load["in_service"] = False
+    with pytest.raises(impid.ImpidError, match="no_root"):
+        impid.simulate_measurements(net, whole_net=whole_net)
 
 
 def test_unmetered_customers_still_draw():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats, Ints
+from ..findings import refusal
 from .households import MINUTES
 
 
@@ -50,6 +51,8 @@ class Schedule:
         needed, stamped = np.zeros((2, days * MINUTES + 1), bool)
         for windows in self._all():
             needed[windows.minutes()] = stamped[windows.stamp] = True
+        if not needed.any():
+            raise refusal("bad_option", "The clocks move every reading of a feeder outside the series. Raise days.")
         self.minutes, self.stamps = np.flatnonzero(needed), np.flatnonzero(stamped)
         self._row_of_minute = np.cumsum(needed) - 1
 

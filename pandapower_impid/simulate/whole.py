@@ -64,9 +64,9 @@ def whole_areas(net: Net, trees: list[Tree], scenario: Scenario, wiring: Wiring)
     islands, node_of = list(builder.islands()), builder.node_of
     buses = {int(bus) for name in CONSUMERS for bus in in_service(net, name).get("bus", ())}
     customers = customers_at(net, buses, PAIRS if wiring.three_wire else PHASES)
-    customers["vn_kv"] = net.bus.vn_kv
     rule = "be a positive number of ohms"
-    customers["earthing_ohm"] = by_bus(net.bus.index, "earthing_ohm", wiring.earthing_ohm, np.inf, _is_positive, rule)
+    earthing = by_bus(net.bus.index, "earthing_ohm", wiring.earthing_ohm, np.inf, _is_positive, rule)
+    customers = customers.join(net.bus.vn_kv).join(earthing.rename("earthing_ohm"))
     supplied = [np.array([node_of.get(bus) in island.circuit for bus in customers.index], bool) for island in islands]
     candidates = customers.index[np.any(supplied, axis=0)] if islands else customers.index[:0]
     named = chosen("three_phase", wiring.three_phase, candidates.to_numpy(), scenario.extra)
