@@ -126,7 +126,7 @@ class Result:
         """Write one HTML file that works offline. With `meas`, it includes their validation by pandapower."""
         from .report import write_report
 
-        return write_report(self, Path(path), meas, overwrite)
+        return write_report(self._data, Path(path), meas, overwrite)
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write everything to a folder, in open formats, for `load_result`."""

@@ -1,5 +1,6 @@
 import copy
 import io
+import re
 
 import numpy as np
 import pandapower as pp
@@ -12,7 +13,8 @@ from nets import TYPES, estimate, street
 import pandapower_impid as impid
 from pandapower_impid import plotting
 from pandapower_impid.gis.geodata import layout
-from pandapower_impid.plotting.legends import RED
+from pandapower_impid.plotting.legends import RED, legend
+from pandapower_impid.result import data_of
 
 ODD_NAME = r"$\odd{$ 25"
 
@@ -41,7 +43,7 @@ def labels(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
-@pytest.mark.parametrize("by", ["type", "certainty", "record"])
+@pytest.mark.parametrize("by", ["type", "certainty", "record", "impedance"])
 def test_the_map_draws_each_line_once(result, by):
     ax = drawn(plotting.plot_map, result, by)
     assert sum(len(lines.get_segments()) for lines in ax.collections) == len(result.lines)
@@ -55,15 +57,23 @@ def test_the_map_marks_the_doubted_record(result):
         if to_hex(lines.get_color()[0]) == RED.lower()
         for route in lines.get_segments()
     ]
-    np.testing.assert_array_equal(red, [layout(result._writer.net).routes[0]])
+    np.testing.assert_array_equal(red, [layout(street(4)).routes[0]])
     assert labels(ax)[0] == "doubted (1)"
+
+
+def test_the_map_of_impedance_puts_each_line_in_the_class_of_its_far_end(result):
+    key = legend(data_of(result), "impedance")
+    far_end = 1e3 * result.buses.r_ohm[street(4).line.to_bus]
+    for entry, milliohm in zip(key.entry, far_end, strict=True):
+        low, high, *_ = [*map(float, re.findall(r"[\d.]+", key.entries[entry].label)), np.inf]
+        assert low <= milliohm < high
 
 
 def test_a_record_that_only_the_prior_supports_is_not_confirmed(result):
     result = copy.deepcopy(result)
     result.lines.loc[1, ["status", "reason"]] = "ambiguous", "prior only"
     assert labels(drawn(plotting.plot_map, result, "record"))[:3] == ["doubted (1)", "undecided (1)", "confirmed (5)"]
-    assert "higher, yet ambiguous (1)" in labels(drawn(plotting.plot_map, result, "certainty"))
+    assert "assumed, not tested (1)" in labels(drawn(plotting.plot_map, result, "certainty"))
 
 
 def test_ranges_show_the_estimate_and_the_contradicting_record(result):

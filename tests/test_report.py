@@ -1,14 +1,18 @@
 import copy
+import re
 import shutil
 import sys
 
+import networkx as nx
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
-from nets import estimate, street
+from nets import estimate, ohms, street
 
 import pandapower_impid as impid
+from pandapower_impid.result import data_of
 
 MARKUP = "</script><img src=x onerror=\"document.title='ran'\"> & <b>Süd"
 QUIET = [
@@ -87,22 +91,69 @@ def test_the_report_needs_no_extra_and_replaces_nothing(result, report, tmp_path
         result.report(report)
 
 
-def test_the_verdict_and_findings_come_first(visit, report, result, meas):
+def sections(page):
+    return page.locator("main > section").evaluate_all("all => all.map(section => section.id)")
+
+
+def test_what_to_do_comes_first(visit, report, result, meas):
     page = visit(report)
-    assert page.inner_text("h1").startswith(f"{(result.lines.status == 'identified').sum()} of 11 lines identified")
+    assert page.inner_text("h1") == "Correct 1 record"
+    assert sections(page)[:5] == ["audit", "weakest", "input", "plan", "explorer"]
+    assert page.locator("#audit tbody tr").bounding_box()["y"] < 500
     assert "before you rely on this" in page.inner_text("header")
-    assert "assumed_power_factor" in page.inner_text("#findings")
-    sections = page.locator("main > section").evaluate_all("all => all.map(section => section.id)")
-    assert [name for name in sections if name != "inspection"] == [
-        "verdict",
-        "findings",
-        "explorer",
-        "audit",
-        "validation",
-    ]
+    assert "assumed_power_factor" in page.inner_text("#input")
+    assert "calibrated_net.json" in page.inner_text("#plan")
     given = result.validate(meas, n=0, max_snapshots=24).query("net == 'input'")
     volts = np.sqrt(np.average(given.rmse_pu**2, weights=given.readings)) * 400 / 3**0.5
-    assert f"As given: {volts:.2f}" in page.inner_text("#verdict")
+    assert f"as given {volts:.2f}" in page.inner_text("#summary")
+
+
+def test_the_weakest_customer_is_the_one_furthest_away_in_ohms(visit, report):
+    truth = street(6)
+    graph = nx.Graph(
+        (*ends, {"weight": r}) for *ends, r in zip(truth.line.from_bus, truth.line.to_bus, ohms(truth), strict=True)
+    )
+    ohm = pd.Series(nx.single_source_dijkstra_path_length(graph, 0))
+    cells = visit(report).locator("#weakest tbody tr >> nth=0").locator("td").all_inner_texts()
+    assert cells[0] == f"Bus {ohm.idxmax()}"
+    assert float(cells[2].split()[0]) == pytest.approx(1e3 * ohm.max(), rel=0.1)
+
+
+def test_clean_readings_and_right_records_give_nothing_to_do(visit, tmp_path):
+    net = street(8)
+    result = estimate(net, impid.simulate_measurements(net, snapshots=60, voltage_std=1e-3), length_std=0.05)
+    assert "prior only" in set(result.lines.reason)
+    page = visit(result.report(tmp_path / "clean.html"))
+    assert page.inner_text("h1") == "No record needs correcting"
+    assert not {"changes", "input", "inspection"} & set(sections(page))
+    for status in page.locator("tr[data-line] td:nth-child(3)").all_inner_texts():
+        word, *share = status.replace(">", "").split()
+        assert (word == "identified") == (bool(share) and int(share[0]) >= 95)
+
+
+def test_a_changed_line_leads_and_the_fit_is_told_in_words(visit, result, tmp_path):
+    result = copy.deepcopy(result)
+    time = pd.Timestamp("2026-01-08 14:15", tz="Europe/Berlin")
+    changed = impid.Finding("line_changed", "warning", "The neutral rose by 0.03 ohm.", lines=(6, 4), times=(time,))
+    result.findings += (changed, impid.Finding("timing", "info", "The voltages are spot values.", buses=(0,)))
+    result.feeders = result.feeders.assign(resistance_factor=1.04, converged=False, earthing_ohm=np.nan, novel=1.5)
+    page = visit(result.report(tmp_path / "changed.html"))
+    assert page.inner_text("h1") == "Check 1 line that changed, and correct 1 record"
+    assert sections(page)[0] == "changes" and "line_changed" not in page.inner_text("#input")
+    assert "2026-01-08 14:15 CET" in page.inner_text("#changes")
+    assert page.locator("#changes li button").all_inner_texts() == ["Line 6", "Line 4"]
+    fit = page.inner_text("#fit").lower()
+    assert all(words in fit for words in ("spot values", "+4.0", "not converged", "novel")) and "earthing" not in fit
+
+
+def test_a_line_may_have_an_impedance_but_neither_length_nor_type(visit, result, tmp_path):
+    result = copy.deepcopy(result)
+    data_of(result).net.line.loc[2, "length_km"] = np.nan
+    result.lines.loc[2, ["std_type", "probability", "status"]] = None, np.nan, "ambiguous"
+    page = visit(result.report(tmp_path / "blank.html"))
+    page.click("#audit td button")
+    assert "length unknown" in page.inner_text("#audit") and "length unknown" in page.inner_text("#detail")
+    assert not re.search(r"\b(nan|none|null|undefined)\b", page.inner_text("#explorer"), re.IGNORECASE)
 
 
 def test_names_stay_text(visit, report):
@@ -124,9 +175,12 @@ def test_the_table_sorts_and_filters(visit, report, result):
     page.fill("#search", "Service 16")
     assert set(listed(page)) == set(result.lines.index[result.lines.std_type == "service 16"])
     assert page.locator("#routes path:not(.faded)").count() == len(listed(page)) > 0
+    page.fill("#search", "")
+    page.check("#doubted")
+    assert listed(page) == result.audit().index.tolist()
     page.click("text=Show all on the map")
     assert page.get_attribute("tr.chosen", "data-line") == str(result.audit().index.item())
-    page.click("#findings button")
+    page.click("#input button")
     assert set(listed(page)) == set(street(6).line.query("to_bus % 3 == 2").index)
 
 
@@ -163,6 +217,8 @@ def test_a_narrow_window_needs_no_sideways_scrolling(visit, report):
     page = visit(report)
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") == 360
+    cut_off = "all => all.filter(box => box.scrollWidth > box.clientWidth + 1).map(box => box.textContent)"
+    assert page.locator("td, .sheet, #scroller").evaluate_all(cut_off) == []
 
 
 @pytest.mark.filterwarnings("ignore:tap_dependency_table")
@@ -174,10 +230,20 @@ def test_a_town_stays_usable(visit, tmp_path):
     page = visit(path := result.report(tmp_path / "town.html"))
     assert path.stat().st_size < 2e6
     assert page.locator("#routes path").count() == 3000
-    assert len(listed(page)) < 60
-    page.locator("#scroller").evaluate("box => box.scrollTo(0, box.scrollHeight)")
-    page.click(f"tr[data-line='{net.line.index.max()}']")
-    assert page.inner_text("#detail").startswith(f"Line {net.line.index.max()} ")
+    assert listed(page) == sorted(net.line.index)[:50]
+    page.click("#page-on")
+    assert listed(page) == sorted(net.line.index)[50:100]
     page.click("th button:text('Length')")
     page.click("th button:text('Length')")
     assert listed(page)[0] == net.line.length_km.idxmax()
+
+    fitted, other = net.trafo.lv_bus.iloc[:2]
+    page.select_option("#station", str(other))
+    assert set(result.lines.root_bus[listed(page)]) == {other}
+    assert page.locator("#weakest tr:visible").count() == 0
+    assert f"at bus {other} " in page.inner_text("#input")
+    page.select_option("#station", str(fitted))
+    assert page.locator("#weakest tbody tr:visible").count() == 5
+    assert page.locator("#routes path:not(.faded)").count() == (result.lines.root_bus == fitted).sum()
+    page.click("[data-by=impedance]")
+    assert "Resistance from the station" in page.inner_text("#legend")

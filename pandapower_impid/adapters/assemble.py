@@ -220,7 +220,7 @@ def _line_findings(lines: pd.DataFrame) -> list[Finding]:
             f"The type of {listing('line', untested)} is near certain only by the library, the records and the lines "
             "around: the readings would not notice twice the impedance. More or finer readings would test it."
         )
-        severity: Severity = "warning" if len(untested) > 0.1 * len(lines) else "info"
+        severity: Severity = "info" if (lines.status == "identified").any() else "warning"
         findings.append(Finding("prior_only", severity, message, lines=tuple(untested)))
     hidden = lines[lines.status == "unobserved"]
     for reason, group in hidden.groupby("reason"):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Bools, Floats, Ints
+from ..core.estimate import IDENTIFIED
 from ..core.network.feeder import NO_TYPE
 from ..core.polytope import Polytope
 from ..core.solve import Method
@@ -56,15 +57,26 @@ class ResultData:
         return bus_table(self.net, self.lines, self.draws, 0.0 if self.spans_samples else TAIL)
 
     @property
-    def recorded_r_ohm(self) -> pd.Series:
-        """By line, its resistance in the input net, at the temperature of the readings."""
-        return self.resistance_km * numbers(self.net.line, "r_ohm_per_km")
+    def assumed(self) -> pd.Series:
+        """By line: its type is near certain, but by the records and the lines around it, and not by the readings."""
+        return (self.lines.status == "ambiguous") & (self.lines.probability >= IDENTIFIED)
 
     @property
-    def resistance_km(self) -> pd.Series:
-        """By line, the factor from a resistance per km at 20 degrees C to that of the line."""
-        line = self.net.line
-        return heating(self.net, self.writer.temperature_c) * numbers(line, "length_km") / numbers(line, "parallel", 1)
+    def r_ohm_from_root(self) -> pd.Series:
+        """By line, the resistance from the station to its far end; NaN for a line without an estimate."""
+        ends = [self.buses.r_ohm.reindex(self.net.line[end]).to_numpy() for end in ("from_bus", "to_bus")]
+        return pd.Series(np.maximum(*ends), self.lines.index).where(self.lines.r_ohm.notna())
+
+    @property
+    def recorded_r_ohm(self) -> pd.Series:
+        """By line, its resistance in the input net, at the temperature of the readings."""
+        return self.per_km_scale.r_ohm * numbers(self.net.line, "r_ohm_per_km")
+
+    @property
+    def per_km_scale(self) -> pd.DataFrame:
+        """By line, the factors from a type's values per km to the line's `r_ohm` and `x_ohm`."""
+        km = numbers(self.net.line, "length_km") / numbers(self.net.line, "parallel", 1)
+        return pd.DataFrame({"r_ohm": km * heating(self.net, self.writer.temperature_c), "x_ohm": km})
 
     def audit(self, threshold: float | None = None) -> pd.DataFrame:
         lines = self.lines.assign(recorded_r_ohm=self.recorded_r_ohm)

@@ -67,4 +67,4 @@ def _branch_ohm(branches: list[Branch], line_ohm: LineOhm) -> Complexes:
             first += len(branch.lines)
             if branch.fixed_ohm is not None:
                 siemens[..., at] += 1 / (branch.fixed_ohm[::2] + 1j * branch.fixed_ohm[1::2])[: siemens.shape[1]]
-        return 1 / siemens
+        return np.reciprocal(siemens)

@@ -10,13 +10,14 @@ import pandas as pd
 from ..adapters.assumptions import Assumptions
 from ..adapters.feeders import LineData, build_feeder
 from ..adapters.library import make_catalogue
+from ..adapters.result_data import ResultData
 from ..adapters.tables import numbers
 from ..adapters.topology import find_trees
 from ..core.arrays import Floats
 from ..core.polytope import Polytope
 from ..core.polytope.envelope import envelope
 from ..findings import listing, refusal
-from ..result import Result, require_result
+from ..result import Result, data_of
 from .canvas import Axes, axes, label_rows, literal, log_scale
 from .legends import BLUE, INK, ORANGE, RED, SKY, SLATE, STATUS_COLOURS
 
@@ -33,10 +34,10 @@ def plot_ranges(
     ax: Axes | None = None,
 ) -> Axes:
     """Each line's impedance with its range, largest first, beside that of its recorded type where that is another."""
-    require_result(result)
+    data = data_of(result)
     if quantity not in ("r_ohm", "x_ohm"):
         raise refusal("bad_option", f"quantity must be 'r_ohm' or 'x_ohm', not {quantity!r}.")
-    rows = result.lines.loc[_estimated(result, lines)].sort_values(quantity, ascending=False)
+    rows = result.lines.loc[_estimated(data, lines)].sort_values(quantity, ascending=False)
     ax, place = axes(ax, (10, 4.5)), np.arange(len(rows))
     size = float(np.clip(500 / len(rows), 1, 4))
     for status, colour in STATUS_COLOURS.items():
@@ -45,8 +46,8 @@ def plot_ranges(
             ax.vlines(place[own], low, high, colour, linewidth=size / 2, alpha=0.6)
             ax.plot(place[own], 1e3 * rows[quantity][own], "o", color=colour, ms=size, label=status.replace("_", " "))
     other = rows.recorded_std_type.where(rows.recorded_std_type != rows.std_type)
-    records = pd.Index(result._writer.type_names).get_indexer(other)
-    recorded = result._writer.type_ohm(rows.index.to_numpy(), records)[:, int(quantity == "x_ohm")]
+    records = pd.Index(data.writer.type_names).get_indexer(other)
+    recorded = data.writer.type_ohm(rows.index.to_numpy(), records)[:, int(quantity == "x_ohm")]
     if not np.isnan(recorded).all():
         ax.plot(
             place,
@@ -68,25 +69,27 @@ def plot_ranges(
 
 def plot_library(result: Result, *, lines: Iterable[int] | None = None, ax: Axes | None = None) -> Axes:
     """The types in the r-x plane, the bounds that `Polytope` sets around them, and the samples per km of `lines`."""
-    require_result(result)
-    draws, writer = result._draws, result._writer
-    chosen = _estimated(result, lines)
+    data = data_of(result)
+    draws, writer = data.draws, data.writer
+    chosen = _estimated(data, lines)
+    if not len(chosen := chosen[data.per_km_scale.x_ohm[chosen] > 0]):
+        raise refusal("bad_option", "None of these lines has a length, so none has an impedance per km.")
     columns = pd.Index(draws.lines).get_indexer(chosen)
     every = -(-len(draws.ohm) * len(chosen) // MAX_DOTS)
-    per_km = draws.ohm[::every, columns] / writer._scale(writer.net, chosen.to_numpy())
+    per_km = draws.ohm[::every, columns, :2] / data.per_km_scale.loc[chosen].to_numpy()
     types = pd.DataFrame([writer.net.std_types["line"][name] for name in writer.type_names])
     r, x = numbers(types, "r_ohm_per_km"), numbers(types, "x_ohm_per_km")
 
     ax = axes(ax, (8, 5.5))
-    used = isinstance(result.method, Polytope)
-    corners = _bounds(result, int(chosen[0]), float(draws.length_std[columns].max()))
+    used = data.spans_samples
+    corners = _bounds(data, int(chosen[0]), float(draws.length_std[columns].max()))
     ax.fill(
         *corners.T, facecolor="#F1F4F8", edgecolor=SLATE, label="bounds" if used else "bounds that Polytope would set"
     )
-    ax.plot(*per_km[..., :2].reshape(-1, 2).T, ".", color=SKY, ms=3, alpha=0.4, mew=0, label="samples", rasterized=True)
+    ax.plot(*per_km.reshape(-1, 2).T, ".", color=SKY, ms=3, alpha=0.4, mew=0, label="samples", rasterized=True)
     ax.plot(r, x, "D", color=INK, markerfacecolor="none", ms=7, label="types")
     # A few draws from outside the library must not shrink all else
-    shown = np.vstack([corners, np.quantile(per_km[..., :2], (0.002, 0.998), axis=(0, 1))])
+    shown = np.vstack([corners, np.quantile(per_km, (0.002, 0.998), axis=(0, 1))])
     margin = np.ptp(shown, axis=0) * (0.05, np.clip(max(map(len, writer.type_names)) / 25, 0.25, 0.5))
     xlim, ylim = np.transpose([shown.min(0) - margin, shown.max(0) + margin])
     ax.set(xlim=xlim, ylim=ylim, xlabel="r (Ω/km)", ylabel="x (Ω/km)")
@@ -98,11 +101,11 @@ def plot_library(result: Result, *, lines: Iterable[int] | None = None, ax: Axes
 
 def plot_residuals(result: Result, validation: pd.DataFrame | None = None, *, ax: Axes | None = None) -> Axes:
     """The RMS voltage error of each meter: of the fit, or of each net in a table from `result.validate`."""
-    require_result(result)
+    data = data_of(result)
     keys = ["bus", "meter", "phase"]
     if validation is not None and not {"net", "rmse_pu", *keys} <= set(getattr(validation, "columns", ())):
         raise refusal("bad_option", "validation must be a table that result.validate returned.")
-    table = (result.meters if validation is None else validation).dropna(subset="rmse_pu")
+    table = (data.meters if validation is None else validation).dropna(subset="rmse_pu")
     if not len(table):
         raise refusal("bad_option", "No meter has a voltage error to show. See the column unsolved of the validation.")
     place, meters = pd.MultiIndex.from_frame(table[keys]).factorize(sort=True)
@@ -132,8 +135,8 @@ def _name_types(ax: Axes, names: tuple[str, ...], r: Floats, x: Floats) -> None:
         ax.annotate(literal(textwrap.fill(name, 18, break_on_hyphens=False)), (r[at], x[at]), **style)
 
 
-def _estimated(result: Result, lines: Iterable[int] | None) -> pd.Index:
-    known = result.lines.index[result.lines.r_ohm.notna()]
+def _estimated(data: ResultData, lines: Iterable[int] | None) -> pd.Index:
+    known = data.lines.index[data.lines.r_ohm.notna()]
     chosen = known if lines is None else pd.Index(list(lines)).unique()
     if len(unknown := chosen.difference(known)) or not len(chosen):
         message = f"There is no estimate for {listing('line', unknown)}. Name lines that have an r_ohm in result.lines."
@@ -141,16 +144,16 @@ def _estimated(result: Result, lines: Iterable[int] | None) -> pd.Index:
     return chosen
 
 
-def _bounds(result: Result, line: int, length_std: float) -> Floats:
+def _bounds(data: ResultData, line: int, length_std: float) -> Floats:
     """(corners, 2) in ohm/km: the envelope of a line that may have any of the result's types."""
     from scipy.spatial import ConvexHull, HalfspaceIntersection
 
-    net, assumptions = result._writer.net, Assumptions(length_std=length_std)
+    net, assumptions = data.net, Assumptions(length_std=length_std)
     tree = next(tree for tree in find_trees(net) if line in tree.lines)
-    catalogue = make_catalogue(net, list(result._writer.type_names), assumptions.zero_sequence_ratio, 0.0)
+    catalogue = make_catalogue(net, list(data.writer.type_names), assumptions.zero_sequence_ratio, 0.0)
     buses = {bus for node in tree.buses for bus in node}
     feeder, _ = build_feeder(net, tree, buses, LineData.of(net, assumptions, phased=False), catalogue)
-    walls = envelope(feeder, result.method if isinstance(result.method, Polytope) else Polytope())
+    walls = envelope(feeder, data.method if isinstance(data.method, Polytope) else Polytope())
     normals, offsets, types = walls.normals[0] * feeder.ohm_scale[0], walls.offsets[0], feeder.library.ohm_per_km
     inside = types[(offsets - types @ normals.T).min(1).argmax()]
     corners = HalfspaceIntersection(np.column_stack([normals, -offsets]), inside).intersections

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..gis.geodata import Layout, layout
-from ..result import Result, require_result
+from ..result import Result, data_of
 from .canvas import Axes, axes, literal
 from .legends import INK, SLATE, legend
 
@@ -13,16 +13,18 @@ DASHES = (0, (1.2, 1.0))
 THIN_FROM = 300  # lines, from which all are drawn thinner
 
 
-def plot_map(result: Result, by: Literal["type", "certainty", "record"] = "type", *, ax: Axes | None = None) -> Axes:
-    """The lines, coloured by their likeliest type, by its probability, or by whether their record holds.
+def plot_map(
+    result: Result, by: Literal["type", "certainty", "record", "impedance"] = "type", *, ax: Axes | None = None
+) -> Axes:
+    """The lines, coloured by their likeliest type, its probability, their record, or the resistance from the station.
 
     A net without geodata is drawn as a tree.
     """
-    require_result(result)
+    data = data_of(result)
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
-    key, places = legend(result, by), layout(result._writer.net)
+    key, places = legend(data, by), layout(data.net)
     ax = axes(ax, (9, 6.5))
     thinning = min(1, (THIN_FROM / len(result.lines)) ** 0.4)
     handles = []

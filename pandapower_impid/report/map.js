@@ -1,3 +1,5 @@
+const UNSURE = ["ambiguous", "assumed"];
+
 // The map. Its view is a centre and a number of map units per pixel.
 class LineMap {
   constructor(data, onChoose) {
@@ -20,7 +22,7 @@ class LineMap {
       const entry = entries[line.entry[by]];
       path.setAttribute("stroke", entry.colour);
       path.style.setProperty("--width", entry.width);
-      path.classList.toggle("unsure", by === "type" && line.status === "ambiguous");
+      path.classList.toggle("unsure", by === "type" && UNSURE.includes(line.status));
     }
     const firstEntryLast = [...this.lines].sort((a, b) => b.entry[by] - a.entry[by]);
     for (const line of firstEntryLast) byId("routes").append(this.paths.get(line));
@@ -30,7 +32,7 @@ class LineMap {
     const kept = new Set(lines);
     for (const [line, path] of this.paths) path.classList.toggle("faded", !kept.has(line));
     // A few lines among many would be lost, above all grey ones
-    const few = kept.size < this.lines.length / 4 ? lines.filter((line) => line.route) : [];
+    const few = kept.size < Math.min(this.lines.length / 4, 100) ? lines.filter((line) => line.route) : [];
     byId("glow").setAttribute("d", few.map((line) => `M${line.route}`).join(""));
   }
 
@@ -145,8 +147,8 @@ class LineMap {
     tip.hidden = !line;
     this.svg.style.cursor = line ? "pointer" : "";
     if (!line) return;
-    const told = ["identified", "ambiguous"].includes(line.status);
-    tip.textContent = `Line ${line.id}: ${told ? `${line.type}, ${percent(line.probability)}` : words(line.status)}`;
+    const sureness = line.probability === undefined ? words(line.status) : percent(line.probability);
+    tip.textContent = `${title(line)}: ${line.type ? `${line.type}, ` : ""}${sureness}`;
     const stage = this.svg.getBoundingClientRect();
     tip.style.left = `${Math.max(Math.min(event.clientX - stage.left + 14, stage.width - tip.offsetWidth - 4), 0)}px`;
     tip.style.top = `${Math.max(event.clientY - stage.top - 34, 4)}px`;

@@ -6,19 +6,20 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .. import __version__
+from ..adapters.result_data import ResultData
 from ..output import whole_file
-from ..result import Result
-from . import sections
+from . import actions, sections
 from .explorer import explorer_data
+from .wording import FILTERS
 
 
-def write_report(result: Result, path: Path, meas: Any, overwrite: bool) -> Path:
+def write_report(data: ResultData, path: Path, meas: Any, overwrite: bool) -> Path:
     with whole_file(path, overwrite) as stage:
-        stage.write_text(_render(result, meas), "utf-8", errors="replace")
+        stage.write_text(_render(data, meas), "utf-8", errors="replace")
     return path
 
 
-def _render(result: Result, meas: Any) -> str:
+def _render(data: ResultData, meas: Any) -> str:
     pages = Environment(
         loader=PackageLoader(__package__, "."),
         autoescape=True,
@@ -26,18 +27,18 @@ def _render(result: Result, meas: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    pages.filters |= {
-        show.__name__: show for show in (sections.percent, sections.chance, sections.volts, sections.counted)
-    }
+    pages.filters |= FILTERS
     pages.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return pages.get_template("page.html").render(
         version=__version__,
-        about=sections.about(result),
-        statuses=sections.statuses(result),
-        findings=sections.findings(result),
-        audit=sections.audit(result),
-        inspection=sections.inspection(result),
-        validation=None if meas is None else sections.validation(result, meas),
-        feeders=sections.feeders(result),
-        data=explorer_data(result),
+        about=sections.about(data),
+        statuses=sections.statuses(data),
+        changes=actions.changes(data),
+        weakest=actions.weakest(data),
+        findings=actions.findings(data),
+        audit=actions.audit(data),
+        inspection=actions.inspection(data),
+        validation=None if meas is None else sections.validation(data, meas),
+        stations=sections.stations(data),
+        data=explorer_data(data),
     )

@@ -1,16 +1,16 @@
-// The table of lines. Only the rows in view exist, so a town scrolls and sorts as quickly as a street.
+// The table of lines. It shows a page at a time, so a town sorts as quickly as a street.
 class LineTable {
-  static ROW_PIXELS = 32;
+  static PAGE = 50;
 
   constructor(data, onChoose) {
-    const dot = (line) => element("i", { className: "dot", style: `background: ${data.statusColours[line.status]}` });
+    const dot = (line) => element("i", { className: "dot", style: `background: ${data.statuses[line.status].colour}` });
+    const sureness = (line) => (line.probability === undefined ? [] : [" ", quiet(percent(line.probability))]);
     this.columns = [
-      { key: "id", title: "Line", width: 18, show: (line) => [line.id, " ", quiet(line.name)] },
-      { key: "type", title: "Likeliest type", width: 21, show: (line) => [line.type || "–"] },
-      { key: "probability", title: "Probability", width: 16, number: true, show: (line) => [percent(line.probability)] },
-      { key: "status", title: "Status", width: 19, show: (line) => [dot(line), words(line.status)] },
-      { key: "metres", title: "Length m", width: 15, number: true, show: (line) => [line.metres?.toFixed(1) ?? "–"] },
-      { key: "r", title: "R mΩ", width: 11, number: true, show: (line) => [digits(line.r)] },
+      { key: "id", title: "Line", show: (line) => [line.id, " ", quiet(line.name)] },
+      { key: "type", title: "Likeliest type", show: (line) => [line.type ?? "–"] },
+      { key: "status", title: "Status", show: (line) => [dot(line), words(line.status), ...sureness(line)] },
+      { key: "metres", title: "Length m", number: true, show: (line) => [line.metres?.toFixed(1) ?? "–"] },
+      { key: "r", title: "R mΩ", number: true, show: (line) => [digits(line.r)] },
     ];
     this.scroller = byId("scroller");
     this.body = byId("lines").tBodies[0];
@@ -19,27 +19,26 @@ class LineTable {
     this.order = { column: this.columns[0], sign: 1 };
     for (const column of this.columns) {
       const button = element("button", { type: "button", onclick: () => this.sortBy(column) }, column.title);
-      column.head = element("th", { className: column.number ? "number" : "", style: `width: ${column.width}%` }, button);
+      column.head = element("th", { className: column.number ? "number" : "" }, button);
       byId("lines").tHead.rows[0].append(column.head);
     }
-    this.scroller.addEventListener("scroll", () => this.draw());
+    byId("page-back").onclick = () => this.turnTo(this.first - LineTable.PAGE);
+    byId("page-on").onclick = () => this.turnTo(this.first + LineTable.PAGE);
     this.scroller.addEventListener("keydown", (event) => this.step(event));
-    new ResizeObserver(() => this.draw()).observe(this.scroller);
   }
 
   show(lines) {
     const { column, sign } = this.order;
     const collator = new Intl.Collator("en", { numeric: true });
     const compare = column.number ? (a, b) => a - b : collator.compare;
-    const missing = (value) => value === null || value === "";
+    const missing = (value) => value === undefined;
     this.rows = [...lines].sort((first, second) => {
       const [a, b] = [first[column.key], second[column.key]];
       return missing(a) || missing(b) ? missing(a) - missing(b) : sign * compare(a, b);
     });
     for (const { head } of this.columns) head.removeAttribute("aria-sort");
     column.head.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
-    this.scroller.scrollTop = 0;
-    this.draw();
+    this.turnTo(0);
   }
 
   sortBy(column) {
@@ -49,10 +48,11 @@ class LineTable {
 
   mark(line) {
     this.chosen = line;
-    const top = this.rows.indexOf(line) * LineTable.ROW_PIXELS;
-    const lowest = top + 2 * LineTable.ROW_PIXELS - this.scroller.clientHeight;
-    this.scroller.scrollTop = Math.min(Math.max(this.scroller.scrollTop, lowest), top);
-    this.draw();
+    const [at, top] = [this.rows.indexOf(line), this.scroller.scrollTop];
+    this.turnTo(at - (at % LineTable.PAGE));
+    const { offsetTop, offsetHeight } = this.body.querySelector(".chosen");
+    const lowest = offsetTop + offsetHeight - this.scroller.clientHeight;
+    this.scroller.scrollTop = Math.min(Math.max(top, lowest), offsetTop - this.body.offsetTop);
   }
 
   step(event) {
@@ -63,17 +63,19 @@ class LineTable {
     this.onChoose(line);
   }
 
-  draw() {
-    const pixels = LineTable.ROW_PIXELS;
-    const first = Math.max(Math.floor(this.scroller.scrollTop / pixels) - 10, 0);
-    const shown = this.rows.slice(first, first + Math.ceil(this.scroller.clientHeight / pixels) + 20);
-    const gap = (rows) => element("tr", { style: `height: ${Math.max(rows, 0) * pixels}px` });
-    this.body.replaceChildren(gap(first), ...shown.map((line) => this.row(line)), gap(this.rows.length - first - shown.length));
+  turnTo(first) {
+    this.first = first;
+    const shown = this.rows.slice(first, first + LineTable.PAGE);
+    const last = first + shown.length;
+    this.body.replaceChildren(...shown.map((line) => this.row(line)));
+    this.scroller.scrollTop = 0;
+    byId("count").textContent = last ? `${first + 1}–${last} of ${this.rows.length.toLocaleString("en")}` : "none";
+    byId("page-back").disabled = first === 0;
+    byId("page-on").disabled = last === this.rows.length;
   }
 
   row(line) {
     const cells = this.columns.map((column) => element("td", { className: column.number ? "number" : "" }, ...column.show(line)));
-    for (const cell of cells) cell.title = cell.textContent;
     const row = element("tr", { className: line === this.chosen ? "chosen" : "", onclick: () => this.onChoose(line) }, ...cells);
     row.dataset.line = line.id;
     return row;

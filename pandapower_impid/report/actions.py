@@ -1,0 +1,105 @@
+"""The sections that say what to do: changed lines, wrong records, the weakest customers, and doubts on the input."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import pandas as pd
+
+from ..adapters.result_data import ResultData
+from ..adapters.tables import in_service, texts
+from ..adapters.topology import CONSUMERS, consumer_buses
+from ..findings import Finding
+from ..planning.inspection import worth_inspecting
+from ..result import Result
+from .sections import Section
+
+LINE_CHANGED, TIMING = "line_changed", "timing"  # the findings that have a place of their own
+WEAKEST = 5  # customers listed
+WORTH_A_VISIT = 0.02  # the share of all doubt about types that an inspection must settle on other lines
+
+
+def changes(data: ResultData) -> list[Section]:
+    return [
+        _entry(data, finding)
+        | {"time": next(iter(finding.times), None), "candidates": _of_lines(data, data.lines.loc[list(finding.lines)])}
+        for finding in data.findings
+        if finding.code == LINE_CHANGED
+    ]
+
+
+def audit(data: ResultData) -> Section:
+    return {
+        "tested": int(data.lines.record_probability[data.lines.status != "unobserved"].count()),
+        "rows": _of_lines(data, data.audit()),
+    }
+
+
+def weakest(data: ResultData) -> Section:
+    """Each station's customers at which a kilowatt moves the voltage most, with the weakest of all first."""
+    net = data.net
+    buses = data.buses[data.buses.index.isin(consumer_buses(net)) & (data.buses.r_ohm > 0)]
+    resistance = "r_loop_ohm" if "r_loop_ohm" in buses else "r_ohm"
+    per_unit = buses[resistance] / net.bus.vn_kv[buses.index] ** 2
+    buses = buses.loc[per_unit.sort_values(ascending=False, kind="stable").index].groupby("root_bus").head(WEAKEST)
+    names = _customer_names(data)
+    rows = [
+        row | {"bus": bus, "customer": ", ".join(names.get(bus, ())) or row["name"], "lines": _lines_at(data, [bus])}
+        for bus, row in buses.to_dict("index").items()
+    ]
+    known = buses.columns[buses.notna().any()]
+    fault = ["z_fault_loop_ohm", "ik1_ka"] if "ik1_ka" in known else ["ik3_ka"] if "ik3_ka" in known else []
+    return {"rows": rows, "shown": WEAKEST, "columns": [resistance, *fault]}
+
+
+def findings(data: ResultData) -> dict[str, list[Section]]:
+    """As `doubts`, `timing` and `notes`, each by kind, since a town repeats the same finding for many feeders."""
+    groups: dict[tuple[str, str], list[Section]] = defaultdict(list)
+    for finding in data.findings:
+        if finding.code != LINE_CHANGED:
+            groups[finding.severity, finding.code].append(_entry(data, finding))
+    places: dict[str, list[Section]] = {"doubts": [], "timing": [], "notes": []}
+    for (severity, code), entries in groups.items():
+        place = "doubts" if severity != "info" else "timing" if code == TIMING else "notes"
+        places[place].append({"severity": severity, "code": code, "entries": entries})
+    return places
+
+
+def inspection(data: ResultData) -> list[Section]:
+    picks = worth_inspecting(Result(data))
+    picks = picks[(picks.others >= WORTH_A_VISIT).cummin()]  # each pick takes those before it as known
+    return _of_lines(data, picks)
+
+
+def _entry(data: ResultData, finding: Finding) -> Section:
+    lines = data.lines.index.intersection(finding.lines or _lines_at(data, finding.buses))
+    places = data.lines.loc[lines, ["root_bus", "root_name"]].dropna().drop_duplicates()
+    return {
+        "message": finding.message,
+        "lines": lines.tolist(),
+        "stations": places.root_bus.tolist(),
+        "station": places.root_name.iloc[0] if len(places) == 1 else "",
+    }
+
+
+def _lines_at(data: ResultData, buses: Iterable[int]) -> list[int]:
+    line = data.net.line
+    return line.index[line.from_bus.isin(buses) | line.to_bus.isin(buses)].tolist()
+
+
+def _of_lines(data: ResultData, table: pd.DataFrame) -> list[Section]:
+    """The rows of a table by line, each with all else that is known of its line."""
+    lines = data.lines.assign(line=data.lines.index, km=data.net.line.length_km, assumed=data.assumed)
+    lines = lines.assign(**{column: texts(lines, column) for column in ("std_type", "recorded_std_type")})
+    return lines.loc[table.index].join(table[table.columns.difference(lines.columns)]).to_dict("records")
+
+
+def _customer_names(data: ResultData) -> dict[int, dict[str, None]]:
+    """By bus, the names of its loads and generators, or else of its meters."""
+    named: dict[int, dict[str, None]] = defaultdict(dict)
+    metered: dict[int, dict[str, None]] = defaultdict(dict)
+    sources = [(named, in_service(data.net, kind), "name") for kind in CONSUMERS] + [(metered, data.meters, "meter")]
+    for names, elements, column in sources:
+        for bus, name in zip(elements.get("bus", ()), texts(elements, column), strict=True):
+            if name:
+                names[int(bus)][name] = None
+    return metered | named
