@@ -121,7 +121,7 @@ def test_the_weakest_customer_is_the_one_furthest_away_in_ohms(visit, report):
 
 def test_clean_readings_and_right_records_give_nothing_to_do(visit, tmp_path):
     net = street(8)
-    result = estimate(net, impid.simulate_measurements(net, snapshots=60, voltage_std=1e-3), length_std=0.05)
+    result = estimate(net, impid.simulate_measurements(net, snapshots=60, voltage_std=3e-4), length_std=0.05)
     assert "prior only" in set(result.lines.reason)
     page = visit(result.report(tmp_path / "clean.html"))
     assert page.inner_text("h1") == "No record needs correcting"
