@@ -14,6 +14,7 @@ from pandapower_impid import planning
 from pandapower_impid.planning import search, zbus
 from pandapower_impid.planning.inspection import choose
 from pandapower_impid.planning.solutions import solution_nets, weighted_range
+from pandapower_impid.result import data_of
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +61,7 @@ def test_a_range_holds_nine_tenths_of_the_samples():
 
 
 def test_a_study_may_return_numbers_in_any_form(result):
-    nets, line = solution_nets(result, 8), (result.type_probabilities["service 16"] - 0.5).abs().idxmin()
+    nets, line = solution_nets(data_of(result), 8), (result.type_probabilities["service 16"] - 0.5).abs().idxmin()
     thin = nets.weights @ [net.line.std_type[line] == "service 16" for net in nets]
     found = planning.run_study(result, lambda net: net.line.std_type[line] == "service 16", n=8)
     assert 0 < thin < 1
@@ -75,7 +76,7 @@ def test_a_study_may_return_numbers_in_any_form(result):
 
 
 def test_voltage_range_is_that_of_plain_power_flows(result):
-    nets = solution_nets(result, 4)
+    nets = solution_nets(data_of(result), 4)
     voltages = pd.DataFrame([solved(net, heavy).res_bus.vm_pu for net in nets])
     found = planning.voltage_range(result, scenario=heavy, n=4)
     np.testing.assert_allclose(
@@ -90,7 +91,7 @@ def test_asymmetric_loads_are_solved_by_phase(result):
         pp.create_asymmetric_load(net, 11, p_b_mw=0.007)
         pp.create_line(net, 1, pp.create_bus(net, 0.4, in_service=False), 0.01, "main 95")
 
-    net = solution_nets(result, 1)[0]
+    net = solution_nets(data_of(result), 1)[0]
     pp.create_asymmetric_load(net, 11, p_b_mw=0.007)
     pp.runpp_3ph(net, numba=False)
     found = planning.voltage_range(result, scenario=charger, n=1)["mean"].unstack().dropna()
@@ -132,13 +133,13 @@ def test_hosting_capacity_is_where_the_first_limit_is_reached(kind, limits, limi
     result = estimate(hidden(street(4)), impid.simulate_measurements(street(4), snapshots=10))
     found = planning.hosting_capacity(result, kind, vm_limits_pu=limits, n=1)
     assert list(found.index) == [2, 5, 8, 11]
-    expected = capacity_by_root_finding(solution_nets(result, 1)[0], 11, {"pv": -1, "ev": 1}[kind], *limits)
+    expected = capacity_by_root_finding(solution_nets(data_of(result), 1)[0], 11, {"pv": -1, "ev": 1}[kind], *limits)
     assert (found["mean"][11], found.limit[11]) == (pytest.approx(expected, rel=2e-3), limit)
 
 
 def test_each_net_gets_its_own_capacity(result):
     found = planning.hosting_capacity(result, buses=[8], vm_limits_pu=(0.9, 1.02), n=3).loc[8]
-    expected = [capacity_by_root_finding(net, 8, -1, high=1.02) for net in solution_nets(result, 3)]
+    expected = [capacity_by_root_finding(net, 8, -1, high=1.02) for net in solution_nets(data_of(result), 3)]
     assert [found["min"], found["max"]] == pytest.approx([min(expected), max(expected)], rel=2e-3)
 
 
@@ -148,7 +149,7 @@ def test_hosting_capacity_sees_transformers_and_switches(town):
         net.line["max_i_ka"] = 1.0
 
     found = planning.hosting_capacity(town, "ev", buses=[16, 42, 0], scenario=light, n=1)
-    net = solved(solution_nets(town, 1)[0], light)
+    net = solved(solution_nets(data_of(town), 1)[0], light)
     assert found["mean"][42] == pytest.approx(capacity_by_root_finding(net, 42, 1, most=0.09), rel=2e-3)
     assert found["mean"][0] == np.inf
 
@@ -169,7 +170,7 @@ def test_a_violation_leaves_no_capacity_on_its_own_island_only():
 
     one_phase = planning.hosting_capacity(result, "ev", buses=[3, 5], phase="b", n=1)["mean"]
     assert np.isnan(one_phase[5])
-    net = solution_nets(result, 1)[0]
+    net = solution_nets(data_of(result), 1)[0]
     pp.create_asymmetric_load(net, 3, p_b_mw=one_phase[3])
     pp.runpp_3ph(net, numba=False)
     assert net.res_line_3ph.loading_percent[1] == pytest.approx(100, abs=0.2)
@@ -324,7 +325,7 @@ def test_hosting_capacity_beside_a_voltage_dependent_load(result):
         pp.create_load(net, 7, 0.1, const_z_p_percent=100)
 
     found = planning.hosting_capacity(result, "ev", buses=[11], scenario=furnace, n=1)
-    expected = capacity_by_root_finding(solved(solution_nets(result, 1)[0], furnace), 11, 1)
+    expected = capacity_by_root_finding(solved(solution_nets(data_of(result), 1)[0], furnace), 11, 1)
     assert found.capacity_mw[11] == pytest.approx(expected, rel=2e-3)
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.library import with_zero_sequence
+from ..adapters.result_data import ResultData
 from ..adapters.tables import Net, in_service, numbers, texts
 from ..core.arrays import Bools
 from ..execution.parts import with_bar
 from ..findings import Finding, listing, refusal
-from ..result import Result
 from ..studies.flows import PHASES, Copies
 from .solutions import solution_nets
 from .zbus import has_voltage_dependent_loads
@@ -29,18 +29,18 @@ ZERO_SEQUENCE = ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
 class Cases:
     """The cases of one study. `findings` tells of those that have been solved."""
 
-    def __init__(self, result: Result, n: int, scenario: Scenario, three_phase: bool | None) -> None:
+    def __init__(self, data: ResultData, n: int, scenario: Scenario, three_phase: bool | None) -> None:
         if scenario is not None and not callable(scenario):
             raise refusal("bad_option", "scenario must be a function that takes a net and changes it, or None.")
-        self._result, self._scenario, self._three_phase = result, scenario, three_phase
-        self._nets = solution_nets(result, n)
+        self._data, self._scenario, self._three_phase = data, scenario, three_phase
+        self._nets = solution_nets(data, n)
         self.weights = self._nets.weights
         self._unestimated: set[int] = set()
         self._unrated: Counter[int] = Counter()  # by line: in how many cases
         self._assumed_zero_sequence = self._constant_power = False
 
     def each(self, progress: bool | None, title: str) -> Iterator["Case"]:
-        draws = self._result._draws
+        draws = self._data.draws
         for solution in with_bar(self._nets, len(self._nets), progress, title, "net"):
             outside = draws.lines[solution.line.std_type[draws.lines].isna()]
             self._rate_by_resistance(solution, outside)
@@ -63,7 +63,7 @@ class Cases:
             )
             found.append(Finding("unrated", "warning", message))
         if self._assumed_zero_sequence:
-            r, x = self._result._writer.zero_sequence_ratio
+            r, x = self._data.writer.zero_sequence_ratio
             message = (
                 f"Some types have no zero-sequence impedance, so r0 = {r:g} r and x0 = {x:g} x are assumed, "
                 "and the range does not show that doubt. Add r0_ohm_per_km and x0_ohm_per_km to the types."
@@ -80,7 +80,7 @@ class Cases:
     def _rate_by_resistance(self, net: Net, lines: np.ndarray) -> None:
         """A cable outside the library that has no rating gets that of the type nearest in resistance."""
         blank = lines[np.isnan(numbers(net.line.loc[lines], "max_i_ka"))]
-        types = pd.DataFrame([net.std_types["line"][name] for name in self._result.type_probabilities])
+        types = pd.DataFrame([net.std_types["line"][name] for name in self._data.type_probabilities])
         apart = np.abs(numbers(net.line.loc[blank], "r_ohm_per_km")[:, None] - numbers(types, "r_ohm_per_km"))
         net.line.loc[blank, "max_i_ka"] = numbers(types, "max_i_ka")[np.nan_to_num(apart, nan=np.inf).argmin(1)]
 
@@ -98,7 +98,7 @@ class Cases:
         if by_phase:
             _count_all_consumers(net)
             self._constant_power |= has_voltage_dependent_loads(net)
-            self._assumed_zero_sequence |= _complete_zero_sequence(net, self._result._writer.zero_sequence_ratio)
+            self._assumed_zero_sequence |= _complete_zero_sequence(net, self._data.writer.zero_sequence_ratio)
         return Case(net, by_phase, ~kept)
 
 

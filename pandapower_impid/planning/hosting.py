@@ -10,7 +10,7 @@ from ..adapters.tables import Net, in_service
 from ..core.arrays import Floats, Ints
 from ..estimate import warn
 from ..findings import listing, refusal
-from ..result import Result, require_result
+from ..result import Result, data_of
 from ..studies.flows import PHASES
 from .cases import Cases, Scenario
 from .labels import customers, names, with_unit
@@ -55,13 +55,13 @@ def hosting_capacity(
         The capacity is NaN at a bus that is not supplied. It is 0 where a branch is overloaded already, or a voltage
         is beyond the limit that the unit moves it towards.
     """
-    require_result(result)
+    data = data_of(result)
     unit = _unit(kind, power_factor, phase, three_phase)
     if not (np.shape(vm_limits_pu) == (2,) and 0.8 <= vm_limits_pu[0] < vm_limits_pu[1] <= 1.2):
         raise refusal("bad_option", f"vm_limits_pu must be a low and a high limit in 0.8 to 1.2, not {vm_limits_pu}.")
     if not 0 < max_loading_percent <= 300:
         raise refusal("bad_option", f"max_loading_percent must be above 0 and at most 300, not {max_loading_percent}.")
-    cases = Cases(result, n, scenario, three_phase if phase is None else True)
+    cases = Cases(data, n, scenario, three_phase if phase is None else True)
     capacities: list[pd.Series] = []
     limits = []
     for turn, case in enumerate(cases.each(progress, "Hosting capacity")):

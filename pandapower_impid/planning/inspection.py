@@ -18,7 +18,7 @@ from ..core.arrays import Floats, Ints
 from ..core.estimate import IDENTIFIED
 from ..execution.parts import with_bar
 from ..findings import refusal
-from ..result import Result, require_result
+from ..result import Result, data_of
 from .labels import names
 
 MAX_SAMPLES = 2000
@@ -45,19 +45,19 @@ def worth_inspecting(
         By line, in the order of inspection: `name`, `std_type` and `probability`, and shares of today's doubt: that
         which the inspection should remove from the line itself (`own`) and from `others`, and that `remaining`.
     """
-    require_result(result)
+    data = data_of(result)
     if not isinstance(n, Integral) or not 1 <= n <= MAX_COUNT:
         raise refusal("bad_option", f"n must be a whole number in 1 to {MAX_COUNT}, not {n!r}.")
     if target not in ("type", "ohm"):
         raise refusal("bad_option", f"target must be 'type' or 'ohm', not {target!r}.")
-    draws = result._draws
+    draws = data.draws
     kept = slice(None, None, -(-len(draws.types) // MAX_SAMPLES))
-    feeders = [np.flatnonzero(np.isin(draws.lines, tree.lines)) for tree in find_trees(result._writer.net)]
+    feeders = [np.flatnonzero(np.isin(draws.lines, tree.lines)) for tree in find_trees(data.net)]
     ohm = draws.ohm[kept, :, :2] if target == "ohm" else None
     picks = choose(draws.types[kept], ohm, feeders, n, progress)
     picks.index = pd.Index(draws.lines[picks.index.to_numpy(int)], name="line")
-    found = result.lines.loc[picks.index, ["std_type", "probability"]].join(picks).rename_axis("line")
-    return found.assign(name=names(result._writer.net, "line").reindex(found.index))
+    found = data.lines.loc[picks.index, ["std_type", "probability"]].join(picks).rename_axis("line")
+    return found.assign(name=names(data.net, "line").reindex(found.index))
 
 
 def choose(

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..adapters.result_data import ResultData
 from ..adapters.tables import Net, in_service, numbers, table
 from ..adapters.topology import CONSUMERS
 from ..core.arrays import Floats
 from ..estimate import warn
 from ..execution.parts import with_bar
 from ..findings import refusal
-from ..result import Result, require_result
+from ..result import Result, data_of
 from ..studies.flows import PHASES, Copies
 from .cases import Case, Cases, Scenario, carrying, unestimated
 from .labels import names, with_unit
@@ -33,13 +34,13 @@ def run_study(
         A row for each value, with its weighted `mean` (of a truth value: its probability), `low` and `high`, which
         bound 90 % of the weight, and `min` and `max`. A value that is NaN in any net is NaN throughout.
     """
-    require_result(result)
-    nets = solution_nets(result, n)
+    data = data_of(result)
+    nets = solution_nets(data, n)
     values, loaded = [], set[int]()
     for net in with_bar(nets, len(nets), progress, "Studying", "net"):
         values.append(_as_series(study(net)))
         loaded.update(_loaded_lines(net))
-    warn(unestimated(loaded.intersection(result.lines.index.difference(result._draws.lines))))
+    warn(unestimated(loaded.intersection(data.lines.index.difference(data.draws.lines))))
     return weighted_range(values, nets.weights)
 
 
@@ -60,8 +61,8 @@ def voltage_range(
         n: The number of solution nets.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
     """
-    require_result(result)
-    cases, voltages = Cases(result, n, scenario, three_phase), []
+    data = data_of(result)
+    cases, voltages = Cases(data, n, scenario, three_phase), []
     for case in cases.each(progress, "Voltages"):
         buses = case.net.bus.index.rename("bus")
         index = pd.MultiIndex.from_product([buses, list(PHASES)], names=["bus", "phase"]) if case.by_phase else buses
@@ -90,14 +91,14 @@ def overload_probability(
         `probability` does not include; the mean current `i_ka`; and `loading_percent_low` and `_high`, which bound
         90 %. `loading_low` and `loading_high` are the same two.
     """
-    require_result(result)
+    data = data_of(result)
     if not isinstance(max_loading_percent, Real) or not max_loading_percent > 0:
         raise refusal("bad_option", f"max_loading_percent must be positive, not {max_loading_percent!r}.")
-    cases = Cases(result, n, scenario, three_phase)
+    cases = Cases(data, n, scenario, three_phase)
     currents, loadings, shares = [], [], []
     for case, weight in zip(cases.each(progress, "Loadings"), cases.weights, strict=True):
         i_ka = _currents(_under_load(case), case.by_phase)
-        probability, ampacity_ka = _ampacities(result, case)
+        probability, ampacity_ka = _ampacities(data, case)
         currents.append(weight * i_ka)
         loadings.append(100 * i_ka[:, None] / ampacity_ka)
         shares.append(weight * probability)
@@ -134,13 +135,13 @@ def _currents(solved: Copies, by_phase: bool) -> Floats:
     return np.nan_to_num(np.max([solved.results("line", column, by_phase)[0] for column in columns], axis=0))
 
 
-def _ampacities(result: Result, case: Case) -> tuple[Floats, Floats]:
+def _ampacities(data: ResultData, case: Case) -> tuple[Floats, Floats]:
     """(lines, types + 1) probability and ampacity in kA.
 
     The last place is for a line that keeps its own rating: it has no estimate, or the scenario has replaced it.
     """
     net = case.net
-    probability = result.type_probabilities.reindex(net.line.index)
+    probability = data.type_probabilities.reindex(net.line.index)
     of_types = numbers(pd.DataFrame([net.std_types["line"][name] for name in probability]), "max_i_ka")
     own = numbers(net.line, "max_i_ka")
     kept = case.replaced | probability.isna().all(axis=1).to_numpy()

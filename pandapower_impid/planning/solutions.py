@@ -6,30 +6,31 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
+from ..adapters.result_data import ResultData
+from ..adapters.samples import SolutionNets
 from ..core.arrays import Floats
 from ..core.thinning import distinct
 from ..findings import refusal
-from ..result import Result, SolutionNets
 
 DEFAULT_NETS = 20  # the extremes of 20 samples enclose 19 / 21 of the probability
 TAIL = 0.05  # low and high bound 90 % of the weight, as they do in `Result.lines`
 
 
-def solution_nets(result: Result, n: int) -> SolutionNets:
+def solution_nets(data: ResultData, n: int) -> SolutionNets:
     """All distinct solutions if there are at most `n`, and otherwise those among `n` evenly spaced samples.
 
     `Result.solution_nets` picks the centres of clusters, whose spread is smaller than that of the samples.
     """
     if not isinstance(n, Integral) or n < 1:
         raise refusal("bad_option", f"n must be a whole number, 1 or more, not {n!r}.")
-    draws = result._draws
+    draws = data.draws
     points = draws.ohm.reshape(len(draws.ohm), -1)
     rows, counts = distinct(points)
     if len(rows) > n:
         spaced = np.arange(n) * len(points) // n
         rows, counts = distinct(points[spaced])
         rows = spaced[rows]
-    return SolutionNets(result._writer, draws, rows, counts / counts.sum())
+    return SolutionNets(data.writer, draws, rows, counts / counts.sum())
 
 
 def weighted_range(values: Sequence[pd.Series], weights: Floats) -> pd.DataFrame:
