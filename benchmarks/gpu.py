@@ -56,7 +56,7 @@ def tasks(samples: int, replicas: int) -> dict[str, Callable[[str], Floats]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=30_000, help="of the polytope (default: 30000)")
-    parser.add_argument("--replicas", type=int, default=256, help="of the posterior's sampler (default: 256)")
+    parser.add_argument("--replicas", type=int, default=2048, help="of the posterior's sampler (default: 2048)")
     args = parser.parse_args()
     print_machine()
     obstacle = "the simulator is switched on." if simulated() else cuda_obstacle()
@@ -64,7 +64,7 @@ def main() -> None:
         print(f"No GPU is used: {obstacle}")
     rows = []
     with threads():
-        warm_up = tasks(100, 2)
+        warm_up = tasks(100, args.replicas)
         for (name, task), small in zip(tasks(args.samples, args.replicas).items(), warm_up.values(), strict=True):
             small("cpu")
             cpu, expected = timed(partial(task, "cpu"))

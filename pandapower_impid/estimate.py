@@ -64,7 +64,7 @@ def estimate_impedances(
         ImpidError: If no feeder can be estimated. Otherwise, findings that cast doubt come as `ImpidWarning`s.
     """
     method = Posterior() if method is None else method
-    check_options(method, seed, device)
+    check_options(method, seed, device, executor)
     assumptions = Assumptions(library, length_std, temperature_c, power_factor, zero_sequence_ratio, zero_sequence_std)
     study = Study(net, meas, assumptions)
     if unknown := [line for line in getattr(method, "free", None) or () if line not in net.line.index]:
@@ -94,9 +94,9 @@ def warn(findings: Iterable[Finding]) -> None:
         warnings.warn(f"[{first.code}] {first.message}{more}", ImpidWarning, stacklevel=3)
 
 
-def check_options(method: object, seed: object, device: str) -> None:
+def check_options(method: object, seed: object, device: str, executor: Any = None) -> None:
     if not isinstance(method, Posterior | Polytope):
         raise refusal("bad_option", f"method must be Posterior(...) or Polytope(...), not {method!r}.")
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise refusal("bad_option", f"seed must be a whole number, 0 or more, not {seed!r}.")
-    check_device(device)
+    check_device(device, here=executor is None)

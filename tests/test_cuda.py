@@ -12,6 +12,9 @@ import pkgutil
 import shutil
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
@@ -31,6 +34,7 @@ for module in pkgutil.iter_modules(kernels.__path__):
 
 NAMES = sorted(KERNELS)
 needs_numba_cuda = pytest.mark.skipif(find_spec("numba_cuda") is None, reason="needs numba-cuda")
+PAPERS, QUICK = impid.Polytope(n_samples=40), impid.Posterior(n_samples=20, replicas=2, sweeps=10)
 SIMPLEX = np.vstack([-np.eye(3), np.ones(3)]), np.full(4, 0.25)
 
 
@@ -48,13 +52,20 @@ def assert_same(args, expected):
         np.testing.assert_allclose(got, wanted, rtol=1e-6, atol=1e-6 * scale * (wanted.dtype.kind == "f"))
 
 
-def small_estimates(**options):
+def small_estimate(method, **options):
     from nets import LIBRARY, estimate, hidden, street
 
     net = street(3, joints=1)
     meas = impid.simulate_measurements(net, snapshots=24, voltage_std=1e-5)
-    methods = impid.Polytope(n_samples=40), impid.Posterior(n_samples=20, replicas=2, sweeps=10)
-    return [estimate(hidden(net), meas, library=LIBRARY, method=m, length_std=0.02, **options) for m in methods]
+    return estimate(hidden(net), meas, library=LIBRARY, method=method, length_std=0.02, **options)
+
+
+def small_estimates(**options):
+    return [small_estimate(method, **options) for method in (PAPERS, QUICK)]
+
+
+def message_of(result, code):
+    return "".join(finding.message for finding in result.findings if finding.code == code)
 
 
 @pytest.fixture(scope="module")
@@ -92,6 +103,7 @@ def replay(path):
         outcome[name] = args
     sampling.WALKERS["cuda"] = sampling.WALKERS["cpu"]
     outcome["samples"] = sampling.sample_polytope(*SIMPLEX, 40, np.random.default_rng(0), "cuda")
+    launch.trial(np)
     outcome["auto"] = device.choose_device("auto", 1e20)
     path.write_bytes(pickle.dumps(outcome))
 
@@ -140,6 +152,18 @@ def test_unknown_device_is_refused(name):
         device.check_device(name)
 
 
+@needs_numba_cuda
+def test_the_trial_compiles_to_ptx(monkeypatch):
+    from numba import cuda
+
+    from pandapower_impid.core.kernels import launch
+
+    monkeypatch.setattr("numba.cuda.dispatcher.get_current_device", lambda: SimpleNamespace(compute_capability=(8, 0)))
+    entry = launch.entry_point(launch._double)
+    types = entry.typeof_pyval(2), entry.typeof_pyval((np.eye(2),))
+    assert ".entry" in cuda.compile_ptx(entry.py_func, types, cc=(8, 0))[0]
+
+
 def test_cuda_without_the_extra_says_what_to_install(monkeypatch):
     monkeypatch.setattr(device, "find_spec", lambda name: None)
     monkeypatch.setattr(device, "cuda_obstacle", device.cuda_obstacle.__wrapped__)
@@ -160,6 +184,42 @@ def test_auto_takes_a_gpu_for_large_jobs_only(monkeypatch):
     monkeypatch.setattr(device, "cuda_obstacle", lambda: "")
     assert [device.choose_device("auto", work) for work in (1e6, 1e12)] == ["cpu", "cuda"]
     assert device.choose_device("cpu", 1e12) == "cpu"
+
+
+def test_cuda_keeps_the_few_replicas_of_the_sampler_on_the_cpu(monkeypatch):
+    monkeypatch.setattr(device, "cuda_obstacle", lambda: "")
+    monkeypatch.setitem(sys.modules, f"{kernels.__name__}.launch", None)
+    assert "no step had enough" in message_of(small_estimate(QUICK, device="cuda"), "gpu_unused")
+
+
+@needs_numba_cuda
+def test_a_gpu_that_fails_its_trial_is_refused_or_left_with_a_finding(monkeypatch):
+    def without_cublas(xp):
+        raise ImportError("libcublas.so.12")
+
+    monkeypatch.setattr(device, "find_spec", lambda name: name)
+    monkeypatch.setattr(device, "cuda_obstacle", device.cuda_obstacle.__wrapped__)
+    monkeypatch.setattr(device, "LEAST_GPU_WORK", 1)
+    monkeypatch.setattr("numba.cuda.is_available", lambda: True)
+    monkeypatch.setattr(f"{kernels.__name__}.launch.trial", without_cublas)
+    monkeypatch.setitem(sys.modules, "cupy", np)
+    with pytest.raises(impid.ImpidError, match=r"no_gpu.*libcublas"):
+        small_estimate(PAPERS, device="cuda")
+    fallen_back, on_cpu = (small_estimate(PAPERS, device=name) for name in ("auto", "cpu"))
+    assert "libcublas" in message_of(fallen_back, "gpu_unused") and not message_of(on_cpu, "gpu_unused")
+    assert fallen_back.lines.equals(on_cpu.lines)
+
+
+@pytest.mark.parametrize("on_workers", ["", "no CUDA device was found."])
+def test_only_the_workers_look_for_a_gpu(monkeypatch, on_workers):
+    def obstacle():
+        assert threading.current_thread() is not threading.main_thread()
+        return on_workers
+
+    monkeypatch.setattr(device, "cuda_obstacle", obstacle)
+    outcome = pytest.raises(impid.ImpidError, match="no_gpu") if on_workers else nullcontext()
+    with ThreadPoolExecutor(1) as pool, outcome:
+        assert small_estimate(QUICK, device="cuda", executor=pool).lines.r_ohm.notna().all()
 
 
 @pytest.mark.gpu

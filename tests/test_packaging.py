@@ -1,4 +1,5 @@
 import configparser
+import os
 import subprocess
 import sys
 from fnmatch import fnmatch
@@ -36,6 +37,22 @@ def test_nothing_is_imported_before_it_is_needed(code, unwanted):
 @pytest.mark.parametrize("name", impid.__all__)
 def test_each_public_name_exists_and_is_documented(name):
     assert getattr(impid, name).__doc__
+
+
+def test_functions_compile_where_no_cache_can_be_written(tmp_path):
+    """Permissions do not bind every user, so plain files stand where numba's folders would go."""
+    (tmp_path / "__pycache__").touch()
+    code = "from pandapower_impid.core.kernels.compiler import compiled\nprint(compiled()(lambda x: 2 * x)(4))"
+    (script := tmp_path / "script.py").write_text(code)
+    env = os.environ | dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(script))
+    done = subprocess.run([sys.executable, script], env=env, capture_output=True, text=True, check=True)
+    assert done.stdout == "8\n" and "NUMBA_CACHE_DIR" in done.stderr
+
+
+def test_no_module_caches_by_itself_or_quotes_a_hint_in_a_way_that_cmd_exe_keeps():
+    sources = {path.name: path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
+    assert [name for name, text in sources.items() if "njit(cache=True" in text] == ["compiler.py"]
+    assert not [name for name, text in sources.items() if "pip install '" in text]
 
 
 def test_a_wheel_gets_every_file():

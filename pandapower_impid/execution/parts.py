@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 from ..adapters.study import Part, Study
 from ..core.measurement.model import Model
-from ..core.solve import Job, Method, Outcome, solve
-from .workers import Workers
+from ..core.solve import Job, Method, Outcome
+from .workers import Workers, solve
 
 Item = TypeVar("Item")
 Solved = tuple[Part, Outcome | None]

@@ -16,8 +16,10 @@ from dataclasses import replace
 from typing import Any
 
 from .. import __version__
-from ..core.solve import Job, Outcome, solve
-from ..findings import Finding, refusal
+from ..core.kernels.device import using_device
+from ..core.solve import Job, Outcome
+from ..core.solve import solve as solve_unchecked
+from ..findings import Finding, ImpidError, refusal
 
 JOBS_PER_WORKER = 2  # one running and one waiting, so that no worker idles while the next feeder is read
 TRIES_ALONE = 2
@@ -129,6 +131,16 @@ def _follow_parent() -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # on Ctrl-C, end at once and without a traceback
     threading.Thread(target=watch, daemon=True).start()
+
+
+def solve(job: Job) -> Outcome:
+    """The device is checked by the process that does the work, since the GPUs may be on the workers only."""
+    try:
+        with using_device(job.device) as findings:
+            outcome = solve_unchecked(job)
+    except ImpidError as error:
+        return Outcome(error.findings)
+    return outcome if outcome.estimate is None else replace(outcome, findings=(*outcome.findings, *findings))
 
 
 def _solve(job: Job, version: str) -> Outcome:

@@ -77,7 +77,7 @@ class Judge:
 
     def __post_init__(self) -> None:
         self.method = Posterior() if self.method is None else self.method
-        check_options(self.method, self.seed, self.device)
+        check_options(self.method, self.seed, self.device, self.executor)
         if not isinstance(self.method, Posterior):
             raise refusal("bad_option", "Topologies are ranked by their evidence, which only Posterior has.")
         if self.executor is not None and not hasattr(self.executor, "submit"):

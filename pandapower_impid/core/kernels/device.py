@@ -1,7 +1,9 @@
 """Where a kernel runs. Its body is written once, and compiled for the CPU or for CUDA when it is first used."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, cached_property
 from importlib.util import find_spec
 from typing import Any, TypeVar
@@ -9,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numba.extending import register_jitable
 
-from ...findings import refusal
+from ...findings import Finding, refusal
 from .compiler import REORDERED, compiled
 from .threads import thread_count, thread_map
 
@@ -18,6 +20,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 DEVICES = ("auto", "cpu", "cuda")
 LEAST_GPU_WORK = 5e10  # operations; less is done on the CPU before a GPU has compiled its kernels
 CPU_BATCH_BYTES = 2**23
+
+_wanted: ContextVar[list[float]] = ContextVar("the work of the tasks that were meant for a GPU")
 
 
 def device_function(function: Function) -> Function:
@@ -63,20 +67,46 @@ def kernel(body: Callable[..., None]) -> Kernel:
     return made
 
 
-def check_device(device: str) -> None:
-    """Refuse an unknown device, and "cuda" where it cannot work."""
+def check_device(device: str, *, here: bool = True) -> None:
+    """Refuse an unknown device, and "cuda" where it cannot work.
+
+    Looking for a GPU starts CUDA, which a process forked later cannot use. So it is done only if the work is `here`.
+    """
     if not isinstance(device, str) or device not in DEVICES:
         raise refusal("bad_option", f'device must be "auto", "cpu" or "cuda", not {device!r}.')
-    if device == "cuda" and (obstacle := cuda_obstacle()):
+    if here and device == "cuda" and (obstacle := cuda_obstacle()):
         raise refusal("no_gpu", f'device="cuda" cannot be used: {obstacle} Or use device="cpu".')
 
 
 def choose_device(device: str, work: float) -> str:
-    """Either "cpu" or "cuda", for a job of about `work` floating-point operations."""
+    """Either "cpu" or "cuda", for a task of about `work` floating-point operations.
+
+    A task with too few independent items to fill a GPU gives 0 for its work, and stays on the CPU whatever was asked.
+    """
     check_device(device)
-    if device != "auto":
-        return device
-    return "cuda" if work >= LEAST_GPU_WORK and not simulated() and not cuda_obstacle() else "cpu"
+    large = work >= LEAST_GPU_WORK and not simulated()
+    if not (work > 0 if device == "cuda" else device == "auto" and large):
+        return "cpu"
+    _wanted.get([]).append(work)
+    return "cpu" if cuda_obstacle() else "cuda"
+
+
+@contextmanager
+def using_device(device: str) -> Iterator[list[Finding]]:
+    """Checks the device. After the block, the list says if a GPU that the user counts on has stayed idle, and why."""
+    check_device(device)
+    findings: list[Finding] = []
+    wanted: list[float] = []
+    token = _wanted.set(wanted)
+    try:
+        yield findings
+    finally:
+        _wanted.reset(token)
+    if device == "cuda" and not wanted:
+        message = 'Despite device="cuda", the CPU did the work: no step had enough parallel parts to fill a GPU.'
+        findings.append(Finding("gpu_unused", "info", message))
+    elif wanted and (obstacle := cuda_obstacle()) and not _missing_packages():
+        findings.append(Finding("gpu_unused", "info", f"The CPU did the work that was meant for the GPU: {obstacle}"))
 
 
 def simulated() -> bool:
@@ -89,13 +119,30 @@ def cuda_obstacle() -> str:
     """What keeps kernels from running on a GPU, with the remedy; empty if nothing does."""
     if simulated():
         return ""
-    if missing := [name for name in ("numba_cuda", "cupy") if find_spec(name) is None]:
+    if missing := _missing_packages():
         return f'it needs {" and ".join(missing)}. Install the extra gpu: pip install ".[gpu]" in the project folder.'
-    from numba import cuda
+    try:
+        from numba import cuda
 
-    if not cuda.is_available():
-        return "no CUDA device was found. It needs an NVIDIA GPU and a driver for CUDA 12; nvidia-smi shows both."
+        if not cuda.is_available():
+            return "no CUDA device was found. It needs an NVIDIA GPU and a driver for CUDA 12; nvidia-smi shows both."
+        from .launch import trial
+
+        trial(array_module("cuda"))
+    except Exception as error:  # drivers, compilers and cuBLAS each fail in their own way
+        return (
+            f'a trial on it failed with {error!r}. Check the driver with nvidia-smi, and run pip install ".[gpu]" '
+            "again. If this process was forked from one that had used the GPU, start the workers by spawn."
+        )
     return ""
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=cuda_obstacle.cache_clear)
+
+
+def _missing_packages() -> list[str]:
+    return [name for name in ("numba_cuda", "cupy") if find_spec(name) is None]
 
 
 def array_module(device: str) -> Any:

@@ -1,5 +1,6 @@
 """Kernel bodies on a CUDA device. Importing this module imports numba-cuda."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -30,6 +31,20 @@ def launch(body: Callable[..., None], count: int, args: tuple[Any, ...]) -> None
     for host, copy in copies.values():
         if host.flags.writeable and host.size:
             host[...] = copy.copy_to_host()
+
+
+def trial(xp: Any) -> None:
+    """Raises unless a kernel can change one of `xp`'s arrays in place, and a matrix product of it comes out right."""
+    matrix = xp.eye(2)
+    with warnings.catch_warnings(action="ignore"):  # numba remarks that two threads leave a GPU idle
+        launch(_double, len(matrix), (matrix,))
+    if float((matrix @ matrix).sum()) != 8:
+        raise ArithmeticError("a kernel and a matrix product gave a wrong result")
+
+
+def _double(start: int, stop: int, step: int, matrix: Any) -> None:
+    for i in range(start, stop, step):
+        matrix[i, i] *= 2
 
 
 def _to_device(arg: Any, copies: dict[int, tuple[np.ndarray, Any]]) -> Any:

@@ -22,7 +22,7 @@ from .summary import line_ohms, line_types, summarise
 from .units import wrong_unit
 
 WORK_PER_CHAIN = 1e4  # operations in a sweep
-LEAST_GPU_REPLICAS = 256  # each is one thread there
+LEAST_GPU_REPLICAS = 2048  # each is one thread there, and even a small GPU has about as many cores
 CLASS_SIGMAS = 3  # a meter's class is its largest error, in per cent
 
 
