@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.shortcircuit as sc
 import pytest
-from nets import estimate
+from nets import estimate, street
 
 import pandapower_impid as impid
 
@@ -73,3 +73,13 @@ def test_short_circuit_currents_are_those_of_the_true_net(balanced):
     for net in nets:
         sc.calc_sc(net, fault="1ph", case="min")
     np.testing.assert_allclose(*(net.res_bus_sc.ikss_ka.drop(TRUTH.line.to_bus[OUTSIDE]) for net in nets), rtol=1e-6)
+
+
+def test_a_line_that_loses_its_types_name_keeps_its_zero_sequence():
+    truth = street(3)
+    net = copy.deepcopy(truth)
+    net.line = net.line.drop(columns=OWN[:3]).assign(length_km=1.04 * net.line.length_km)
+    written = estimate(net, impid.simulate_measurements(truth, snapshots=40), length_std=0.05).calibrated_net()
+    assert written.line.std_type.isna().all()
+    np.testing.assert_allclose(written.line.r0_ohm_per_km, truth.line.r0_ohm_per_km / 1.04, rtol=0.01)
+    pp.runpp_3ph(written, numba=False)

@@ -78,6 +78,17 @@ def with_zero_sequence(frame: pd.DataFrame, ratio: tuple[float, float]) -> pd.Da
     )
 
 
+def with_values_of_types(net: Net, columns: Iterable[str]) -> pd.DataFrame:
+    """A copy of `net.line` whose gaps in some columns are filled from the recorded types, where those state them."""
+    known, line = net.std_types.get("line", {}), net.line.copy()
+    types = pd.DataFrame.from_dict(known, orient="index").reindex(texts(line, "std_type"))
+    for column in columns:
+        own, stated = numbers(line, column), numbers(types, column)
+        if (gaps := np.isnan(own) & ~np.isnan(stated)).any():
+            line[column] = np.where(gaps, stated, own)
+    return line
+
+
 def shunts(frame: pd.DataFrame, f_hz: float, phased: bool) -> np.ndarray:
     """(rows, S) shunt admittance of lines or types, in siemens per km."""
     return np.column_stack(

@@ -12,7 +12,7 @@ from ..core.arrays import Bools, Floats, Ints
 from ..core.network.feeder import NO_TYPE
 from ..findings import ImpidWarning, listing
 from .assumptions import ALPHA_PER_K, alpha, heating
-from .library import IMPEDANCE_COLUMNS, near_identical, with_zero_sequence
+from .library import IMPEDANCE_COLUMNS, near_identical, with_values_of_types, with_zero_sequence
 from .tables import Net, in_service, numbers, texts
 
 # What a line gets in place of another cable's values, if nothing tells those of its own type
@@ -22,6 +22,7 @@ UNSTATED = {
     "alpha": ALPHA_PER_K,
 }
 ZERO_SEQUENCE = {"r0_ohm_per_km": "r_ohm_per_km", "x0_ohm_per_km": "x_ohm_per_km", "c0_nf_per_km": "c_nf_per_km"}
+FOR_FAULTS = (*ZERO_SEQUENCE, "endtemp_degree")  # `add_zero_impedance_parameters` finds them only by a type's name
 NOT_OF_TYPE = ("name", "std_type", "length_km", "parallel", "from_bus", "to_bus", "in_service", "geo")
 NEEDED_COLUMNS: dict[str, float] = {
     **dict.fromkeys(("r_ohm_per_km", "x_ohm_per_km", "max_i_ka"), np.nan),
@@ -91,6 +92,10 @@ class Writer:
         return IMPEDANCE_COLUMNS[: 4 if self.phased else 2]
 
     @cached_property
+    def _recorded(self) -> pd.DataFrame:
+        return with_values_of_types(self.net, FOR_FAULTS)
+
+    @cached_property
     def _stated(self) -> pd.DataFrame:
         return pd.DataFrame([self.net.std_types["line"][name] for name in self.type_names])
 
@@ -112,6 +117,7 @@ class Writer:
             if name.startswith("res_") and isinstance(frame, pd.DataFrame):
                 net[name] = frame.iloc[:0]
         net.converged = net.OPF_converged = False
+        net.line = self._recorded.copy()
         if self.phased:
             net.line = with_zero_sequence(net.line, self.zero_sequence_ratio).drop(columns="assumed_zero_sequence")
         if self.temperature_c is not None:
@@ -124,11 +130,11 @@ class Writer:
         """Each value comes from the first source that has one. No built-in type states r0, x0, c0 or endtemp_degree,
         which `runpp_3ph` and `calc_sc` need, so users put them on their lines.
         """
-        names, line = np.array(self.type_names, object)[types], self.net.line
+        names, line = np.array(self.type_names, object)[types], self._recorded
         records = pd.Series(texts(line, "std_type"), line.index)
         stated = self._stated.assign(**self._types[list(self._columns)]).iloc[types].set_axis(lines)
         _set(net, lines, "std_type", names)
-        of_type = net.line.columns.intersection([*UNSTATED, *ZERO_SEQUENCE, "endtemp_degree", *stated.columns])
+        of_type = net.line.columns.intersection([*UNSTATED, *FOR_FAULTS, *stated.columns])
         for column in sorted(of_type.difference(NOT_OF_TYPE), key=lambda column: column in ZERO_SEQUENCE):
             values = stated.get(column, pd.Series(np.nan, lines)).to_numpy(object, copy=True)
             if pd.isna(values).any():

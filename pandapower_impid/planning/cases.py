@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ..adapters.library import with_zero_sequence
+from ..adapters.library import with_values_of_types, with_zero_sequence
 from ..adapters.result_data import ResultData
 from ..adapters.tables import Net, in_service, numbers, texts
+from ..adapters.writeback import ZERO_SEQUENCE
 from ..core.arrays import Bools
 from ..execution.parts import with_bar
 from ..findings import Finding, listing, refusal
@@ -23,7 +24,6 @@ Scenario = Callable[[Net], object] | None
 LEAST_MW = 1e-6  # at both ends of a line that carries power
 # runpp_3ph leaves these out, or solves them wrongly, without a word
 NOT_BY_PHASE = ("storage", "motor", "ward", "xward", "gen", "dcline", "svc", "tcsc", "ssc", "vsc")
-ZERO_SEQUENCE = ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
 
 
 class Cases:
@@ -163,11 +163,7 @@ def _count_all_consumers(net: Net) -> None:
 
 def _complete_zero_sequence(net: Net, ratio: tuple[float, float]) -> bool:
     """From each line's type, since pandapower does not copy it to the line, or else by `ratio`. Returns if so."""
-    types = pd.DataFrame([net.std_types["line"].get(name, {}) for name in texts(net.line, "std_type")])
-    for column in ZERO_SEQUENCE:
-        own = numbers(net.line, column)
-        net.line[column] = np.where(np.isnan(own), numbers(types, column), own)
-    net.line = with_zero_sequence(net.line, ratio)
+    net.line = with_zero_sequence(with_values_of_types(net, ZERO_SEQUENCE), ratio)
     assumed = net.line.pop("assumed_zero_sequence")
     # A line without a type is a rare draw from outside the library, unless no line has the data
     return bool(assumed.all() or any(texts(net.line[assumed], "std_type")))
