@@ -114,13 +114,13 @@ class Result:
         """
         from .gis.export import to_geodataframe
 
-        return to_geodataframe(self, crs)
+        return to_geodataframe(self._data, crs)
 
     def write_layer(self, path: str | PathLike[str], *, crs: Any = None, overwrite: bool = False) -> Path:
-        """Write `to_geodataframe(crs)` for a GIS, as GeoPackage (.gpkg) or GeoJSON (.geojson)."""
+        """Write lines, customers, stations and findings as a styled GeoPackage (.gpkg), or the lines as .geojson."""
         from .gis.export import write_layer
 
-        return write_layer(self, Path(path), crs, overwrite)
+        return write_layer(self._data, Path(path), crs, overwrite)
 
     def report(self, path: str | PathLike[str], *, meas: Any = None, overwrite: bool = False) -> Path:
         """Write one HTML file that works offline. With `meas`, it includes their validation by pandapower."""

@@ -245,6 +245,13 @@ def test_wrong_columns_are_refused(columns, code, words):
     assert codes(error) == {code} and words in str(error)
 
 
+def test_transformers_at_no_known_node_are_named():
+    error = refused(
+        **bdgd() | {"transformers": pd.DataFrame({"COD_ID": ["T"], "PAC_2": 9, "POT_NOM": 1, "TEN_LIN_SE": 1})}
+    )
+    assert codes(error) >= {"no_root", "unknown_node"} and "transformer T (node 9)" in str(error)
+
+
 def test_a_table_is_read_as_a_spreadsheet_saves_it(tmp_path):
     text = "Consumers\r\n\r\nCOD_ID;PAC;FAS_CON\r\n007;6;AN\r\nJoão;4;\r\n"
     for encoding in ("cp1252", "utf-8-sig", "utf-16"):

@@ -1,11 +1,15 @@
+import contextlib
 import copy
 import json
+import sqlite3
 import sys
+from xml.etree import ElementTree
 
 import geopandas as gpd
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 import shapely
 from nets import codes, estimate
@@ -13,6 +17,7 @@ from test_gis_layers import ORIGIN, UTM, convert, street
 
 import pandapower_impid as impid
 from pandapower_impid.gis.geodata import drawn_lengths_km, layout
+from pandapower_impid.plotting.legends import RED
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +33,7 @@ def result():
 
 def with_net(result, change):
     result = copy.deepcopy(result)
-    change(result._writer.net)
+    change(result._data.net)
     return result
 
 
@@ -40,6 +45,7 @@ def test_a_net_from_layers_is_estimated_and_returns_to_its_place(result):
     np.testing.assert_allclose(table.geometry[3].coords - ORIGIN, [[30, 0], [30, 20]], atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:More than one layer")
 @pytest.mark.parametrize(("name", "crs"), [("lines.gpkg", UTM), ("Lines.GeoJSON", "EPSG:4326")])
 def test_a_written_layer_reads_back(result, tmp_path, name, crs):
     layer = gpd.read_file(result.write_layer(tmp_path / name))
@@ -51,6 +57,62 @@ def test_a_written_layer_reads_back(result, tmp_path, name, crs):
         result.write_layer(tmp_path / name)
     result.write_layer(tmp_path / name, overwrite=True)
     assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def test_a_geopackage_holds_customers_stations_and_findings_in_their_places(result, tmp_path):
+    result = with_net(result, lambda net: net.bus.__setitem__("geo", [None] * len(net.bus)))
+    result.findings = (
+        impid.Finding("both", "warning", "=1 & <2>", buses=(0,), lines=(3,)),
+        impid.Finding("nowhere", "info", "No place."),
+    )
+    note = {"code": "loose_point", "severity": "warning", "layer": "joints", "feature": "J", "detail": "9 m off"}
+    result._data.net["gis_findings"] = pd.DataFrame([note | {"x": ORIGIN[0] + 5, "y": ORIGIN[1] + 9}])
+    path = result.write_layer(tmp_path / "grid.gpkg", crs="EPSG:4326")
+    customers, stations, findings = (gpd.read_file(path, layer=name) for name in ("customers", "stations", "findings"))
+
+    def metres(points):
+        return shapely.get_coordinates(points.to_crs(UTM).geometry) - ORIGIN
+
+    customers = customers.sort_values("customers")
+    assert list(customers.customers) == ["007", "008", "009"] and customers.metered.all()
+    np.testing.assert_allclose(metres(customers), [[30, 20], [70, -15], [100, 0]], atol=1e-3)
+    np.testing.assert_allclose(
+        1e3 * customers.r_ohm, [30 * 0.208 + 20 * 0.642, 70 * 0.208 + 15 * 0.642, 20.8], rtol=0.01
+    )
+    assert list(stations.loc[0, ["name", "lines", "doubted"]]) == ["T", 5, 1]
+    assert list(zip(findings.code, findings.name, strict=True)) == [
+        ("both", "S1"),
+        ("both", "T"),
+        ("nowhere", ""),
+        ("loose_point", "J"),
+    ]
+    assert findings.message[0] == "=1 & <2>" and "joint J (9 m off)" in findings.message[3]
+    np.testing.assert_allclose(metres(findings), [[30, 10], [0, 0], [5, 9]], atol=1e-3)
+
+
+def test_each_layer_has_a_default_style_and_each_line_its_colour(result, tmp_path):
+    result = copy.deepcopy(result)
+    result.findings = ()
+    result._data.net.pop("gis_findings")
+    path = result.write_layer(tmp_path / "grid.gpkg")
+    assert gpd.list_layers(path).values.tolist()[:4] == [
+        ["lines", "LineString"],
+        *([name, "Point"] for name in ("customers", "stations", "findings")),
+    ]
+    with contextlib.closing(sqlite3.connect(path)) as database:
+        query = "SELECT * FROM layer_styles JOIN gpkg_geometry_columns ON table_name = f_table_name"
+        styles = pd.read_sql(f"{query} AND column_name = f_geometry_column WHERE f_table_schema = ''", database)
+    assert list(styles.f_table_name[styles.useAsDefault == 1]) == ["lines", "customers", "stations", "findings"]
+    lines, colours = gpd.read_file(path, layer="lines"), []
+    for qml in styles[styles.f_table_name == "lines"].sort_values("useAsDefault").styleQML:
+        renderer = ElementTree.fromstring(qml).find("renderer-v2")
+        symbols = {category.get("value"): category.get("symbol") for category in renderer.iter("category")}
+        found = [
+            f".//symbol[@name='{symbols[value]}']//Option[@name='line_color']" for value in lines[renderer.get("attr")]
+        ]
+        colours.append([renderer.find(option).get("value") for option in found])
+    assert len(colours) == 4
+    assert [colour == RED for colour in colours[-1]] == list(lines.name == "S2")
 
 
 def test_the_crs_is_asked_for_and_checked(result, tmp_path):

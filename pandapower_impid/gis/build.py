@@ -77,7 +77,7 @@ def _add_sources(net: Net, points: pd.DataFrame, notes: Notes) -> None:
         return
     lv_kv = net.bus.vn_kv[rated["at"]].to_numpy()
     hv_kv = np.where(lv_kv > LOW_VOLTAGE_KV, 110.0, 20.0)
-    hv_buses = pp.create_buses(net, len(rated), hv_kv)
+    hv_buses = pp.create_buses(net, len(rated), hv_kv, name=[None] * len(rated))
     net.bus.loc[hv_buses, "geo"] = net.bus.geo[rated["at"]].to_numpy()
     for bus in hv_buses:
         pp.create_ext_grid(net, bus, **STIFF_GRID)
@@ -132,7 +132,7 @@ def _recorded_types(pieces: pd.DataFrame, known: Mapping[str, Any], notes: Notes
 
     spelling = {plain(name): name for name in known}
     types = [record if record in known else spelling.get(plain(record), record) or None for record in pieces.type]
-    for piece in pieces.assign(name=types).drop_duplicates("cable").itertuples():
+    for piece in pieces.assign(name=types)[~pieces.continued].drop_duplicates("cable").itertuples():
         if piece.name not in known:
             code, detail = ("unknown_type", hint(piece.type)) if piece.type else ("no_type", "")
             notes.add(code, "cables", piece.feature, detail, piece.geometry)

@@ -51,7 +51,8 @@ def read_layers(sources: Mapping[str, Any], crs: Any, columns: Columns, vn_kv: f
     if not drawn:
         raise refusal("bad_layer", "The cables layer holds no line. Check the order of the layers, and vn_kv.")
     if not tables["stations"] + tables["transformers"]:
-        raise refusal("bad_layer", "There is no point for stations or transformers. Check the order of the layers.")
+        message = "There is no station or transformer at the voltage level of vn_kv. Give either layer, as points."
+        raise refusal("bad_layer", message)
 
     own_crs, plane = drawn[0].crs, _local_plane(drawn[0])
 

@@ -1,6 +1,6 @@
 """What is noticed about the features of GIS layers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -101,8 +101,10 @@ class _Note:
     place: Any  # a geometry in metres, or None
 
 
-def _noun(layer: str) -> str:
-    return "switch" if layer == "switches" else layer.removesuffix("s")
+def sentence(code: str, layer: str, features: Iterable[tuple[str, str]]) -> str:
+    """The message for some features of a layer, each with its detail."""
+    labels = [f"{feature} ({detail})" if detail else feature for feature, detail in features]
+    return MESSAGES[code][1].format(listing("switch" if layer == "switches" else layer.removesuffix("s"), labels, 5))
 
 
 class Notes:
@@ -114,14 +116,10 @@ class Notes:
 
     def findings(self) -> list[Finding]:
         """One finding for each code and layer."""
-        features: dict[tuple[str, str], list[str]] = {}
+        groups: dict[tuple[str, str], list[tuple[str, str]]] = {}
         for note in self._notes:
-            label = f"{note.feature} ({note.detail})" if note.detail else note.feature
-            features.setdefault((note.code, note.layer), []).append(label)
-        return [
-            Finding(code, MESSAGES[code][0], MESSAGES[code][1].format(listing(_noun(layer), labels, 5)))
-            for (code, layer), labels in features.items()
-        ]
+            groups.setdefault((note.code, note.layer), []).append((note.feature, note.detail))
+        return [Finding(code, MESSAGES[code][0], sentence(code, layer, of)) for (code, layer), of in groups.items()]
 
     def table(self, to_own_crs: Callable[[Any], Any]) -> pd.DataFrame:
         """One row for each note, warnings first, with its place in the cables' coordinates."""

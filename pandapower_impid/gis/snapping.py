@@ -160,9 +160,13 @@ class _Web:
         points = self.points[self.points.index.isin(list(self.gap_m))]
         if not points.layer.isin(SOURCES).any():
             metres = self._to_cables(self.points.geometry[self.points.layer.isin(SOURCES)])
-            cause = f": the nearest is {metres.min():,.1f} m from one. Raise tolerance_m, or if that is far, check the "
-            remedy = f"{cause}layers' coordinate reference systems." if len(metres) else ". Check their nodes."
-            raise refusal("no_root", f"No station is on a cable{remedy}")
+            if not len(metres):
+                raise refusal("no_root", "No station is at a node that a cable names. Check the columns of nodes.")
+            message = (
+                f"No station is on a cable: the nearest is {metres.min():,.1f} m from one. Raise tolerance_m, or if "
+                "that is far, check the layers' coordinate reference systems."
+            )
+            raise refusal("no_root", message)
         # A node lies where its most telling terminal does: a station or joint, else a cut, else an end
         ends, cuts = range(2 * len(self.lines)), range(len(self.table), len(self.places))
         terminals = [*points.index[points.layer != "customers"], *cuts, *ends, *points.index]

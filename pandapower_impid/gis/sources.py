@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 
 from ..findings import listing, refusal
@@ -38,10 +39,10 @@ def _read_table(path: Path) -> pd.DataFrame | None:
     """A CSV file as spreadsheets save it, below any title. One with a geometry is left to GDAL."""
     with opening(path):
         rows = [row for row in read_head(path, None, lines=None).rows if any(row)]
-    filled = [sum(map(bool, row)) for row in rows]
     if not rows:
         return pd.DataFrame()
-    header, *rows = rows[filled.index(max(filled)) :]
+    filled = np.array([sum(map(bool, row)) for row in rows])
+    header, *rows = rows[np.argmax(filled > filled.max() / 2) :]
     if any(name.lower() == "wkt" or name.startswith("_WKT") for name in header):
         return None
     cells = [(row + [""] * len(header))[: len(header)] for row in rows if row != header]
