@@ -105,7 +105,7 @@ class Result:
         """
         from .studies.validation import validate
 
-        return validate(self, meas, n, max_snapshots)
+        return validate(self._data, meas, n, max_snapshots)
 
     def to_geodataframe(self, crs: Any = None) -> geopandas.GeoDataFrame:
         """`lines` with the geometry of the net's `geo` columns, whose coordinate reference system is `crs`.

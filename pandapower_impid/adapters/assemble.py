@@ -36,7 +36,7 @@ class Draws:
     length_std: Floats  # (E,)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Tables:
     lines: pd.DataFrame
     type_probabilities: pd.DataFrame

@@ -11,8 +11,8 @@ from ..core.estimate import IDENTIFIED
 from ..core.network.feeder import NO_TYPE
 from ..core.polytope import Polytope
 from ..core.solve import Method
-from ..findings import Finding, refusal
-from .assemble import OHM_COLUMNS, Draws
+from ..findings import refusal
+from .assemble import OHM_COLUMNS, Tables
 from .assumptions import heating
 from .buses import bus_table
 from .samples import SolutionNets
@@ -29,15 +29,9 @@ AUDIT_COLUMNS = [
 
 
 @dataclass(eq=False, repr=False)
-class ResultData:
+class ResultData(Tables):
     """`Result` is the public face of this, and describes the members that the two share."""
 
-    lines: pd.DataFrame
-    type_probabilities: pd.DataFrame
-    feeders: pd.DataFrame
-    meters: pd.DataFrame
-    draws: Draws
-    findings: tuple[Finding, ...]
     writer: Writer
     method: Method
     power_factor: float
@@ -88,6 +82,10 @@ class ResultData:
         limit = np.where(named, self.method._DOUBTED, RULED_OUT) if threshold is None else threshold
         doubted = lines[(as_recorded < limit) & (as_recorded < lines.probability.fillna(1))]
         return doubted.sort_values(["record_probability", "probability"], ascending=[True, False])[AUDIT_COLUMNS]
+
+    def given_net(self) -> Net:
+        """A copy of the input net, set up for a power flow as the written nets are."""
+        return self.writer._copy()
 
     def best_net(self) -> Net:
         lines, ohm, observed = self._observed()

@@ -185,7 +185,7 @@ class Writer:
                 f"[placeholder] Neither the input nor the readings give an impedance for {listing('line', blank)}. "
                 "The written net has the median of the other lines there, so that it can be solved."
             )
-            warnings.warn(message, ImpidWarning, stacklevel=4)
+            warnings.warn(message, ImpidWarning, stacklevel=5)
 
     def _finish_heating(self, net: Net, lines: Ints) -> None:
         """pandapower heats r by `alpha`, which must be the one that the fit used, but it leaves r0 as it is."""
@@ -209,7 +209,7 @@ def _fill_lengths(net: Net) -> None:
             f"[placeholder] The input gives no length for {listing('line', blank)}. The written net has "
             f"{PLACEHOLDER_KM} km there, so that it can be solved."
         )
-        warnings.warn(message, ImpidWarning, stacklevel=4)
+        warnings.warn(message, ImpidWarning, stacklevel=5)
 
 
 def _set(net: Net, lines: Ints, column: str, values: object) -> None:

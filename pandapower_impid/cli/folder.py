@@ -10,7 +10,7 @@ import pandas as pd
 from ..adapters.tables import Net, texts
 from ..findings import Finding, ImpidError
 from ..output import write_csv, write_xlsx
-from ..result import Result
+from ..result import Result, data_of
 from ..storage.results import INSIDE_OUTPUT
 from .console import say, told_warnings
 
@@ -20,7 +20,7 @@ MOST_LABELS = 200  # in one cell; the saved result has them all
 
 def write_results(result: Result, folder: Path, meas: Any, solutions: int, crs: str | None = None) -> None:
     """`meas` are the readings that the report validates against, or None."""
-    net = result._writer.net
+    net = data_of(result).net
     result.save(folder / INSIDE_OUTPUT)
     with told_warnings():
         best_net = result.best_net()

@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from ..adapters.result_data import ResultData
 from ..adapters.topology import find_trees
 from ..core.arrays import Floats, Ints
 from ..core.estimate import IDENTIFIED
@@ -30,7 +31,7 @@ COLUMNS = ["own", "others", "remaining"]
 
 
 def worth_inspecting(
-    result: Result, n: int = 5, *, target: Literal["type", "ohm"] = "type", progress: bool | None = None
+    result: Result | ResultData, n: int = 5, *, target: Literal["type", "ohm"] = "type", progress: bool | None = None
 ) -> pd.DataFrame:
     """Up to `n` lines whose types, once known, would narrow the other lines the most; each given those before.
 

@@ -10,7 +10,6 @@ from ..adapters.tables import in_service, texts
 from ..adapters.topology import CONSUMERS, consumer_buses
 from ..findings import Finding
 from ..planning.inspection import worth_inspecting
-from ..result import Result
 from .sections import Section
 
 LINE_CHANGED, TIMING = "line_changed", "timing"  # the findings that have a place of their own
@@ -65,7 +64,7 @@ def findings(data: ResultData) -> dict[str, list[Section]]:
 
 
 def inspection(data: ResultData) -> list[Section]:
-    picks = worth_inspecting(Result(data))
+    picks = worth_inspecting(data, progress=False)
     picks = picks[(picks.others >= WORTH_A_VISIT).cummin()]  # each pick takes those before it as known
     return _of_lines(data, picks)
 

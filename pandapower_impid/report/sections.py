@@ -7,7 +7,6 @@ import pandas as pd
 
 from ..adapters.result_data import ResultData
 from ..plotting.legends import BLUE, ORANGE, RED, SLATE, STATUS_COLOURS
-from ..result import Result
 from ..studies.validation import validation_of
 from .wording import STATUS_MEANINGS, feeder_figures
 
@@ -48,7 +47,7 @@ def statuses(data: ResultData) -> dict[str, Section]:
 
 def validation(data: ResultData, meas: Any) -> Section:
     """Errors in volts, phase to neutral."""
-    found = validation_of(Result(data), meas, 0, SNAPSHOTS)
+    found = validation_of(data, meas, 0, SNAPSHOTS)
     table = found.table
     volts_per_pu = _volts_per_pu(data, table.bus)
     table = table.assign(**{name: table[f"{name}_pu"] * volts_per_pu for name in ("rmse", "std", "bias", "max")})

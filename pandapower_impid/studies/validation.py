@@ -6,13 +6,14 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..adapters.assumptions import Assumptions
 from ..adapters.library import with_zero_sequence
+from ..adapters.result_data import ResultData
 from ..adapters.study import Study
 from ..adapters.tables import Net, numbers
 from ..adapters.topology import Tree
@@ -20,9 +21,6 @@ from ..core.arrays import Floats
 from ..core.measurement.meters import NO_PHASE, Meters
 from ..findings import Finding, ImpidError, ImpidWarning, listing, refusal
 from .replay import Replay
-
-if TYPE_CHECKING:
-    from ..result import Result
 
 SPIKE_PU = 0.01  # a spike stands out from its meter's other errors by at least this, and by SPIKE_SIGMAS
 SPIKE_SIGMAS = 6.0
@@ -37,41 +35,41 @@ class Validation:
     findings: list[Finding]
 
 
-def validate(result: Result, meas: Any, n: int, max_snapshots: int) -> pd.DataFrame:
-    validation = validation_of(result, meas, n, max_snapshots)
+def validate(data: ResultData, meas: Any, n: int, max_snapshots: int) -> pd.DataFrame:
+    validation = validation_of(data, meas, n, max_snapshots)
     for finding in validation.findings:
         warnings.warn(f"[{finding.code}] {finding.message}", ImpidWarning, stacklevel=3)
     return validation.table
 
 
-def validation_of(result: Result, meas: Any, n: int, max_snapshots: int) -> Validation:
+def validation_of(data: ResultData, meas: Any, n: int, max_snapshots: int) -> Validation:
     for name, value, least in (("n", n, 0), ("max_snapshots", max_snapshots, 1)):
         if not isinstance(value, Integral) or value < least:
             raise refusal("bad_option", f"{name} must be a whole number, {least} or more, not {value!r}.")
     # No type is identified here, so any one of them will do as the library
-    assumptions = Assumptions(list(result._writer.type_names[:1]), power_factor=result._power_factor)
-    study = Study(result._writer.net, meas, assumptions)
+    assumptions = Assumptions(list(data.writer.type_names[:1]), power_factor=data.power_factor)
+    study = Study(data.net, meas, assumptions)
     findings = [finding for finding in study.readings.findings if finding.severity != "info"]
-    replays = list(_replays(result, study, max_snapshots, findings))
+    replays = list(_replays(data, study, max_snapshots, findings))
     if not replays:
         message = "No feeder has readings of both power and voltage to validate with. Check meas."
         raise ImpidError(Finding("no_readings", "error", message), *findings)
 
     errors: list[dict[str, Floats]] = [{} for _ in replays]
     names = []
-    for name, net in _nets(result, n):
+    for name, net in _nets(data, n):
         names.append(name)
-        net.line = _solvable_lines(result, net.line)
+        net.line = _solvable_lines(data, net.line)
         for replay, by_net in zip(replays, errors, strict=True):
             by_net[name] = replay.errors(net)
     table = pd.concat(map(_summary, replays, errors), ignore_index=True)
     table["net"] = pd.Categorical(table["net"], names)
-    return Validation(table, [*findings, *_unrepaired(result), *_unsolved(table)])
+    return Validation(table, [*findings, *_unrepaired(data), *_unsolved(table)])
 
 
-def _replays(result: Result, study: Study, max_snapshots: int, findings: list[Finding]) -> Iterator[Replay]:
+def _replays(data: ResultData, study: Study, max_snapshots: int, findings: list[Finding]) -> Iterator[Replay]:
     for tree in study.trees:
-        if tree.root_bus not in set(result.meters.root_bus):
+        if tree.root_bus not in set(data.meters.root_bus):
             continue
         part = study.part(tree)
         findings += [f for f in part.findings if f.code in RELEVANT or f.severity == "error"]
@@ -81,7 +79,7 @@ def _replays(result: Result, study: Study, max_snapshots: int, findings: list[Fi
             message = f"The feeder at bus {tree.root_bus} is not validated: what its second source feeds in is unknown."
             findings.append(Finding("meshed", "warning", message, buses=(tree.root_bus,)))
             continue
-        meters = _with_corrected_phases(part.model.meters, result.meters)
+        meters = _with_corrected_phases(part.model.meters, data.meters)
         if replay := Replay.of(study.net, tree, meters, max_snapshots):
             yield replay
 
@@ -100,22 +98,22 @@ def _with_corrected_phases(meters: Meters, fitted: pd.DataFrame) -> Meters:
     return replace(meters, phase=np.array([used.get(key, key[2]) for key in keys]))
 
 
-def _nets(result: Result, n: int) -> Iterator[tuple[str, Net]]:
-    yield "input", result._writer._copy()
-    yield "best", result.best_net()
-    yield "calibrated", result.calibrated_net()
-    for number, net in enumerate(result.solution_nets(n) if n else (), 1):
+def _nets(data: ResultData, n: int) -> Iterator[tuple[str, Net]]:
+    yield "input", data.given_net()
+    yield "best", data.best_net()
+    yield "calibrated", data.calibrated_net()
+    for number, net in enumerate(data.solution_nets(n) if n else (), 1):
         yield f"solution {number}", net
 
 
-def _solvable_lines(result: Result, lines: pd.DataFrame) -> pd.DataFrame:
+def _solvable_lines(data: ResultData, lines: pd.DataFrame) -> pd.DataFrame:
     """Values that are missing, but have no bearing on the readings, must not stop the power flow."""
     lines = lines.assign(**{column: numbers(lines, column, 0) for column in ("c_nf_per_km", "g_us_per_km")})
-    idle = (result.lines.status == "unobserved").to_numpy()
+    idle = (data.lines.status == "unobserved").to_numpy()
     for column in ("r_ohm_per_km", "x_ohm_per_km"):
         values = numbers(lines, column)
         lines[column] = np.where(idle & np.isnan(values), 0.1, values)
-    return with_zero_sequence(lines, result._writer.zero_sequence_ratio)
+    return with_zero_sequence(lines, data.writer.zero_sequence_ratio)
 
 
 def _summary(replay: Replay, by_net: dict[str, Floats]) -> pd.DataFrame:
@@ -150,8 +148,8 @@ def _summary(replay: Replay, by_net: dict[str, Floats]) -> pd.DataFrame:
     return table.assign(root_bus=replay.root_bus, root_measured=replay.root_measured)
 
 
-def _unrepaired(result: Result) -> list[Finding]:
-    if not (codes := [f.code for f in result.findings if f.code in REPAIRED and f.severity == "warning"]):
+def _unrepaired(data: ResultData) -> list[Finding]:
+    if not (codes := [f.code for f in data.findings if f.code in REPAIRED and f.severity == "warning"]):
         return []
     message = (
         f"The fit worked around mistakes in its readings ({listing('finding', codes)}), but the validation takes "
