@@ -190,6 +190,28 @@ def test_check_takes_wide_tables_and_tells_what_they_determine(inputs, capsys):
     assert reasons.tolist() == [""] * 5 + ["constant power factor"] * 5 + [""] * 5
 
 
+def test_check_shows_how_the_readings_were_understood(inputs, capsys):
+    meas = pd.read_csv(inputs[1])
+    export = meas.assign(p_mw=meas.p_mw / 4, q_mvar=meas.q_mvar / 4, CT="20/5", Status="X7", Note="n")
+    export.to_csv("export.csv", index=False)
+    assert main(["check", inputs[0], "export.csv"]) == 0
+    said = " ".join(capsys.readouterr().out.split())
+    assert all(text in said for text in ("p_mw active power, in MW", "Note not read", "first rows", "--no-multiply"))
+    stated = ["--multiply", "--good-flag", "x7", "--voltage-timing", f"{meas.bus[1]}=spot", "--power-timing", "end"]
+    assert main(["check", inputs[0], "export.csv", *stated, "--negative-power-factor", "export"]) == 0
+    assert "--no-multiply" not in capsys.readouterr().out
+    assert main(["check", inputs[0], "export.csv", "--good-flag", "ok"]) == 3
+    assert main(["check", inputs[0], "export.csv", "--power-timing", "nobody=end"]) == 3
+    assert "--power-timing has the key 'nobody'" in capsys.readouterr().err
+
+
+def test_jobs_are_capped_on_windows(monkeypatch):
+    monkeypatch.setattr(command.sys, "platform", "linux")
+    assert command._allowed(200) == 200
+    monkeypatch.setattr(command.sys, "platform", "win32")
+    assert (command._allowed(200), command._allowed(8)) == (61, 8)
+
+
 @pytest.mark.parametrize(
     ("options", "said"),
     [

@@ -44,7 +44,7 @@ TEXTS = {
     "two-row wide": long("meter").pivot(index="time", columns="meter").to_csv().encode(),
     "unnamed wide": pd.concat(wide("meter"), axis=1).to_csv().encode(),
 }
-CODES = dict.fromkeys(("german", "stray byte"), ("assumed_encoding",))
+CODES = dict.fromkeys(("german", "stray byte"), ("assumed_encoding",)) | {"codes of currents": ["column_ignored"]}
 
 
 def saved(folder, content, name="export.csv"):
@@ -135,8 +135,8 @@ def test_obis_rows_with_units(tmp_path):
     rows = pd.concat([rows, rows[:5].assign(OBIS="1-0:31.7.0", Einheit="A")])
     rows.to_csv(tmp_path / "rows.csv", sep=";", decimal=",", index=False)
     rows.to_parquet(tmp_path / "rows.parquet")
-    assert_sample(tmp_path / "rows.csv")
-    assert_sample(tmp_path / "rows.parquet")
+    assert_sample(tmp_path / "rows.csv", ["column_ignored"])
+    assert_sample(tmp_path / "rows.parquet", ["column_ignored"])
 
 
 WRITERS = {"csv": pd.DataFrame.to_csv, "xlsx": pd.DataFrame.to_excel, "parquet": pd.DataFrame.to_parquet}
@@ -378,7 +378,9 @@ def test_an_archive_is_called_one(tmp_path):
 
 def test_an_open_quote_does_not_swallow_rows_unnoticed(tmp_path):
     notes = ["ok"] * 30 + ['"open'] + ["ok"] * 41
-    (finding,) = read_measurements(saved(tmp_path, field().assign(note=notes).to_csv(index=False, quoting=3))).findings
+    (_, finding) = read_measurements(
+        saved(tmp_path, field().assign(note=notes).to_csv(index=False, quoting=3))
+    ).findings
     assert "41 line(s)" in finding.message
 
 

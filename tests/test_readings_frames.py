@@ -43,7 +43,7 @@ FORMS = {
     "both as index": lambda: long().set_index(["bus", "time"]),
     "empty phases": lambda: long().assign(phase=[None, "", np.nan] * 24),
     "line to line": lambda: long().assign(vm_v=U_V.ravel() * 3**0.5),
-    "other columns": lambda: long().assign(status="ok", id=range(72), i_a=3.0, **{"power factor": 0.9}),
+    "good status": lambda: long().assign(status="ok"),
     "in parts": lambda: [long()[:30], long()[30:].drop(columns="vm_v"), long()[["time", "bus", "vm_v"]]],
     "wide": wide,
     "wide by meter": lambda: wide("meter"),

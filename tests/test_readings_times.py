@@ -162,7 +162,7 @@ IMPORT, EXPORT = np.maximum(P_KW, 0) / 4, np.maximum(-P_KW, 0) / 4
         ({"1-1:1.29.0 kWh": IMPORT, "1-1:2.29.0 kWh": EXPORT}, []),
         ({"A+ [kWh]": IMPORT, "A- [kWh]": -EXPORT}, ["energy_form"]),
         ({"Bezug [kW]": np.where(P_KW > 0, P_KW, np.nan), "Einspeisung [kW]": np.where(P_KW > 0, np.nan, -P_KW)}, []),
-        ({"P [kW]": P_KW, "Counter [kWh]": np.ones((24, 3))}, []),
+        ({"P [kW]": P_KW, "Counter [kWh]": np.ones((24, 3))}, ["column_ignored"]),
     ],
 )
 def test_interval_energy_keeps_its_stamp(columns, codes):
@@ -196,7 +196,7 @@ def test_counters_give_no_power_over_gaps_resets_or_glitches():
 def test_interval_energy_across_gaps_and_a_change_of_interval():
     time = TIME.delete([5, 6]).append(pd.date_range(TIME[-1], periods=6, freq="1h")[1:])
     table, codes = read(pd.DataFrame({"time": time, "bus": 3, "p_interval_kwh": [0.25] * 22 + [1.0] * 5}))
-    assert (len(table.time), codes) == (22, {"irregular_intervals"})
+    assert (len(table.time), codes) == (26, set())
     np.testing.assert_allclose(table.p_mw, 0.001)
 
 

@@ -71,9 +71,9 @@ def make_parser() -> ArgumentParser:
     command(
         "check",
         "check a net and its readings, and say which lines they can determine",
-        "List what is wrong with a net and its readings, and say which lines the readings\n"
-        "can determine. Nothing is fitted, so mistakes that only a fit shows, such as a wrong\n"
-        "sign, are left to `impid estimate`.",
+        "Show how each column is read, list what is wrong with a net and its readings, and say\n"
+        "which lines the readings can determine. Nothing is fitted, so mistakes that only a fit\n"
+        "shows, such as a wrong sign, are left to `impid estimate`.",
         "example:\n  impid check net.json readings.csv --timezone Europe/Berlin\n\n",
         *(_inputs, _check_output, _reading, _assumptions),
     )
@@ -128,6 +128,16 @@ def _reading(parser: ArgumentParser) -> None:
     for quantity in ("voltage", "power"):
         text = f"a {quantity} is a spot value, or a mean whose stamp is its start or end; METER=WHEN for one meter"
         add(f"--{quantity}-timing", type=_timing, action="append", default=[], metavar="WHEN", help=text)
+    add(
+        "--good-flag",
+        action="append",
+        dest="good_flags",
+        metavar="FLAG",
+        help="a status of measured values; repeatable",
+    )
+    add("--multiply", action=BooleanOptionalAction, help="whether to apply multipliers and transformer ratios")
+    meanings = ("export", "capacitive", "inductive")
+    add("--negative-power-factor", choices=meanings, metavar="MEANING", help="export, capacitive or inductive")
 
 
 def _assumptions(parser: ArgumentParser) -> None:

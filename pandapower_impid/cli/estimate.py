@@ -20,6 +20,7 @@ from .inputs import assumptions, make_method, read_inputs
 
 CHECKPOINT = ".impid-checkpoint"
 CONNECT_SECONDS = 10
+MOST_JOBS_ON_WINDOWS = 61  # ProcessPoolExecutor refuses more there
 
 
 def run(args: Namespace) -> Exit:
@@ -76,10 +77,17 @@ def _executor(args: Namespace) -> Iterator[Any]:
                 step(args, f"Waiting for a worker to join {args.scheduler}")
             yield client
     elif args.jobs is not None:
-        with process_pool(args.jobs) as pool:
+        with process_pool(_allowed(args.jobs)) as pool:
             yield pool
     else:
         yield None
+
+
+def _allowed(jobs: int) -> int:
+    if sys.platform != "win32" or jobs <= MOST_JOBS_ON_WINDOWS:
+        return jobs
+    say(f"Using {MOST_JOBS_ON_WINDOWS} processes, the most that Windows allows in one pool")
+    return MOST_JOBS_ON_WINDOWS
 
 
 def _connect(address: str) -> Any:

@@ -19,6 +19,8 @@ from ..storage.results import METHODS
 from .console import step
 from .netfile import read_net
 
+READING = ["meters", "timezone", "dayfirst", "decimal", "encoding", "sheet"]
+READING += ["good_flags", "multiply", "negative_power_factor"]
 WORDS = {"true": True, "false": False, "none": None}
 
 
@@ -31,9 +33,7 @@ def read_inputs(args: Namespace) -> tuple[Net, Measurements]:
     except ImpidError as error:
         errors += error.findings
     try:
-        options = {
-            name: vars(args)[name] for name in ("meters", "timezone", "dayfirst", "decimal", "encoding", "sheet")
-        }
+        options = {name: vars(args)[name] for name in READING}
         options |= {name: _timing(name, vars(args)[name]) for name in ("voltage_timing", "power_timing")}
         meas = read_measurements(_source(args.meas), columns={old: new or None for old, new in args.column}, **options)
     except ImpidError as error:

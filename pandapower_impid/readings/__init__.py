@@ -6,6 +6,7 @@ bus, `binding` ties them to a net, and `table` lines them up.
 
 from .binding import Readings, bind
 from .measurements import Measurements, read_measurements
+from .preview import preview
 from .table import MeterTable
 
-__all__ = ["Measurements", "MeterTable", "Readings", "bind", "read_measurements"]
+__all__ = ["Measurements", "MeterTable", "Readings", "bind", "preview", "read_measurements"]

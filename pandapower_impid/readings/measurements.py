@@ -18,15 +18,18 @@ import pandas as pd
 from ..findings import Finding, ImpidError, listing, refusal
 from .files.register import Register, read_register
 from .files.sources import Input
+from .series.apparent import NEGATIVE_POWER_FACTORS
 from .series.statements import Statements, by_source, check_timing
 from .series.tidy import tidy
-from .tables.headers import describe, plain, role_of
-from .tables.labels import text_of
-from .tables.stamps import utc_offset
-from .tracks import NO_PHASE, PER_UNIT, VOLTS, Options, P, Q, Source, Track
+from .tables.flags import spelled
+from .tables.headers import describe, role_of
+from .tables.labels import plain, text_of
+from .tables.ratios import RATIOS
+from .tables.spellings import utc_offset
+from .tracks import CURRENT, NO_PHASE, PER_UNIT, PHASE_NAMES, VOLTS, Options, P, Q, Source, Track
 
 _Part: TypeAlias = pd.DataFrame | str | os.PathLike[str]
-_COLUMNS = {P: "p_mw", Q: "q_mvar", PER_UNIT: "vm_pu", VOLTS: "vm_v"}
+_COLUMNS = {P: "p_mw", Q: "q_mvar", PER_UNIT: "vm_pu", VOLTS: "vm_v", CURRENT: "i_ka"}
 
 
 class Measurements:
@@ -51,9 +54,13 @@ class Measurements:
         return tuple(found)
 
     def to_frame(self) -> pd.DataFrame:
-        """All readings as they were understood: a long frame in MW, Mvar and pu (`vm_pu`) or volts (`vm_v`)."""
+        """All readings as they were understood: a long frame in MW, Mvar, kA and pu (`vm_pu`) or volts (`vm_v`)."""
+        return self._frame(set(self._input.sources()))
+
+    def _frame(self, sources: set[Source]) -> pd.DataFrame:
         read = self._input
-        tracks = read.tracks + [track for file in read.files for track in file.tracks(file.phases.keys(), [])]
+        tracks = [track for track in read.tracks if track.source in sources]
+        tracks += [track for file in read.files for track in file.tracks(sources, [])]
         tracks = tidy(tracks, read.options.zone, [])
         if not tracks:
             return pd.DataFrame(columns=["time", "bus", "p_mw", "q_mvar", "vm_pu"])
@@ -69,7 +76,7 @@ class Measurements:
         return frame.dropna(how="all", subset=list(values)).sort_values("time", kind="stable", ignore_index=True)
 
     def _labels(self, tracks: list[Track]) -> pd.DataFrame:
-        """The bus, meter and phase of each track, as far as any has one."""
+        """The bus, meter, element and phase of each track, as far as any has one."""
         sources = [track.source for track in tracks]
         either = [source.meter for source in sources if source.kind == "either"]
         if self._register is None and all(re.fullmatch(r"0|[1-9]\d{0,6}", label) for label in either):
@@ -77,12 +84,20 @@ class Measurements:
         listed = {meter: min(entries) for meter, entries in (self._register or {}).items() if len(entries) == 1}
         places = [listed.get(source.meter, (source.bus, NO_PHASE)) for source in sources]
         phases = [phase if t.phase == NO_PHASE else t.phase for t, (_, phase) in zip(tracks, places, strict=True)]
-        columns: dict[str, list[Any]] = {
+        columns: dict[str, Any] = {
             "bus": [int(bus) if bus.isdecimal() else bus or None for bus, _ in places],
             "meter": [source.meter or None for source in sources],
-            "phase": [("a", "b", "c", None)[phase] for phase in phases],
+            "line": _indexes([source.line for source in sources]),
+            "trafo": _indexes([source.trafo for source in sources]),
+            "phase": [PHASE_NAMES[phase] or None for phase in phases],
         }
-        return pd.DataFrame({name: cells for name, cells in columns.items() if any(c is not None for c in cells)})
+        return pd.DataFrame({name: cells for name, cells in columns.items() if pd.notna(cells).any()})
+
+
+def _indexes(labels: list[str]) -> Any:
+    """Integers if all are, with NA for none."""
+    cells = [int(label) if re.fullmatch(r"\d{1,18}", label) else label or None for label in labels]
+    return cells if any(isinstance(cell, str) for cell in cells) else pd.array(cells, "Int64")
 
 
 def read_measurements(
@@ -97,6 +112,9 @@ def read_measurements(
     sheet: str | None = None,
     voltage_timing: str | Mapping[Any, str] | None = None,
     power_timing: str | Mapping[Any, str] | None = None,
+    good_flags: str | int | Iterable[str | int] | None = None,
+    multiply: bool | None = None,
+    negative_power_factor: str | None = None,
 ) -> Measurements:
     """Read meter readings from CSV, xlsx or Parquet files, folders of them, OutputWriter folders or DataFrames.
 
@@ -116,28 +134,68 @@ def read_measurements(
         voltage_timing: What the stamp of a voltage means: `"spot"` for an instant, `"start"` or `"end"` for a mean over
             the interval that starts or ends there. A mapping gives it by meter ID or bus.
         power_timing: The same for active and reactive power.
+        good_flags: The values of a status column that mark measured readings. Those with any other are left out.
+        multiply: Whether to apply multipliers and transformer ratios from the readings or the table of meters.
+        negative_power_factor: What one means: `"export"`, or that the reactive power is `"capacitive"` or
+            `"inductive"`. A positive one then means the opposite.
 
     Raises:
         ImpidError: If the input is unreadable, ambiguous or empty. It names every cause and its remedy.
     """
-    options = Options(_checked_columns(columns or {}), _zone(timezone), dayfirst, decimal, encoding, sheet)
-    _check_text_options(options)
     check_timing("voltage_timing", voltage_timing)
     check_timing("power_timing", power_timing)
-    register = None if meters is None else read_register(meters, options)
+    _check_choice("decimal", decimal, (".", ","))
+    _check_choice("dayfirst", dayfirst, (True, False))
+    _check_choice("multiply", multiply, (True, False))
+    _check_choice("negative_power_factor", negative_power_factor, NEGATIVE_POWER_FACTORS)
+    _check_encoding(encoding)
+    timing = {key: value for key, value in (("v", voltage_timing), ("p", power_timing)) if isinstance(value, str)}
+    names, zone, good = _checked_columns(columns or {}), _zone(timezone), _flags(good_flags)
+    options = Options(names, zone, dayfirst, decimal, encoding, sheet, good, multiply, timing)
+    found: list[Finding] = []
+    register = None if meters is None else read_register(meters, options, found)
     meter_file = Path(meters).expanduser().resolve() if isinstance(meters, str | os.PathLike) else None
-    read = Input(options, "bus" if register is None else "meter", meter_file)
+    read = Input(options, "bus" if register is None else "meter", meter_file, findings=found)
     read.read(source)
-    if not read.sources():
+    sources = read.sources()
+    if not sources:
         message = "The input holds no readings. Check the export's period and filters, and the path if it is a folder."
         raise ImpidError(Finding("no_readings", "error", message), *read.findings)
+    read.findings += _idle_options(options) + _alike_but_for_case(sources)
     if unused := [
         repr(name) for name, new in (columns or {}).items() if new and plain(text_of(name)) not in options.met
     ]:
         message = f"The input has no {listing('column', unused)}, which `columns` renames. Check the spelling."
         read.findings.append(Finding("column_ignored", "warning", message))
-    read.apply(Statements(_timings(read.sources(), register or {}, voltage_timing, power_timing)))
+    timings = _timings(sources, register or {}, voltage_timing, power_timing)
+    read.apply(Statements(timings, negative_power_factor or ""))
     return Measurements(read, register)
+
+
+def _idle_options(options: Options) -> list[Finding]:
+    uses = {use for table in options.uses.values() for use in table.values()}
+    idle = [("good_flags", "status")] * (options.good_flags is not None and "status" not in uses)
+    idle += [("multiply", "multiplier")] * bool(options.multiply and uses.isdisjoint(RATIOS.values()))
+    message = "`{0}` has no effect, since no {1} was found. Name its column: columns={{'my column': '{1}'}}."
+    return [Finding("column_ignored", "warning", message.format(*case)) for case in idle]
+
+
+def _alike_but_for_case(sources: list[Source]) -> list[Finding]:
+    spellings = defaultdict(set)
+    for source in sources:
+        spellings[source.meter.casefold()].add(source.meter)
+    alike = [" and ".join(sorted(names)) for names in spellings.values() if len(names) > 1]
+    message = (
+        f"Some meter IDs differ only in letter case: {'; '.join(alike[:8])}. In a net they count as one meter, unless "
+        "they are on different buses or each is listed by its own spelling."
+    )
+    return [Finding("matched_loosely", "info", message)] if alike else []
+
+
+def _flags(good: Any) -> tuple[str, ...] | None:
+    if good is None:
+        return None
+    return tuple(sorted(map(spelled, good if isinstance(good, Iterable) and not isinstance(good, str) else [good])))
 
 
 def _timings(sources: list[Source], register: Register, voltage: Any, power: Any) -> dict[Source, dict[str, str]]:
@@ -164,7 +222,8 @@ def _checked_columns(columns: Mapping[str, str | None]) -> dict[str, str | None]
             raise refusal(
                 "bad_option",
                 f"`columns` maps {name!r} to {target!r}, which is not understood. Use time, date, bus, meter, phase, "
-                "None, or a quantity with its unit, such as p_kw, q_kvar, vm_v or p_import_counter_kwh.",
+                "status, multiplier, None, or a quantity with its unit, such as "
+                "p_kw, q_kvar, vm_v or p_import_counter_kwh.",
             )
     return {plain(text_of(name)): target for name, target in columns.items()}
 
@@ -180,13 +239,14 @@ def _zone(timezone: str | tzinfo | None) -> tzinfo | None:
         raise refusal("bad_option", message) from None
 
 
-def _check_text_options(options: Options) -> None:
-    if options.decimal not in (None, ".", ","):
-        raise refusal("bad_option", f"`decimal` is '.' or ',', not {options.decimal!r}.")
-    if options.dayfirst not in (None, True, False):
-        raise refusal("bad_option", f"`dayfirst` is True or False, not {options.dayfirst!r}.")
+def _check_choice(option: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if value is not None and value not in choices:
+        raise refusal("bad_option", f"`{option}` is {' or '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _check_encoding(encoding: str | None) -> None:
     try:
-        codecs.lookup(options.encoding or "utf-8")
+        codecs.lookup(encoding or "utf-8")
     except (LookupError, TypeError):
-        message = f"The encoding {options.encoding!r} is unknown. Use a name such as 'cp1251' or 'gbk'."
+        message = f"The encoding {encoding!r} is unknown. Use a name such as 'cp1251' or 'gbk'."
         raise refusal("bad_option", message) from None

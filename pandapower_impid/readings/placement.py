@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ..adapters.tables import in_service
 from ..findings import Finding, listing, refusal
 from .files.register import Register
+from .monitors import fed_elements
 from .tables.labels import bus_label, loosely, text_of
 from .tracks import NO_PHASE, Source, about, named
 
@@ -89,11 +90,12 @@ def place(
             found = directory.by_meter(source.meter, listed_as)
         if found:
             places[source] = found
+    unknown = [source for source in sources if source not in places]
+    places = _with_elements(_one_spelling(places, directory), net, findings)
     if any(s.kind.startswith("position") and s.bus != found.source.bus for s, found in places.items()):
         message = "The OutputWriter's columns count from 0 where net.bus does not, so they were read as its positions."
         findings.append(Finding("matched_by_position", "info", message))
     findings += _unlogged_elements(places, net) + _silent_meters(places, spellings, directory)
-    unknown = [source for source in sources if source not in places]
     return places if not unknown else _reported(places, unknown, directory, findings)
 
 
@@ -127,7 +129,7 @@ def _spellings(sources: Collection[Source], directory: _Directory, findings: lis
     unlisted = sorted(meter for meter in meters if meter not in directory.meters)
     if not unlisted:
         return {}
-    read, listed = Counter(map(loosely, meters)), Counter(map(loosely, directory.meters))
+    read, listed = Counter(map(loosely, {m.casefold() for m in meters})), Counter(map(loosely, directory.meters))
     names = {key: name for name in directory.meters if read[key := loosely(name)] == listed[key] == 1}
     spellings = {meter: names[loosely(meter)] for meter in unlisted if loosely(meter) in names}
     if spellings:
@@ -135,6 +137,48 @@ def _spellings(sources: Collection[Source], directory: _Directory, findings: lis
         message = f"{len(spellings)} meter ID(s) were matched by resemblance, as {meter} to {name}. Store IDs as text."
         findings.append(Finding("matched_loosely", "info", message))
     return spellings
+
+
+def _one_spelling(places: dict[Source, Place], directory: _Directory) -> dict[Source, Place]:
+    """IDs on one bus that differ only in letter case are one meter, unless several of them are listed."""
+    alike = defaultdict(set)
+    for found in places.values():
+        alike[found.source.bus, found.source.meter.casefold()].add(found.source.meter)
+    for source, found in places.items():
+        names = alike[found.source.bus, found.source.meter.casefold()]
+        if len(names) > 1 and len(listed := names & directory.meters.keys()) < 2:
+            places[source] = found._replace(source=found.source._replace(meter=min(listed or names)))
+    return places
+
+
+def _with_elements(places: dict[Source, Place], net: Any, findings: list[Finding]) -> dict[Source, Place]:
+    """Monitors get the index of what they feed. Customers' exports may name their station in such a column too."""
+    monitors = {
+        source: found.source._replace(line=source.line, trafo=source.trafo)
+        for source, found in places.items()
+        if source.element
+    }
+    if not monitors:
+        return places
+    fed = fed_elements(set(monitors.values()), net)
+    consumers = {str(bus) for table in _CUSTOMERS for bus in in_service(net, table).get("bus", ())}
+    astray = defaultdict(list)
+    for source, monitor in monitors.items():
+        if monitor in fed:
+            places[source] = places[source]._replace(source=fed[monitor])
+            continue
+        astray[monitor.bus in consumers].append(monitor)
+        if monitor.bus not in consumers:
+            del places[source]
+    for consuming, (first, *others) in astray.items():
+        table, label = first.element or ("", "")
+        message = (
+            f"the net has no single element at the bus that the column `line` or `trafo` names, such as {table} "
+            f"{label!r}. The readings {'count as those of customers' if consuming else 'were left out'}. For a flow, "
+            f"give one index or name. Otherwise drop the column: read_measurements(..., columns={{{table!r}: None}})."
+        )
+        findings.append(about("unknown_line", "warning", message, [first, *others]))
+    return places
 
 
 def _by_position(source: Source, directory: _Directory) -> Place | None:

@@ -1,6 +1,7 @@
 """The form that readings have between the file and the table: one track per meter and phase."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import tzinfo
@@ -12,9 +13,13 @@ import pandas as pd
 from ..findings import Finding, Severity, listing
 
 NO_PHASE = -1
+PHASE_NAMES = ("a", "b", "c", "ab", "bc", "ca", "")  # by number
+PAIRS = (3, 4, 5)
 NAT = np.iinfo(np.int64).min
 SECOND = 10**9
 MINUTE = 60 * SECOND
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
 
 
 class Source(NamedTuple):
@@ -22,24 +27,33 @@ class Source(NamedTuple):
 
     `kind` is empty where the input says which of bus and meter it names. It is `either` for the label of a wide
     column (kept in `meter`), `position of N` for a `bus` that may count rows of `net.bus`, or the table of the net that
-    `meter` indexes.
+    `meter` indexes. `line` or `trafo` names the element into which the power or current flows from the bus; both are
+    empty for a customer. Once a source is placed in a net, `bus`, `line` and `trafo` are indexes there.
     """
 
     bus: str = ""
     meter: str = ""
     kind: str = ""
+    line: str = ""
+    trafo: str = ""
 
-    def order(self) -> tuple[int, str, str, str]:
+    @property
+    def element(self) -> tuple[str, str] | None:
+        """The table and the label of what is fed, for a monitor."""
+        return ("line", self.line) if self.line else ("trafo", self.trafo) if self.trafo else None
+
+    def order(self) -> tuple[int, tuple[str, ...]]:
         """By the number of the bus, then by meter."""
-        return len(self.bus), self.bus, self.meter, self.kind
+        return len(self.bus), tuple(self)
 
 
 class Channel(NamedTuple):
     """What a series of numbers measures.
 
-    Powers are in MW and Mvar, energies in MWh and Mvarh, `v` in volts. The form `energy` is not yet known to be an
-    `interval` or a `counter`. `sign` is 1 for import, -1 for export and 0 for their balance. `part` tells apart
-    the tariffs and quadrants that add up to part 0.
+    The powers `p`, `q` and `s` are in MW, Mvar and MVA, their energies in those times hours, `v` in volts and `i` in
+    kA. The form `energy` is not yet known to be an `interval` or a `counter`, and a `spot` power yields to both. The
+    form `span` holds the ns that each row's interval lasts, or 0 where the row does not say. `sign` is 1 for import,
+    -1 for export and 0 for their balance. `part` tells apart the tariffs and quadrants that add up to part 0.
     """
 
     quantity: str
@@ -52,8 +66,14 @@ class Channel(NamedTuple):
         """Its key in `Track.timing`."""
         return "v" if self.quantity in ("v", "pu") else "p"
 
+    @property
+    def span(self) -> "Channel":
+        """The channel that holds the lengths of its intervals."""
+        return Channel(self.quantity, "span", self.sign)
+
 
 P, Q, VOLTS, PER_UNIT = Channel("p"), Channel("q"), Channel("v"), Channel("pu")
+CURRENT, APPARENT, POWER_FACTOR = Channel("i"), Channel("s"), Channel("pf")
 
 
 class Clock(NamedTuple):
@@ -72,8 +92,8 @@ class Clock(NamedTuple):
 class Track(NamedTuple):
     """N readings of one meter on one phase. Tracks share arrays, so none is ever written to.
 
-    `timing` says what a stamp means for `p` (P and Q) and for `v`: `spot` for an instant, `start` or `end` for a mean
-    over the interval that starts or ends there. A key is absent where that is unknown.
+    `timing` says what a stamp means for `p` (P, Q and current) and for `v`: `spot` for an instant, `start` or `end`
+    for a mean over the interval that starts or ends there. A key is absent where that is unknown.
     """
 
     source: Source
@@ -82,9 +102,19 @@ class Track(NamedTuple):
     time: np.ndarray  # (N,) int64, or float64 for fractional steps
     values: Mapping[Channel, np.ndarray]  # (N,) float64 each, NaN for no reading
     timing: Mapping[str, str] = {}
+    negative_power_factor: str = ""  # what the user says it means
+    dead_l2: bool = False  # the meter always shows 0 V on L2
 
     def rows(self, which: np.ndarray) -> "Track":
         return self._replace(time=self.time[which], values={key: data[which] for key, data in self.values.items()})
+
+    def only(self, *channels: Channel) -> "Track":
+        return self._replace(values={key: data for key, data in self.values.items() if key in channels})
+
+    def at(self, time: np.ndarray, channel: Channel) -> np.ndarray:
+        """The values at other times, and NaN where there is none. The track's own times must be sorted."""
+        rows = np.searchsorted(self.time, time).clip(max=len(self.time) - 1)
+        return np.where(self.time[rows] == time, self.values[channel][rows], np.nan)
 
     def holding(self, values: Mapping[Channel, np.ndarray]) -> "Track":
         """This track with other values, less the channels that are empty."""
@@ -101,6 +131,12 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    good_flags: tuple[str, ...] | None = None
+    multiply: bool | None = None
+    timing: Mapping[str, str] = field(default_factory=dict)  # as far as it is stated for all meters alike
+    # Filled while reading:
+    ratios: dict[str, dict[str, float]] = field(default_factory=dict)  # by meter, from the table of meters
+    uses: dict[str, dict[str, str]] = field(default_factory=dict, repr=False)  # by table and column, in words
     met: set[str] = field(default_factory=set, repr=False)  # the names in `columns` that the input was seen to have
 
 
@@ -123,6 +159,21 @@ def is_empty(values: np.ndarray) -> bool:
 
 def in_order(tracks: Iterable[Track]) -> list[Track]:
     return sorted(tracks, key=lambda track: (track.source.order(), track.phase))
+
+
+def by_meter(tracks: Iterable[Track]) -> list[list[Track]]:
+    meters = defaultdict(list)
+    for track in tracks:
+        meters[track.source].append(track)
+    return list(meters.values())
+
+
+def side_by_side(tracks: list[Track]) -> Track:
+    """One track from sorted ones that hold different channels."""
+    time = all_times(tracks)
+    values = {channel: track.at(time, channel) for track in tracks for channel in track.values}
+    timing = {c.group: track.timing[c.group] for track in tracks for c in track.values if c.group in track.timing}
+    return tracks[0]._replace(time=time, values=values, timing=timing)
 
 
 def all_times(tracks: Iterable[Track]) -> np.ndarray:

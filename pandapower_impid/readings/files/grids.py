@@ -8,7 +8,8 @@ from ...findings import ImpidError, refusal
 from ..tables.headers import describe, role_of
 from ..tables.labels import meter_id, text_of
 from ..tables.layout import Heading, Layout, lay_out, renamed
-from ..tables.stamps import looks_like_date, times_of_day
+from ..tables.spellings import looks_like_date, times_of_day
+from ..tables.timeaxis import is_date
 from ..tables.vocabulary import TIME_ROLES
 from ..tracks import Options
 from .frames import heading_of
@@ -27,11 +28,12 @@ def no_table(name: str) -> ImpidError:
 
 def find_table(rows: Grid, name: str, key: str | None, titles: tuple[str, ...], options: Options) -> tuple[Layout, int]:
     """The layout, and the position of the first row of data. `titles` are the names of the file and the sheet."""
-    header, column = _header(rows, options) or _header_by_data(rows) or (None, 0)
+    header, column = _header(rows, options) or _header_of_dates(rows) or _header_by_data(rows) or (None, 0)
     if header is None:
         raise no_table(name)
     start = header + 1
-    while start < len(rows) and not _is_data(rows[start], column):
+    across = any(map(is_date, rows[header][:50])) and not times_of_day(dict(enumerate(rows[header])))
+    while start < len(rows) and not (any(rows[start]) if across else _is_data(rows[start], column)):
         start += 1
     counts_rows = start < len(rows) and "".join(rows[start][column : column + 1]).isdecimal()
     refusals = []
@@ -73,14 +75,13 @@ def _stated_meter(rows: Grid, options: Options) -> str:
     """The ID in a title row such as `Meter ID: 007`."""
     for row in rows:
         cells = [part.strip() for cell in row for part in cell.split(":", 1) if part.strip()]
-        if len(cells) == 2 and role_of(renamed(cells[0], options) or "") == "meter" and not role_of(cells[1]):
+        if (
+            len(cells) == 2
+            and role_of(renamed(cells[0], options) or "") == "meter"
+            and role_of(cells[1]) in ("", "line", "trafo")
+        ):
             return meter_id(cells[1])
     return ""
-
-
-def _is_date(cell: str) -> bool:
-    """An OBIS code looks like one."""
-    return looks_like_date(cell) and not (describe(cell).quantity or describe(cell).other or role_of(cell))
 
 
 def _header(rows: Grid, options: Options) -> tuple[int, int] | None:
@@ -89,7 +90,7 @@ def _header(rows: Grid, options: Options) -> tuple[int, int] | None:
     for i, row in enumerate(rows):
         if found and _holds_readings(rows[found[0] : i], found[1]):
             break
-        if any(map(_is_date, row[:50])) and not times_of_day(dict(enumerate(row))):
+        if any(map(is_date, row[:50])) and not times_of_day(dict(enumerate(row))):
             continue
         for column, cell in enumerate(row):
             if not cell[-1:].isdigit() or options.columns:
@@ -109,6 +110,18 @@ def _holds_readings(rows: Grid, time_column: int) -> bool:
         or any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in timed[-1][:50])
         or len({row[time_column] for row in timed}) > 10
     )
+
+
+def _header_of_dates(rows: Grid) -> tuple[int, int] | None:
+    """The row of a table that has its times across the header: the last with dates, above others as wide."""
+    dated = [i for i, row in enumerate(rows) if sum(map(is_date, row[:20])) > 1]
+    if not dated or any(is_date(cell) for row in rows[dated[-1] + 1 :] for cell in row[:20]):
+        return None
+    header, *below = rows[dated[-1] :]
+    dates = [i for i, cell in enumerate(header) if looks_like_date(cell)]
+    numbered = any(re.fullmatch(r"-?\d[\d.,]*", row[dates[-1]]) for row in below if dates[-1] < len(row))
+    first = next(i for i in range(len(header)) if header[i] or any("".join(row[i : i + 1]) for row in below))
+    return (dated[-1], first) if numbered or len(dates) > 3 else None
 
 
 def _header_by_data(rows: Grid) -> tuple[int, int] | None:

@@ -4,7 +4,7 @@ import ast
 import hashlib
 import tempfile
 import weakref
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Set
 from pathlib import Path
 from threading import Lock
@@ -20,8 +20,8 @@ from ...findings import Finding, refusal
 from .. import limits
 from ..series.statements import Statements
 from ..tables.decoder import Columns, Decoder
-from ..tables.layout import Heading, lay_out
-from ..tracks import Channel, Options, Source, Track
+from ..tables.layout import SOURCES, Heading, lay_out
+from ..tracks import POWER_FACTOR, Channel, Options, P, Source, Track
 from .formats import opening
 from .frames import heading_of
 
@@ -53,7 +53,7 @@ class ParquetTable:
             pandas = file.schema_arrow.pandas_metadata or {}
             self._steps = next((i for i in pandas.get("index_columns", ()) if isinstance(i, dict)), {})
             self._decoder = Decoder(lay_out(self._heading(file.schema_arrow, titles), options), options)
-            self._ids = [i for role, i in self._decoder.layout.keys.items() if role in ("bus", "meter")]
+            self._ids = [i for role, i in self._decoder.layout.keys.items() if role in SOURCES]
             self._survey(file)
         findings += self._decoder.findings()
 
@@ -77,19 +77,23 @@ class ParquetTable:
         return Heading(self._path.name, columns, titles, names, index, counts_rows)
 
     def _survey(self, file: Any) -> None:
-        """Note the sources in each row group, and settle the order of day and month on all dates at once."""
+        """Note the sources in each row group, and settle on all rows at once how to read their dates and flags."""
         layout = self._decoder.layout
         groups: dict[tuple[Any, ...], set[int]] = defaultdict(set)
-        texts = [i for i in layout.time if self._is_text(file, i)]
-        dates: set[Any] = set()
+        time = [i for i in layout.time.columns if len(layout.time.columns) > 1 or self._is_text(file, i)]
+        dates: set[tuple[Any, ...]] = set()
+        flags: dict[int, Counter[Any]] = {i: Counter() for i in layout.flags}
         for group in range(file.num_row_groups):
-            for batch in self._batches(file, [group], [*layout.keys.values(), *texts[:1]]):
-                keys = batch.select([str(i) for i in layout.keys.values()])
-                distinct = keys.group_by(keys.column_names, use_threads=False).aggregate([]) if layout.keys else None
-                for key in zip(*distinct.to_pydict().values(), strict=True) if distinct else [()]:
+            for batch in self._batches(file, [group], [*layout.keys.values(), *time, *flags]):
+                for key in _distinct(batch, list(layout.keys.values())):
                     groups[key].add(group)
-                dates.update(batch[str(texts[0])].unique().to_pylist() if texts else ())
-        self._decoder.calendar.read([pd.Series(list(dates), dtype=object)])
+                dates.update(_distinct(batch, time))
+                for i, counts in flags.items():
+                    counts.update({c["values"]: c["counts"] for c in batch[str(i)].value_counts().to_pylist()})
+        if time and dates:
+            self._decoder.calendar.read([pd.Series(cells) for cells in zip(*dates, strict=True)])
+        for i, counts in flags.items():
+            self._decoder.flags.learn(i, counts)
         roles = [dict(zip(layout.keys, key, strict=True)) for key in groups]
         for (key, held), slots in zip(groups.items(), self._decoder.slots(roles), strict=True):
             if slots is None:
@@ -99,6 +103,8 @@ class ParquetTable:
                 self.channels.add(entry.channel)
                 self._groups[source] |= held
                 self._cells[source].add(key[: len(self._ids)])
+        if POWER_FACTOR in self.channels:
+            self.channels.add(P)  # it may be computed
 
     def _is_text(self, file: Any, column: int) -> bool:
         schema = file.schema_arrow
@@ -167,6 +173,15 @@ class ParquetTable:
             content = hashlib.file_digest(file, "sha256")
         content.update(repr((layout.time, layout.keys, layout.fields, self._constants, self.statements)).encode())
         return content.digest()
+
+
+def _distinct(batch: Any, columns: list[int]) -> list[tuple[Any, ...]]:
+    """The combinations of cells that occur in these columns."""
+    if not columns:
+        return [()]
+    names = [str(i) for i in columns]
+    distinct = batch.select(names).group_by(names, use_threads=False).aggregate([])
+    return list(zip(*distinct.to_pydict().values(), strict=True))
 
 
 def _state(path: Path) -> tuple[int, int]:

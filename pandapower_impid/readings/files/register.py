@@ -8,11 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from ...findings import refusal
+from ...findings import Finding, refusal
 from .. import limits
 from ..tables.headers import role_of
-from ..tables.labels import bus_label, meter_id, phase_of, text_of
+from ..tables.labels import bus_label, loosely, meter_id, phase_of, text_of
 from ..tables.layout import renamed
+from ..tables.ratios import RATIOS, read_ratios
 from ..tracks import NO_PHASE, Options
 from .formats import format_of, opening
 from .textfile import read_head
@@ -21,8 +22,8 @@ from .workbook import sheets
 Register = Mapping[str, set[tuple[str, int]]]  # meter: each bus and phase that it is listed with
 
 
-def read_register(meters: Any, options: Options) -> Register:
-    """From a mapping, a Series, a DataFrame or a file."""
+def read_register(meters: Any, options: Options, findings: list[Finding]) -> Register:
+    """From a mapping, a Series, a DataFrame or a file. The meters' multipliers go to `options.ratios`."""
     if isinstance(meters, Mapping | pd.Series):
         grids = [[["meter", "bus"], *map(list, meters.items())]]
     elif isinstance(meters, pd.DataFrame):
@@ -38,11 +39,32 @@ def read_register(meters: Any, options: Options) -> Register:
             meter = next((roles.index(role) for role in ("meter", "customer") if role in roles), None)
             if "bus" in roles and (meter is not None or row[0] is None):
                 phase = roles.index("phase") if "phase" in roles else None
+                _read_ratios(
+                    [dict(enumerate(cells)) for cells in rows[i + 1 :]], meter or 0, roles, row, options, findings
+                )
                 return _entries(rows[i + 1 :], meter or 0, roles.index("bus"), phase, names)
     raise refusal(
         "missing_column",
         "`meters` has no columns `meter` and `bus`. Pass a table or file with both, or a mapping such as {'A17': 3}.",
     )
+
+
+def _read_ratios(
+    rows: list[dict[int, Any]],
+    meter: int,
+    roles: list[str],
+    names: list[Any],
+    options: Options,
+    findings: list[Finding],
+) -> None:
+    for role in sorted(RATIOS.keys() & roles):
+        at, table = roles.index(role), "The table of meters"
+        options.uses.setdefault(table, {})[text_of(names[at])] = RATIOS[role]
+        ratios = read_ratios((row.get(at) for row in rows), table, text_of(names[at]), options, findings)
+        for row, ratio in zip(rows, ratios.tolist(), strict=True):
+            name = meter_id(row.get(meter))
+            options.ratios.setdefault(name, {})[role] = ratio
+            options.ratios.setdefault(loosely(name), {}).setdefault(role, ratio)
 
 
 def _grid(frame: pd.DataFrame) -> list[list[Any]]:

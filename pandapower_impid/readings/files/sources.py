@@ -2,8 +2,9 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,7 @@ class Input:
                 break
         if errors:
             raise ImpidError(*errors)
+        self.findings[:] = _said_once(self.findings)
         if strangers:
             message = (
                 f"Found no table with a time column in {listing('file', strangers)}. Move away what is no readings."
@@ -127,3 +129,17 @@ class Input:
             else:
                 limits.TEXT_BYTES.check(part.stat().st_size, part.name)
                 self.tracks += read_text(part, key, stem, self.options, self.findings)
+
+
+def _said_once(findings: list[Finding]) -> list[Finding]:
+    """A folder may hold thousands of tables with the same columns."""
+    tables = defaultdict(list)
+    for finding in findings:
+        table, colon, rest = finding.message.partition(": ")
+        tables[replace(finding, message=colon + rest) if colon else finding].append(table if colon else "")
+    return [
+        replace(
+            finding, message=names[0] + f" and {len(set(names)) - 1:,} more" * (len(set(names)) > 1) + finding.message
+        )
+        for finding, names in tables.items()
+    ]

@@ -1,7 +1,6 @@
 """Readings in delimited text, streamed through Arrow's parser."""
 
 import codecs
-import csv
 import io
 import re
 from array import array
@@ -19,10 +18,11 @@ import pyarrow.compute as pc
 from ...findings import Finding, refusal
 from .. import limits
 from ..tables.decoder import Columns, Decoder
-from ..tables.labels import decoded, text_of
+from ..tables.labels import decoded
 from ..tables.layout import Layout
 from ..tracks import Options, Track, about
 from .grids import HEAD_ROWS, Grid, check_repeated_header, find_table
+from .separators import cells_of, is_spaced, separator_of, spaced_rows, unpadded
 
 _BLOCK = 2**21
 _SHARING = 16  # blocks to a dictionary of labels
@@ -42,6 +42,7 @@ class Head(NamedTuple):
     lines: list[int]  # how many lines come before each row, and after the last
     separator: str
     encoding: str | None  # None: UTF-8, with Windows-1252 for bytes that are not
+    padded: bool = False  # a run of spaces is one separator
 
 
 def read_head(path: Path, encoding: str | None, lines: int | None = HEAD_ROWS) -> Head:
@@ -64,8 +65,11 @@ def read_head(path: Path, encoding: str | None, lines: int | None = HEAD_ROWS) -
         raise ValueError("it is not text")
     starts = _row_starts(texts)
     texts = [" ".join(texts[start:stop]) for start, stop in pairwise(starts)]
-    separator = _separator(texts[:HEAD_ROWS])
-    return Head([_cells(text, separator) for text in texts], starts, separator, encoding)
+    if is_spaced(texts[:HEAD_ROWS]):
+        rows, padded = spaced_rows(texts)
+        return Head(rows, starts, " ", encoding, padded)
+    separator = separator_of(texts[:HEAD_ROWS])
+    return Head([cells_of(text, separator) for text in texts], starts, separator, encoding)
 
 
 def _row_starts(lines: list[str]) -> list[int]:
@@ -83,19 +87,6 @@ def _marked_encoding(raw: bytes) -> str | None:
     if abs(even - odd) > len(raw[:200]) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    if '"' not in line:
-        return [text_of(cell) for cell in line.split(separator)]
-    return [text_of(cell) for cell in next(csv.reader(io.StringIO(line), delimiter=separator, skipinitialspace=True))]
-
-
-def _separator(lines: list[str]) -> str:
-    """The one that most lines have. A comma loses a tie, since it may be a decimal mark."""
-    bare = [re.sub(r'"[^"]*"', "", line[:2000]) for line in lines]
-    shares = {separator: sum(separator in line for line in bare) for separator in "\t;|,"}
-    return next(separator for separator, share in shares.items() if share >= 0.6 * max(shares.values()))
 
 
 def read_text(path: Path, key: str | None, stem: str, options: Options, findings: list[Finding]) -> list[Track]:
@@ -116,7 +107,7 @@ def read_text(path: Path, key: str | None, stem: str, options: Options, findings
         )
     decoder = Decoder(layout, options, None if head.separator == ";" else ".")
     with pa.input_stream(str(path)) as stream:
-        text = _Utf8(stream, head.encoding)
+        text = _Utf8(stream, head.encoding, head.padded)
         tracks = decoder.tracks(_columns(_blocks(text, head.separator, head.lines[start], width, decoder), decoder))
     findings += decoder.findings()
     if text.recoded and not head.encoding and (odd := [t.source for t in tracks if not t.source.meter.isascii()]):
@@ -168,8 +159,8 @@ def _blocks(
 
 
 def _without_headers(batch: Any, rows: np.ndarray, layout: Layout) -> tuple[Any, np.ndarray]:
-    times = pc.utf8_trim(batch[str(layout.time[0])], ' "\ufeff')
-    again = pc.equal(times, layout.names[layout.time[0]] or None).fill_null(False).to_numpy(zero_copy_only=False)
+    times = pc.utf8_trim(batch[str(layout.used[0])], ' "\ufeff')
+    again = pc.equal(times, layout.names[layout.used[0]] or None).fill_null(False).to_numpy(zero_copy_only=False)
     for at in np.flatnonzero(again):
         check_repeated_header({i: batch[str(i)][at].as_py() for i in layout.used}, rows[at], layout)
     return (batch.filter(~again), rows[~again]) if again.any() else (batch, rows)
@@ -178,8 +169,8 @@ def _without_headers(batch: Any, rows: np.ndarray, layout: Layout) -> tuple[Any,
 class _Utf8(io.RawIOBase):
     """A stream recoded to UTF-8. With no encoding given, bytes that are not UTF-8 are taken as Windows-1252."""
 
-    def __init__(self, stream: Any, encoding: str | None) -> None:
-        self._stream, self._pending, self._tail = stream, b"", b""
+    def __init__(self, stream: Any, encoding: str | None, padded: bool) -> None:
+        self._stream, self._padded, self._pending, self._tail = stream, padded, b"", b""
         self.recoded, self.lines = False, 0
         self._decoder = codecs.getincrementaldecoder(encoding)(errors="replace") if encoding else None
 
@@ -194,13 +185,13 @@ class _Utf8(io.RawIOBase):
         return block
 
     def _recoded(self, raw: bytes) -> bytes:
-        if self._decoder:
-            return self._decoder.decode(raw).encode()
-        cut = max(raw.rfind(b"\n"), raw.rfind(b"\r")) + 1 or len(raw)
+        ended = not raw
+        raw = self._decoder.decode(raw).encode() if self._decoder else raw
+        cut = max(raw.rfind(b"\n"), raw.rfind(b"\r")) + 1 or (len(raw) if ended else 0)
         lines, self._tail = self._tail + raw[:cut], raw[cut:]
         text = lines if lines.isascii() else decoded(lines).encode()
         self.recoded |= len(text) != len(lines)
-        return text
+        return unpadded(text) if self._padded else text
 
 
 def _columns(blocks: Iterator[tuple[Any, np.ndarray]], decoder: Decoder) -> Columns:

@@ -84,7 +84,7 @@ def read_workbook(path: Path, key: str | None, stem: str, options: Options, find
 
 def _without_headers(rows: list[list[Any]], start: int, layout: Layout) -> Iterator[tuple[int, list[Any]]]:
     """The rows of data, each with its number."""
-    at = layout.time[0]
+    at = layout.used[0]
     for number, row in enumerate(rows[start:], start + 1):
         if isinstance(row[at], str) and row[at] and text_of(row[at]) == layout.names[at]:
             check_repeated_header({i: row[i] for i in layout.used}, number, layout)

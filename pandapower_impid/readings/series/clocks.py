@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ...findings import Finding, refusal
-from ..tracks import MINUTE, NAT, SECOND, Clock, Track, about, all_times, named
+from ..tracks import HOUR, MINUTE, NAT, SECOND, Clock, Track, about, all_times, named
 
 _NEAR = 30 * SECOND
-_HOUR = 60 * MINUTE
 
 
 def on_one_clock(tracks: list[Track], zone: tzinfo | None, findings: list[Finding]) -> list[Track]:
@@ -100,7 +99,7 @@ def _unfolded(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     if abs(steps.sum()) < 0.5 * np.count_nonzero(steps):
         return time
     twice = twice if steps.sum() >= 0 else twice[::-1]
-    apart = (np.abs(np.diff(twice)) > 1) | (np.abs(np.diff(first[twice])) > 2 * _HOUR)
+    apart = (np.abs(np.diff(twice)) > 1) | (np.abs(np.diff(first[twice])) > 2 * HOUR)
     for rows in np.split(twice, np.flatnonzero(apart) + 1):
         back = np.flatnonzero(np.diff(first[rows]) <= _NEAR * (np.median(np.abs(np.diff(first))) > 4 * _NEAR))
         if len(back) == 1:

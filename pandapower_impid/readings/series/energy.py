@@ -1,29 +1,29 @@
 """From interval energies, counters, tariffs and directions to one signed power."""
 
 from collections import defaultdict
+from functools import reduce
 
 import numpy as np
 
 from ...findings import Finding, refusal
-from ..tracks import MINUTE, PER_UNIT, VOLTS, Channel, P, Q, Source, Track, about, named
-from .clocks import spacing
+from ..tracks import HOUR, MINUTE, Channel, Source, Track, about, named
 
-_HOUR = 60 * MINUTE
-_PLAIN = {P, Q, VOLTS, PER_UNIT}
 _SLACK = 0.1  # of an interval, for stamps that wander
+_RUN = 5  # equal spacings in a row that make a new interval length: gaps seldom repeat so evenly
+_FORMS = ("instant", "interval", "counter")  # where a meter has several, the most direct one counts
 
 
 def as_power(tracks: list[Track], findings: list[Finding]) -> list[Track]:
-    """Tracks with only P, Q and voltage. Their times must be sorted and unique."""
-    if all(track.values.keys() <= _PLAIN for track in tracks):
+    """Tracks with one signed channel for each quantity, and no energy. Their times must be sorted and unique."""
+    if all(channel == Channel(channel.quantity) for track in tracks for channel in track.values):
         return tracks
     forms = _energy_forms(tracks, findings)
     irregular: list[Source] = []
     converted = [_converted(track, own, irregular) for track, own in zip(tracks, forms, strict=True)]
     if irregular:
         message = (
-            "over a tenth of the energies were left out, because the stamps are unevenly spaced or a counter ran "
-            "backwards. Give one interval length per meter, or convert the energies to power."
+            "over a tenth of the energies were left out, because they lie between gaps or unevenly spaced stamps, or a "
+            "counter fell. Give the columns `from` and `to` for each interval, or convert the energies to power."
         )
         findings.append(about("irregular_intervals", "warning", message, irregular))
     return converted
@@ -47,13 +47,28 @@ def _energy_forms(tracks: list[Track], findings: list[Finding]) -> list[dict[Cha
     return forms
 
 
+def _given(energy: np.ndarray) -> np.ndarray:
+    values = _without_blank_zeros(energy)
+    return values[~np.isnan(values)]
+
+
+def _without_blank_zeros(counter: np.ndarray) -> np.ndarray:
+    """Exports write 0 where a counter was not read. A counter that stands at 0 comes close to it otherwise too."""
+    if not (counter == 0).any():
+        return counter
+    others = counter[np.abs(counter) > 0]
+    steps = np.abs(np.diff(others))
+    far = len(others) > 1 and np.abs(others).min() > 100 * (np.median(steps[steps > 0]) if steps.any() else np.inf)
+    return np.where(counter == 0, np.nan, counter) if far else counter
+
+
 def _evident_form(energy: np.ndarray) -> str:
     """A counter stands far above its steps, and amounts per interval are about as large as theirs."""
-    values = energy[~np.isnan(energy)]
+    values = _given(energy)
     steps = np.diff(values)
     if np.count_nonzero(steps) < 20:
         return ""
-    form, height = _form(np.sum(steps > 0), np.sum(steps < 0)), _height(values)
+    form, height = _form(float(np.sum(steps > 0)), float(np.sum(steps < 0))), _height(values)
     return form if (form == "counter" and height > 100) or (form == "interval" and height < 10) else ""
 
 
@@ -70,7 +85,7 @@ def _usual_forms(tracks: list[Track]) -> dict[Channel, str]:
     for track in tracks:
         for channel, values in track.values.items():
             if channel.form == "energy":
-                given = values[~np.isnan(values)]
+                given = _given(values)
                 steps = np.diff(given)
                 # A counter of the balance falls too, while a generator feeds in.
                 towering[channel].append(_height(given) > 1000 and not _evident_form(given))
@@ -99,31 +114,44 @@ def _form(rises: float, falls: float) -> str:
 
 
 def _converted(track: Track, forms: dict[Channel, str], irregular: list[Source]) -> Track:
-    powers: dict[tuple[str, str], dict[tuple[int, int], np.ndarray]] = defaultdict(dict)
-    for channel, values in track.values.items():
-        form = forms.get(channel, channel.form)
-        if form != "instant":
-            power = _mean_power(track, values, form, directed=channel.sign != 0)
+    powers: dict[str, dict[str, dict[tuple[int, int], np.ndarray]]] = defaultdict(lambda: defaultdict(dict))
+    for channel in sorted(track.values, key=lambda channel: channel not in forms):  # a stated form overrules
+        form, values = forms.get(channel, channel.form), track.values[channel]
+        if form in ("interval", "counter"):
+            power = _mean_power(track, channel, form)
             given = np.count_nonzero(~np.isnan(values))
             if np.count_nonzero(~np.isnan(power)) < 0.9 * given - 1 and not _blank_when_idle(track, channel, form):
                 irregular.append(track.source)
             values = power
-        powers[channel.quantity, form][channel.sign, channel.part] = values
-    result: dict[Channel, np.ndarray] = {}
-    for form in ("instant", "interval", "counter"):  # where a meter has several, the most direct one counts
-        for (quantity, held), parts in powers.items():
-            if held == form:
-                net, earlier = _balance(parts), result.get(Channel(quantity))
-                result[Channel(quantity)] = net if earlier is None else np.where(np.isnan(earlier), net, earlier)
-    counted = {form for quantity, form in powers if quantity == "p"} == {"counter"}
-    return track.holding(result)._replace(timing={"p": "end", **track.timing} if counted else track.timing)
+        if form != "span":
+            powers[channel.quantity][form][channel.sign, channel.part] = values
+    result, timing = {}, track.timing
+    for quantity, held in powers.items():
+        used, result[Channel(quantity)] = _preferred({form: _balance(parts) for form, parts in held.items()})
+        if quantity == "p" and used == ["counter"]:
+            timing = {"p": "end", **timing}
+    return track.holding(result)._replace(timing=timing)
+
+
+def _preferred(powers: dict[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
+    """The forms that are used, and their power. A spot power fills no gaps in means."""
+    used = [form for form in _FORMS if form in powers]
+    power = reduce(lambda a, b: np.where(np.isnan(a), b, a), (powers[form] for form in used)) if used else None
+    spot = powers.get("spot")
+    if spot is None:
+        assert power is not None
+        return used, power
+    # An energy that is coarse shows zero where the power does not.
+    if power is None or np.sum(np.abs(power) > 0) < 0.8 * np.sum(np.abs(spot) > 0) - 1:
+        return ["spot"], spot
+    return used, power
 
 
 def _blank_when_idle(track: Track, channel: Channel, form: str) -> bool:
     return form == "interval" and channel._replace(sign=-channel.sign) in track.values and channel.sign != 0
 
 
-def _mean_power(track: Track, energy: np.ndarray, form: str, directed: bool) -> np.ndarray:
+def _mean_power(track: Track, channel: Channel, form: str) -> np.ndarray:
     """An interval's power keeps its stamp; that between two counter readings gets the later stamp."""
     if track.clock.kind == "step":
         raise refusal(
@@ -131,33 +159,76 @@ def _mean_power(track: Track, energy: np.ndarray, form: str, directed: bool) -> 
             f"The energies of {named([track.source])} have step numbers, which do not say how long an interval is. "
             "Give timestamps, or convert the energies to power.",
         )
+    energy, power = track.values[channel], np.full(len(track.time), np.nan)
+    if form == "interval":
+        # Tariffs take turns, and together show the spacing.
+        akin = [
+            data
+            for key, data in track.values.items()
+            if key.span == channel.span and key.form in (channel.form, "span")
+        ]
+        rows = np.flatnonzero(~np.isnan(akin).all(axis=0))
+        stated = track.values[channel.span][rows] if channel.span in track.values else np.zeros(len(rows))
+        power[rows] = energy[rows] * (HOUR / _lengths(track.time[rows], stated, track.timing.get("p")))
+        return power
+    energy = _without_blank_zeros(energy)
     rows = np.flatnonzero(~np.isnan(energy))
-    power = np.full(len(energy), np.nan)
-    if len(rows) < 2:
-        return power
-    elapsed, interval = np.diff(track.time[rows]), spacing(track.time[rows])
-    regular = np.abs(elapsed - interval) <= _SLACK * interval
-    if form == "counter":
-        # The mean over a gap does not belong to the voltage at its end.
-        steps = np.diff(energy[rows])
-        power[rows[1:]] = np.where(regular & ~_reset(steps, directed), steps * _HOUR / elapsed, np.nan)
-        return power
-    short = elapsed < (1 - _SLACK) * interval
-    sure = (np.r_[False, regular] | np.r_[regular, False]) & ~(np.r_[False, short] | np.r_[short, False])
-    if interval > MINUTE / 2:
-        interval = (
-            round(interval / MINUTE) * MINUTE if abs(interval / MINUTE - round(interval / MINUTE)) < 0.2 else interval
-        )
-    power[rows] = np.where(sure, energy[rows] * (_HOUR / interval), np.nan)
+    elapsed, steps = np.diff(track.time[rows]), np.diff(energy[rows])
+    # The mean over a gap does not belong to the voltage at its end.
+    sound = ~np.isnan(_intervals(elapsed)) & ~_reset(steps, channel.sign != 0)
+    power[rows[1:]] = np.where(sound, steps * HOUR / elapsed, np.nan)
     return power
 
 
+def _intervals(elapsed: np.ndarray) -> np.ndarray:
+    """The interval length that each spacing shows: the usual one, or one that holds for a while. NaN for a gap."""
+    if not len(elapsed):
+        return np.empty(0)
+    usual = np.quantile(elapsed, 0.5, method="lower")
+    run = np.r_[0, np.cumsum(np.abs(np.diff(elapsed)) > 2 * _SLACK * elapsed[1:])]
+    size = np.bincount(run)
+    lasting = np.where(size >= _RUN, np.bincount(run, elapsed) / size, np.nan)[run]
+    length = np.where(np.abs(elapsed - usual) <= _SLACK * usual, usual, lasting)
+    length[np.abs(elapsed - length) > _SLACK * length] = np.nan
+    whole = np.round(length / MINUTE) * MINUTE
+    return np.where((whole > 0) & (np.abs(length - whole) < 0.2 * MINUTE), whole, length)
+
+
+def _lengths(time: np.ndarray, stated: np.ndarray, timing: str | None) -> np.ndarray:
+    """How long each row's interval is: as stated, or else as the spacing beside it shows."""
+    elapsed = np.diff(time)
+    shown = _intervals(elapsed)
+    before, after = np.r_[np.nan, shown], np.r_[shown, np.nan]
+    length = np.fmax(before, after)
+    # Where the length changes, only the timing tells which of the two a row has.
+    change = np.abs(before - after) > _SLACK * length
+    length[change] = before[change] if timing == "end" else after[change] if timing == "start" else np.nan
+    length[~change & (np.fmin(np.r_[np.inf, elapsed], np.r_[elapsed, np.inf]) < (1 - _SLACK) * length)] = np.nan
+    if not (stated > 0).any():
+        return length
+    following = np.r_[elapsed, np.nan]
+    short = (following - stated)[(stated > 0) & ~np.isnan(following)]
+    if len(short) and 0 < np.median(short) <= min(MINUTE, np.median(stated) / 4):  # ends such as 12:14 or 12:14:59
+        stated = np.where(stated > 0, stated + np.median(short), 0)
+    # Across a change of the clocks, an end on the wall clock is off by whole hours.
+    stated = np.where((stated > following) & ((stated - following) % HOUR == 0), following, stated)
+    return np.where(stated > 0, stated, length)
+
+
 def _reset(steps: np.ndarray, directed: bool) -> np.ndarray:
-    """Where a counter fell, by a roll-over, an exchange or one bad reading, and the step after each."""
-    moving = np.abs(steps[steps != 0])
+    """The steps that a roll-over, an exchange or a run of bad readings spoils.
+
+    Those are each fall, all up to the next move, and the rise that it takes back with all since.
+    """
+    moves = np.flatnonzero(steps)
+    sizes = steps[moves]
     # A counter of the balance may run backwards, but no faster than it ever runs.
-    fell = steps < (0 if directed or not len(moving) else -100 * np.quantile(moving, 0.75, method="lower"))
-    return fell | np.r_[False, fell[:-1]] | np.r_[fell[1:] & (steps[:-1] > -0.5 * steps[1:]), False]
+    least = 0 if directed or not len(moves) else -100 * np.quantile(np.abs(sizes), 0.75, method="lower")
+    spoilt = np.zeros(len(steps), bool)
+    for k in np.flatnonzero(sizes < least):
+        first = moves[k - 1] if k and sizes[k - 1] > -0.5 * sizes[k] else moves[k]
+        spoilt[first : moves[k + 1] + 1 if k + 1 < len(moves) else None] = True
+    return spoilt
 
 
 def _balance(parts: dict[tuple[int, int], np.ndarray]) -> np.ndarray:
@@ -168,6 +239,8 @@ def _balance(parts: dict[tuple[int, int], np.ndarray]) -> np.ndarray:
         # Part 1000 q + t is tariff t of quadrant q, and 0 stands for all.
         terms = [values for part, values in held.items() if not part % 1000 or part - part % 1000 not in held]
         by_sign[sign] = held[0] if 0 in held else _sum(terms)
+    if (1, 0) in parts and (0, 0) not in parts:  # tariffs that state no direction are those of the import
+        by_sign.pop(0, None)
     if 0 in by_sign and (1 in by_sign or -1 not in by_sign or (by_sign[0] < 0).any()):
         return by_sign[0]
     terms = [by_sign[sign] for sign in (0, 1) if sign in by_sign]

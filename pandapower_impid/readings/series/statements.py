@@ -14,13 +14,15 @@ TIMINGS = ("spot", "start", "end")
 
 @dataclass(frozen=True)
 class Statements:
-    """By source: the timing of `p` and `v`."""
+    """The timing of `p` and `v` by source, and what a negative power factor means."""
 
     timing: Mapping[Source, Mapping[str, str]] = field(default_factory=dict)
+    negative_power_factor: str = ""
 
     def applied(self, track: Track) -> Track:
         """What is stated overrules what the table showed."""
-        return track._replace(timing={**track.timing, **self.timing.get(track.source, {})})
+        timing = {**track.timing, **self.timing.get(track.source, {})}
+        return track._replace(timing=timing, negative_power_factor=self.negative_power_factor)
 
 
 def check_timing(option: str, timing: Any) -> None:

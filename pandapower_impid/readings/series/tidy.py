@@ -7,22 +7,22 @@ import numpy as np
 import pandas as pd
 
 from ...findings import Finding
-from ..tracks import NO_PHASE, PER_UNIT, VOLTS, Channel, P, Q, Source, Track, about, all_times, in_order
+from ..tracks import NO_PHASE, PER_UNIT, VOLTS, Channel, P, Q, Source, Track, about, all_times, by_meter, in_order
+from .apparent import with_powers
 from .clocks import on_one_clock, snapped, stacked
 from .energy import as_power
+from .three_wire import with_dead_l2_marked
 
 _SAME = 1e-6  # relative: a repeat may have passed through another unit or a float32
 
 
 def tidy(tracks: list[Track], zone: tzinfo | None, findings: list[Finding]) -> list[Track]:
-    """The result has sorted and unique times, and only the channels P, Q, VOLTS and PER_UNIT."""
+    """The result has sorted and unique times, and only the channels P, Q, VOLTS, PER_UNIT and, for flows, CURRENT."""
     tracks = snapped(on_one_clock(in_order(tracks), zone, findings))
-    tracks = as_power(_merged(tracks, findings), findings)
-    meters = defaultdict(list)
-    for track in tracks:
-        meters[track.source].append(track)
+    tracks = with_powers(as_power(_merged(tracks, findings), findings), findings)
+    meters = [_without_outages(with_dead_l2_marked(meter)) for meter in by_meter(tracks)]
     mismatched: list[Source] = []
-    tracks = [track for meter in meters.values() for track in _counted_once(_without_outages(meter), mismatched)]
+    tracks = [track for meter in meters for track in _counted_once(meter, mismatched)]
     if mismatched:
         message = (
             "the powers of the phases do not add up to the total, which was used in their place. Drop the wrong one."
@@ -94,11 +94,11 @@ def _in_repeated_hour(times: pd.Index) -> bool:
 def _without_outages(meter: list[Track]) -> list[Track]:
     """0 V is no reading, nor is the power beside it. A total of all phases goes only when all of them are dead."""
     voltages = {track.phase: track.values.get(PER_UNIT, track.values.get(VOLTS)) for track in meter}
-    if not any((values <= 0).any() for track in meter for key, values in track.values.items() if key not in (P, Q)):
+    if not any((values <= 0).any() for track in meter for key, values in track.values.items() if key.group == "v"):
         return meter
     dead, alive = {}, {}
     for track in meter:
-        levels = [values for key, values in track.values.items() if key not in (P, Q)]
+        levels = [values for key, values in track.values.items() if key.group == "v"]
         level = np.fmax.reduce(levels) if levels else np.full(len(track.time), np.nan)
         dead[track.phase], alive[track.phase] = track.time[level == 0], track.time[level > 0]
     blackout = np.setdiff1d(np.concatenate(list(dead.values())), np.concatenate(list(alive.values())))
@@ -110,7 +110,7 @@ def _without_outages(meter: list[Track]) -> list[Track]:
         if never_alive and P in track.values and (np.abs(track.values[P]) > 0).any():
             lost[:] = False
         values = {
-            key: np.where(lost if key in (P, Q) else data <= 0, np.nan, data) for key, data in track.values.items()
+            key: np.where(data <= 0 if key.group == "v" else lost, np.nan, data) for key, data in track.values.items()
         }
         kept.append(track.holding(values))
     return kept
@@ -137,12 +137,12 @@ def _counted_once(meter: list[Track], mismatched: list[Source]) -> list[Track]:
 
 
 def _without(track: Track, channel: Channel) -> Track:
-    return track._replace(values={key: values for key, values in track.values.items() if key != channel})
+    return track.only(*track.values.keys() - {channel})
 
 
 def _add_up(parts: list[Track], total: Track, channel: Channel) -> bool:
     """Whether the phases make the total within a fifth, which leaves room for means beside instant values."""
-    summed = sum(pd.Series(part.values[channel], part.time).reindex(total.time).to_numpy() for part in parts)
+    summed = sum(part.at(total.time, channel) for part in parts)
     both = ~np.isnan(summed + total.values[channel])
     gap = np.abs(summed - total.values[channel])[both].sum()
     return bool(both.any() and gap <= 0.2 * np.abs(total.values[channel][both]).sum())

@@ -6,7 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...findings import Finding
-from ..tracks import PER_UNIT, VOLTS, Track, about
+from ..tracks import PAIRS, PER_UNIT, VOLTS, Track, about, by_meter
+from .three_wire import against_l2
+from .unfitted import for_the_fit
 
 _PLAUSIBLE_PU = (0.65, 1.35)  # phase-to-neutral volts divided by the line-to-line rating fall below it
 _POSSIBLE_PU = (0.5, 1.5)  # beyond it lie error codes such as 6553.5 V, and what is induced on a dead phase
@@ -15,6 +17,7 @@ _PLAUSIBLE_SHARE = (0.75, 1.25)  # of a rating: narrow enough that at most one o
 
 def in_per_unit(tracks: list[Track], vn_kv: Mapping[int, float], findings: list[Finding]) -> list[Track]:
     """Tracks with PER_UNIT as their only voltage. One that fits its bus in no way is left out."""
+    tracks = _rewired(tracks, vn_kv, findings)
     doubts: dict[str, list[tuple[Track, float]]] = defaultdict(list)
     converted = [_converted(track, 1e3 * vn_kv[int(track.source.bus)], doubts) for track in tracks]
     for problem, cases in doubts.items():
@@ -28,7 +31,25 @@ def in_per_unit(tracks: list[Track], vn_kv: Mapping[int, float], findings: list[
             "error codes, give all voltages in one unit.",
         }[problem]
         findings.append(about("voltage_unit", "warning", message, (track.source for track, _ in cases)))
-    return [track for track in converted if track.values]
+    return for_the_fit([track for track in converted if track.values], findings)
+
+
+def _rewired(tracks: list[Track], vn_kv: Mapping[int, float], findings: list[Finding]) -> list[Track]:
+    """0 V on L2 is the reference where L1 and L3 show the line-to-line voltage, and else a dead phase."""
+    result, three_wire = [], []
+    for meter in by_meter(tracks):
+        source = meter[0].source
+        levels = [_level(t.values[VOLTS]) for t in meter if t.dead_l2 and t.phase in (0, 2) and VOLTS in t.values]
+        against = len(levels) == 2 and min(levels) > _PLAUSIBLE_SHARE[0] * 1e3 * vn_kv[int(source.bus)]
+        result += against_l2(meter) if against else meter
+        three_wire += [source] * against
+    if three_wire:
+        message = (
+            "L2 always shows 0 V, as with meters in a grid without neutral. L1 and L3 were read as voltages against "
+            "L2, and the power as the total of all phases."
+        )
+        findings.append(about("three_wire_meter", "info", message, three_wire))
+    return result
 
 
 def _converted(track: Track, rated: float, doubts: dict[str, list[tuple[Track, float]]]) -> Track:
@@ -40,7 +61,8 @@ def _converted(track: Track, rated: float, doubts: dict[str, list[tuple[Track, f
         level = _level(voltage)
         if channel == VOLTS or not _PLAUSIBLE_PU[0] < level < _PLAUSIBLE_PU[1]:
             low, high = _PLAUSIBLE_SHARE
-            base = next((base for base in (rated, rated / 3**0.5) if low * base < level < high * base), None)
+            bases = (rated,) if track.phase in PAIRS else (rated, rated / 3**0.5)
+            base = next((base for base in bases if low * base < level < high * base), None)
             if channel == PER_UNIT or base is None:
                 doubts["volts" if base else "unfit"].append((track, level))
             if base is None:

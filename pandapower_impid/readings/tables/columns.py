@@ -5,14 +5,21 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...findings import Finding, ImpidError, listing, refusal
-from ..tracks import Channel, Source
+from ...findings import Finding, ImpidError, Severity, listing, refusal
+from ..tracks import PAIRS, PHASE_NAMES, Channel, Options, Source, named
 from .headers import Meaning, describe
-from .vocabulary import Unit
+from .labels import plain
+from .vocabulary import AUXILIARY, Unit
 
 _EXAMPLES = {"p": ("p", "kw"), "q": ("q", "kvar"), "v": ("vm", "v")}
 _QUADRANTS = {name: i % 4 + 1 for i, name in enumerate(("1", "2", "3", "4", "i", "ii", "iii", "iv"))}
 _QUADRANT = re.compile(r"(?<![^\W_])(?:q|r(?=\d)|quadrant[ _]?)([1-4]|iv|i{1,3})(?![^\W_])", re.IGNORECASE)
+_FACTOR = re.compile(r"multipli|wandlerfa|konstante|scal(e|er|ing)\b|\b[cvp]t[ _]?(ratio|factor)")
+_QUANTITY_NAMES = {"p": "active power", "q": "reactive power", "s": "apparent power", "i": "current"}
+_QUANTITY_NAMES |= {"v": "voltage", "pu": "voltage", "pf": "power factor"}
+_FORM_NAMES = {"energy": "from energy", "interval": "from energy per interval", "counter": "from a counter"}
+_FORM_NAMES |= {"spot": "used where there is no energy"}
+_LETTERS = str.maketrans("mwv", "MWV")
 
 
 class Candidate(NamedTuple):
@@ -33,7 +40,22 @@ class Field(NamedTuple):
     unit: Unit
     phase: int
     source: Source | None
-    delay: int = 0  # ns after the row's time, where a row is a day
+
+    def in_words(self) -> str:
+        quantity, form, sign, part = self.channel
+        symbol = self.unit.symbol
+        symbol = {"a": "A", "ka": "kA", "ma": "mA"}.get(symbol) or symbol.translate(_LETTERS)
+        words = (
+            _QUANTITY_NAMES[quantity],
+            _FORM_NAMES.get(form),
+            quantity != "pf" and "in " + symbol.replace("Var", "var").replace("Va", "VA"),
+            ("", "import", "export")[sign],
+            part >= 1000 and f"quadrant {part // 1000}",
+            part % 1000 and f"tariff {part % 1000}",
+            PHASE_NAMES[self.phase] and f"phase {PHASE_NAMES[self.phase]}",
+            self.source and named([self.source]),
+        )
+        return ", ".join(str(word) for word in words if word)
 
 
 def missing_column(table: str, what: str, target: str, names: Sequence[str]) -> ImpidError:
@@ -44,31 +66,88 @@ def missing_column(table: str, what: str, target: str, names: Sequence[str]) -> 
     )
 
 
-def choose(candidates: list[Candidate], table: str, findings: list[Finding], in_rows: bool = False) -> list[Field]:
+def choose(
+    candidates: list[Candidate],
+    table: str,
+    options: Options,
+    findings: list[Finding],
+    flows: bool,
+    in_rows: bool = False,
+) -> list[Field]:
     """The candidates to read. One without a unit, or two that claim the same, is refused.
 
-    Variables `in_rows` may claim the same, as W at one meter and kW at another: their readings are compared later.
+    `flows` says that the table may hold monitors. Variables `in_rows` may claim the same, as W at one
+    meter and kW at another: their readings are compared later.
     """
     rivals = defaultdict(list)
     for candidate in _with_quadrants(candidates):
         if candidate.meaning.quantity and not candidate.meaning.other:
             rivals[candidate.source, candidate.meaning.quantity].append(candidate)
     chosen, errors = [], []
-    for group in rivals.values():
-        kept = _best(group)
-        errors += [_missing_unit(table, candidate) for candidate in _lacking_unit(group, kept)]
-        errors += [_ambiguous(table, a, b) for i, a in enumerate(kept) for b in kept[i + 1 :] if _clash(a, b, in_rows)]
+    for (source, quantity), group in rivals.items():
+        kept = (
+            _best(group)
+            if in_rows
+            else _one_statistic(_best(group), options.timing.get("v" if quantity == "v" else "p"))
+        )
+        lacking = _lacking_unit(group, kept)
+        clashes = [(a, b) for i, a in enumerate(kept) for b in kept[i + 1 :] if _clash(a, b, in_rows)]
+        if quantity in AUXILIARY:  # a doubt about these costs only them
+            replaced = (source, "q") in rivals if quantity != "i" else not flows
+            if not (lacking or clashes or (replaced and any(map(_has_unit, rivals.get((source, "p"), ()))))):
+                chosen += kept
+            continue
+        errors += [_missing_unit(table, candidate) for candidate in lacking]
+        errors += [_ambiguous(table, a, b) for a, b in clashes]
         errors += [_two_way(table, candidate) for candidate in kept if candidate.meaning.two_way]
         chosen += kept
     if errors:
         raise ImpidError(*errors[:10])
     if not chosen:
         raise missing_column(table, "power or voltage with a unit", "p_kw", [c.name for c in candidates])
-    read = {candidate.column for candidate in chosen}
-    likely = (c for c in candidates if c.meaning.unit or ((c.meaning.quantity or c.source) and not c.meaning.other))
-    if unread := [c for c in likely if c.column not in read]:
-        findings.append(_ignored(table, unread))
-    return [Field(column, m.channel(), m.unit, m.phase, source) for column, _, m, source, _ in chosen if m.unit]
+    spot = _spot_powers(chosen, table, options, findings)
+    return [
+        Field(column, m.channel()._replace(form="spot") if column in spot else m.channel(), m.unit, m.phase, source)
+        for column, _, m, source, _ in chosen
+        if m.unit
+    ]
+
+
+def _one_statistic(group: list[Candidate], timing: str | None) -> list[Candidate]:
+    """Of a mean and a spot value of the same, the mean, unless the user says that the readings are spot values."""
+    spot = [c for c in group if c.meaning.statistic == "spot"]
+    others = [c for c in group if c.meaning.statistic != "spot"]
+    first, second = (spot, others) if timing == "spot" else (others, spot)
+    given = {(c.meaning.channel(), c.meaning.phase) for c in first}
+    yielding = {c.column for c in second if (c.meaning.channel(), c.meaning.phase) in given}
+    return [c for c in group if c.column not in yielding]
+
+
+def _spot_powers(chosen: list[Candidate], table: str, options: Options, findings: list[Finding]) -> set[int]:
+    """The powers that yield to an energy, since only that covers the same time as a mean voltage."""
+    stated = options.timing.get("v")
+    voltage = (
+        {stated if stated == "spot" else "mean"}
+        if stated
+        else {c.meaning.statistic for c in chosen if c.meaning.quantity == "v"}
+    )
+    forms = {c.column: c.meaning.channel().form for c in chosen if c.meaning.quantity in ("p", "q")}
+    energies = [c for c in chosen if forms.get(c.column, "instant") != "instant"]
+    powers = [c for c in chosen if forms.get(c.column) == "instant"]
+    doubted = {"spot"} | ({""} if "mean" in voltage and energies else set())
+    matched = voltage == {"spot"} or options.timing.get("p") == "spot"
+    spot = {c.column for c in powers if c.meaning.statistic in doubted and not matched}
+    energy_of = {(c.source, c.meaning.quantity, c.meaning.phase): c for c in reversed(energies)}
+    for power in powers:
+        if energy := energy_of.get((power.source, power.meaning.quantity, power.meaning.phase)):
+            first, second = (energy, power) if power.column in spot else (power, energy)
+            message = (
+                f"{table}: {first.name!r} and {second.name!r} both give the power. The first is preferred, and the "
+                "second stands in where that is missing or too coarse."
+            )
+            findings.append(Finding("column_ignored", "info", message))
+            break
+    return spot
 
 
 def _with_quadrants(candidates: list[Candidate]) -> list[Candidate]:
@@ -109,7 +188,7 @@ def _best(group: list[Candidate]) -> list[Candidate]:
 
 def _lacking_unit(group: list[Candidate], kept: list[Candidate]) -> list[Candidate]:
     """Those without a unit that would add something."""
-    given = {(c.meaning.sign, c.meaning.phase) for c in kept}
+    given = {(c.meaning.sign, c.meaning.phase) for c in kept} | {(0, pair) for pair in PAIRS}
     return [
         c
         for c in group
@@ -129,7 +208,7 @@ def _clash(a: Candidate, b: Candidate, in_rows: bool) -> bool:
 def _missing_unit(table: str, candidate: Candidate) -> Finding:
     meaning = candidate.meaning
     symbol, unit = _EXAMPLES[meaning.quantity]
-    direction, phase = ("", "import", "export")[meaning.sign], ("a", "b", "c", "")[meaning.phase]
+    direction, phase = ("", "import", "export")[meaning.sign], PHASE_NAMES[meaning.phase]
     unit = meaning.unit.symbol if meaning.unit else unit + "h" * bool(meaning.form)
     example = "_".join(filter(None, (symbol, direction, phase, meaning.form, unit)))
     fault = "has a number or prefix that may scale its unit" if meaning.unit else "states no known unit"
@@ -140,16 +219,22 @@ def _missing_unit(table: str, candidate: Candidate) -> Finding:
     return Finding("missing_unit", "error", message)
 
 
-def _ignored(table: str, unread: list[Candidate]) -> Finding:
-    """A power of an unknown kind may be the export, without which the one that was read is wrong."""
-    doubtful = any(
-        c.meaning.unit and c.meaning.quantity != "v" and c.meaning.unknown and not c.meaning.other for c in unread
-    )
+def unread(table: str, rest: list[Candidate], powered: bool, noun: str = "column") -> list[Finding]:
+    """A warning where one may change the power: a factor, a power of an unknown kind, or a current in its place."""
+
+    def doubtful(meaning: Meaning, name: str) -> bool:
+        if meaning.quantity in AUXILIARY:
+            return not powered and not meaning.other
+        if meaning.unit:
+            return meaning.quantity != "v" and bool(meaning.unknown) and not meaning.other
+        return bool(_FACTOR.search(plain(name)))
+
     message = (
-        f"{table}: did not read {listing('column', (repr(c.name) for c in unread))}. With `columns`, say what one is, "
-        "such as 'p_export_kw', or drop it."
+        f"{table}: did not read the {listing(noun, (repr(c.name) for c in rest), 50)}. If one holds readings, say what "
+        "they are in `columns`, such as 'p_export_kw' or 'i_l1_a'."
     )
-    return Finding("column_ignored", "warning" if doubtful else "info", message)
+    severity: Severity = "warning" if any(doubtful(c.meaning, c.stated) for c in rest) else "info"
+    return [Finding("column_ignored", severity, message)] if rest else []
 
 
 def _two_way(table: str, candidate: Candidate) -> Finding:
@@ -169,7 +254,8 @@ def _ambiguous(table: str, a: Candidate, b: Candidate) -> Finding:
         else f"{b.meaning.quantity}_export_{b.meaning.unit and b.meaning.unit.symbol}"
     )
     message = (
-        f"{table}: {a.name!r} and {b.name!r} may be the same reading. Drop one, as in "
-        f"read_measurements(..., columns={{{b.name!r}: None}}), or say what it is, as in {example!r}."
+        f"{table}: {a.name!r} and {b.name!r} may be the same reading. If they differ, say in `columns` what each "
+        f"is, as in {example!r}. If one is not wanted, drop it: "
+        "read_measurements(..., columns={'its name': None})."
     )
     return Finding("ambiguous_column", "error", message)

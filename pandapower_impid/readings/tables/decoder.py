@@ -3,26 +3,30 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
 from datetime import UTC
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...findings import Finding, ImpidError, refusal
-from ..tracks import NO_PHASE, Channel, Clock, Options, Source, Track, is_empty
-from .columns import Candidate, Field, choose, missing_column
-from .headers import Meaning, describe, plain
-from .labels import bus_label, meter_id, phase_of, text_of
+from ...findings import Finding, ImpidError, listing, refusal
+from ..tracks import DAY, Channel, Clock, Options, Source, Track, is_empty
+from .columns import missing_column
+from .flags import Flags
+from .labels import factorized, loosely, plain, text_of
 from .layout import Layout, renamed
 from .numerals import Numerals
-from .stamps import Calendar, Stamps, utc_offset
+from .periods import in_zone
+from .ratios import RATIOS, factor, read_ratios
+from .spellings import utc_offset
+from .stamps import Calendar, Stamps
+from .variables import VALUE, Key, Slot, Variables
 from .vocabulary import TOTALS
 
 Columns = dict[int, pd.Series]  # by position in the table, and indexed by the user's row labels
-Key = dict[str, Any]  # the cells that say whose readings a row holds, by role
-Slot = tuple[Source, int, Field]  # source, phase and the field that is read for them
+Rows = dict[int | str, np.ndarray]  # the numbers of each column, the ratios by role, and `span`
 
 
 class Decoder:
@@ -30,16 +34,19 @@ class Decoder:
 
     def __init__(self, layout: Layout, options: Options, usual_mark: str | None = ".") -> None:
         self.layout, self._options = layout, options
-        self.calendar = Calendar(layout.name, options.dayfirst)
+        hours = "".join(layout.names[i] for i in layout.time.columns[-1:])
+        self.calendar = Calendar(layout.name, options, hours, renamed(hours, options) or "")
+        self.flags = Flags(layout.name, layout.names, layout.flags, options.good_flags)
         self._numerals = Numerals(layout.name, options.decimal, usual_mark)
+        self._variables = Variables(layout, options)
         self._units = {entry.column: entry.unit.symbol for entry in layout.fields}
-        self._variables: dict[tuple[str, ...], list[Field]] = {}
         self._findings = list(layout.findings)
         self._skipped: dict[str, tuple[int, str]] = {}  # problem: how often, and the first case
 
     def findings(self) -> list[Finding]:
         """What was found since the last call."""
-        found, skipped, self._findings, self._skipped = self._findings, self._skipped, [], {}
+        found = list(dict.fromkeys([*self._findings, *self.calendar.findings, *self.flags.findings()]))
+        skipped, self._findings, self.calendar.findings, self._skipped = self._skipped, [], [], {}
         for problem, (count, first) in skipped.items():
             message = (
                 f"{self.layout.name}: left out {count:,} {problem}, first {first}. Correct these if they are readings."
@@ -62,128 +69,130 @@ class Decoder:
                 self.skip("cell(s) with no readable number", len(unreadable), self._cell(i, cells, unreadable[0]))
         return numbers
 
+    def slots(self, keys: list[Key]) -> list[list[Slot] | None]:
+        return self._variables.slots(keys, self._findings)
+
     def tracks(self, columns: Columns) -> list[Track]:
         """One track for each source and phase, in the order of the rows. Takes the numbers out of `columns`."""
-        numbers = self.numbers(columns)
+        index, numbers = next(iter(columns.values())).index, self.numbers(columns)
+        filled = np.zeros(len(index), bool)
         for i in numbers:
             del columns[i]  # so that each is freed once it is sorted
-        filled = np.zeros(len(columns[self.layout.time[0]]), bool)
-        for values in numbers.values():
-            filled |= ~np.isnan(values)
+            filled |= ~np.isnan(numbers[i])
         if not filled.any():
             return []
         stamps = self._stamps(columns, filled)
-        order, groups = self._groups(columns, filled & ~stamps.missing)
-        time = stamps.values[order]
-        numbers = {i: numbers.pop(i)[order] for i in list(numbers)}
-        tracks: list[Track] = []
-        for (_, rows), slots in zip(groups, self.slots([key for key, _ in groups]), strict=True):
-            if slots is None:
-                first = f"row {columns[self.layout.time[0]].index[order[rows.start]]}"
-                self.skip("row(s) with no bus or meter", rows.stop - rows.start, first)
-            else:
-                tracks += _tracks(slots, stamps.clock, time[rows], {i: v[rows] for i, v in numbers.items()})
-        self._check_single_meter(tracks)
-        timing = dict.fromkeys("pv", self.layout.timing)
-        return [track._replace(timing=timing) for track in tracks] if self.layout.timing else tracks
-
-    def slots(self, keys: list[Key]) -> list[list[Slot] | None]:
-        """What the rows with each key hold; None if they name no source."""
+        if self.layout.time.numbered:
+            stamps = self._counted_on(stamps, numbers[self.layout.numeric[-1]])
+        self.flags.apply(columns, numbers)
         if self.layout.value:
-            self._learn_variables(self.layout.value, {self._variable(key) for key in keys})
-        return [self._slots(key) for key in keys]
+            numbers = {VALUE: np.column_stack([numbers.pop(i) for i in self.layout.time.across])}
+        order, groups = self._groups(columns, filled & ~stamps.missing)
+        time, rows = stamps.values[order], {key: data[order] for key, data in self._beside(columns, stamps).items()}
+        rows |= {i: numbers.pop(i)[order] for i in list(numbers)}
+        tracks: list[Track] = []
+        for (_, part), slots in zip(groups, self.slots([key for key, _ in groups]), strict=True):
+            if slots is None:
+                self.skip("row(s) with no bus or meter", part.stop - part.start, f"row {index[order[part.start]]}")
+            else:
+                tracks += self._tracks(slots, stamps.clock, time[part], {key: data[part] for key, data in rows.items()})
+        self._check_single_meter(tracks)
+        return tracks
 
-    def _slots(self, key: Key) -> list[Slot] | None:
-        source = Source(bus_label(key.get("bus", "")), meter_id(key.get("meter", "")))
-        if self.layout.long and source == Source():
-            return None
-        phase = NO_PHASE
-        if "phase" in key:
-            heading = renamed(self.layout.names[self.layout.keys["phase"]], self._options)
-            phase = phase_of(key["phase"], self.layout.name, heading or "")
-        fields = self._variables[self._variable(key)] if self.layout.value else self._directed(key)
-        return [(entry.source or source, phase if entry.phase == NO_PHASE else entry.phase, entry) for entry in fields]
+    def _beside(self, columns: Columns, stamps: Stamps) -> Rows:
+        """The ratios of each row, and the length of its interval."""
+        layout, rows = self.layout, Rows()
+        for role, i in layout.ratios.items():
+            codes, cells = factorized(columns[i])
+            rows[role] = read_ratios(cells, layout.name, layout.names[i], self._options, self._findings)[codes]
+        if layout.flags or layout.time.end:  # a flagged row still shows how far apart the rows are
+            rows["span"] = np.zeros(len(stamps.values))
+        if layout.time.end and stamps.clock.kind != "step":
+            with suppress(ImpidError):
+                ends = self._zoned(copy(self.calendar).read([columns[i] for i in layout.time.end]), layout.time.end)
+                span = ends.values - stamps.values
+                known = ~ends.missing & (ends.clock.kind == stamps.clock.kind)
+                rows["span"] = np.where(known, np.where(span < 0, span % DAY, span), 0.0)  # an end may lack its date
+        return rows
 
-    def _directed(self, key: Key) -> list[Field]:
-        """The fields of a table with several readings a row, where a cell gives the direction of the power."""
-        fields = self.layout.fields
-        if "direction" not in key:
-            return fields
-        text = text_of(key["direction"])
-        sign = describe(renamed(text, self._options) or "").sign if text else 1
-        if not sign or (sign < 0 and any(entry.channel.quantity == "q" for entry in fields)):
-            raise self._unclear_direction(text, nameable=not sign)
-        return [f._replace(channel=f.channel._replace(sign=sign)) if f.channel.quantity == "p" else f for f in fields]
+    def _tracks(self, slots: list[Slot], clock: Clock, time: np.ndarray, rows: Rows) -> Iterator[Track]:
+        if self.layout.value:
+            time, rows = _unstacked(time, rows, np.array(list(self.layout.time.across.values())))
+        timing = dict.fromkeys("pv", "start") if self.layout.time.end or self.calendar.has_ranges else {}
+        held: dict[tuple[Source, int], dict[Channel, np.ndarray]] = defaultdict(dict)
+        for source, phase, (column, channel, unit, *_) in slots:
+            if column not in rows or is_empty(rows[column]):
+                continue
+            values = rows[column] if unit.scale == 1 else rows[column] * unit.scale
+            if self._options.multiply:
+                values = values * factor(self._ratios(source, rows), channel.quantity)
+            read = {channel: values} | ({channel.span: rows["span"]} if unit.energy and "span" in rows else {})
+            if channel in held[source, phase]:  # a piece of its own, to be merged with the rest
+                yield Track(source, phase, clock, time, read, timing)
+            else:
+                held[source, phase] |= read
+        yield from (Track(source, phase, clock, time, values, timing) for (source, phase), values in held.items())
 
-    def _unclear_direction(self, text: str, nameable: bool = True) -> ImpidError:
-        name = self.layout.names[self.layout.keys["direction"]]
-        naming = f" Or say what it means: columns={{{text!r}: 'import'}}, or 'export'." if nameable else ""
-        return refusal(
-            "ambiguous_column",
-            f"{self.layout.name}: the sign of the powers is unclear where {name!r} is {text!r}. Write them with "
-            f"consumption positive, and drop the column: read_measurements(..., columns={{{name!r}: None}}).{naming}",
-        )
-
-    def _variable(self, key: Key) -> tuple[str, ...]:
-        return tuple(text_of(key.get(role, "")) for role in ("variable", "direction", "unit"))
-
-    def _learn_variables(self, value: Candidate, variables: set[tuple[str, ...]]) -> None:
-        if variables <= self._variables.keys():
-            return
-        known = sorted(variables | self._variables.keys())
-        candidates = [
-            Candidate(
-                i,
-                texts[0] or value.name or " ".join(texts).strip(),
-                self._meaning(value, *texts),
-                value.source,
-                renamed(texts[0], self._options) or "",
-            )
-            for i, texts in enumerate(known)
-        ]
-        self._variables = {variable: [] for variable in known}
-        for entry in choose(candidates, self.layout.name, self._findings, in_rows=True):
-            spread = [entry._replace(column=column, delay=delay) for column, delay in self.layout.delays.items()]
-            self._variables[known[entry.column]] = spread
-
-    def _meaning(self, value: Candidate, variable: str, direction: str, unit: str) -> Meaning:
-        """What the rows with these cells hold."""
-        stated = [renamed(text, self._options) for text in (variable, direction)]
-        if None in stated:
-            return Meaning()
-        # Channel 1 is not phase 1.
-        words = " ".join(
-            f"channel{text}" if plain(str(text)) in ("a", "b", "c", "1", "2", "3") else str(text) for text in stated
-        )
-        meaning = describe(f"{words} {value.name} [{unit}]")
-        is_power = meaning.quantity in ("p", "q") and not describe(str(stated[0])).other
-        if is_power and not meaning.sign and plain(direction) not in ("", "net", *TOTALS):
-            raise self._unclear_direction(direction)
-        if meaning.unit or variable or unit:
-            return meaning
-        return value.meaning if value.meaning.unit else meaning._replace(quantity=meaning.quantity or "p")
+    def _ratios(self, source: Source, rows: Rows) -> dict[str, np.ndarray]:
+        """Those in a row overrule those in the table of meters."""
+        listed = self._options.ratios.get(source.meter) or self._options.ratios.get(loosely(source.meter), {})
+        own = {role: rows.get(role, np.nan) for role in RATIOS}
+        return {role: np.where(np.isnan(ratio), listed.get(role, np.nan), ratio) for role, ratio in own.items()}
 
     def _stamps(self, columns: Columns, filled: np.ndarray) -> Stamps:
-        at = self.layout.time[-1]
-        stamps = self.calendar.read([columns[i] for i in self.layout.time])
+        axis, table = self.layout.time, self.layout.name
+        if axis.clock:
+            return Stamps(axis.clock, np.zeros(len(filled), np.int64), np.zeros(len(filled), bool))
+        at, stamps = axis.columns[-1], self.calendar.read([columns[i] for i in axis.columns])
         lost = np.flatnonzero(stamps.missing & filled)
-        if len(lost) == np.count_nonzero(filled) or (stamps.clock.kind == "step" and any(self.layout.delays.values())):
-            example = self._cell(at, columns[at], int(filled.argmax()))
+        if len(lost) == np.count_nonzero(filled) or (stamps.clock.kind == "step" and any(axis.across.values())):
             raise refusal(
                 "unreadable_time",
-                f"{self.layout.name}: no time can be read, such as {example}. Write "
+                f"{table}: no time can be read, such as {self._cell(at, columns[at], int(filled.argmax()))}. Write "
                 "times like 2024-03-31 14:15, or name the right column: columns={'my column': 'time'}.",
             )
+        if stamps.clock.kind != "step" and columns[at].dtype.kind != "m":
+            self._check_dated(stamps.values[~stamps.missing])
         if len(lost) and self._is_total(columns, lost[-1]):
             lost = lost[:-1]
         if len(lost):
             self.skip("row(s) with no readable time", len(lost), self._cell(at, columns[at], lost[0]))
-        if stamps.clock.kind == "wall" and any(name in plain(self.layout.names[at]) for name in ("utc", "gmt")):
-            return _in_stated_zone(stamps, plain(self.layout.names[at]))
-        return stamps
+        return self._zoned(stamps, axis.columns)
+
+    def _counted_on(self, days: Stamps, last: np.ndarray) -> Stamps:
+        """Days in their zone, if the numbered columns count on through a change of the clocks, as the `last` shows."""
+        zone = self._options.zone
+        if not (zone and days.clock.kind == "wall"):
+            return days
+        midnights = np.where(days.missing, 0, days.values)
+        begun = in_zone(midnights, zone)
+        short = in_zone(midnights + DAY, zone) - begun < DAY
+        counting = self.layout.time.overlong or (short.any() and np.isnan(last[short]).all())
+        return Stamps(Clock("utc", zone), begun, days.missing) if counting else days
+
+    def _check_dated(self, times: np.ndarray) -> None:
+        if (np.abs(times) > 2 * DAY).any():
+            return
+        message = f"{self.layout.name}: the times have no date"
+        if self.layout.unread:
+            raise refusal(
+                "missing_column",
+                f"{message}, and the {listing('column', map(repr, self.layout.unread))} went unread. Name the date, as "
+                "in read_measurements(..., columns={'my column': 'date'}). If there is none, drop the unread columns.",
+            )
+        message += ", and count as those of one day, 1 January 1970. If they are of several days, add a `date` column."
+        self._findings.append(Finding("ambiguous_date", "info", message))
+
+    def _zoned(self, stamps: Stamps, columns: tuple[int, ...]) -> Stamps:
+        """For a column called `Time (UTC)` or `Time (UTC+01:00)`."""
+        stated = re.search(r"(?:utc|gmt)([+-][\d:]+)?", plain(self.layout.names[columns[-1]]).replace(" ", ""))
+        if not stated or stamps.clock.kind != "wall":
+            return stamps
+        offset = utc_offset(stated[0]) or 0
+        return Stamps(Clock("utc", UTC), np.where(stamps.missing, 0, stamps.values) - offset, stamps.missing)
 
     def _is_total(self, columns: Columns, row: int) -> bool:
-        labels = (*self.layout.time, *self.layout.keys.values())
+        labels = (*self.layout.time.columns, *self.layout.keys.values())
         return any(plain(text_of(columns[i].iloc[row])).rstrip(":") in TOTALS for i in labels)
 
     def _cell(self, column: int, cells: pd.Series, row: int) -> str:
@@ -194,7 +203,7 @@ class Decoder:
         if not self.layout.keys:
             order = np.flatnonzero(usable)
             return order, [({}, slice(0, len(order)))]
-        factors = {role: _factorized(columns[i]) for role, i in self.layout.keys.items()}
+        factors = {role: factorized(columns[i]) for role, i in self.layout.keys.items()}
         (group, cells), *others = factors.values()
         count = len(cells)
         for codes, cells in others:
@@ -219,28 +228,11 @@ class Decoder:
             raise missing_column(self.layout.name, "bus or meter", "meter", self.layout.names)
 
 
-def _factorized(cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Codes, and the cell that each stands for; an empty cell has the last code."""
-    codes, distinct = pd.factorize(cells)
-    codes[codes < 0] = len(distinct)
-    return codes, [*np.asarray(distinct), ""]
-
-
-def _in_stated_zone(stamps: Stamps, name: str) -> Stamps:
-    """For a column called `Time (UTC)` or `Time (UTC+01:00)`."""
-    stated = re.search(r"(?:utc|gmt)[+-][\d:]+", name.replace(" ", ""))
-    offset = utc_offset(stated[0]) if stated else 0
-    return Stamps(Clock("utc", UTC), np.where(stamps.missing, 0, stamps.values) - (offset or 0), stamps.missing)
-
-
-def _tracks(slots: list[Slot], clock: Clock, time: np.ndarray, numbers: dict[int, np.ndarray]) -> Iterator[Track]:
-    held: dict[tuple[Source, int], dict[Channel, np.ndarray]] = defaultdict(dict)
-    for source, phase, entry in slots:
-        if entry.column not in numbers or is_empty(numbers[entry.column]):
-            continue
-        values = numbers[entry.column] if entry.unit.scale == 1 else numbers[entry.column] * entry.unit.scale
-        if entry.delay or entry.channel in held[source, phase]:  # a piece of its own, to be merged with the rest
-            yield Track(source, phase, clock, time + entry.delay, {entry.channel: values})
-        else:
-            held[source, phase][entry.channel] = values
-    yield from (Track(source, phase, clock, time, values) for (source, phase), values in held.items())
+def _unstacked(time: np.ndarray, rows: Rows, delays: np.ndarray) -> tuple[np.ndarray, Rows]:
+    """One row for each value, from rows that hold one for each delay."""
+    if len(delays) == 1:
+        return time + delays[0], rows | {VALUE: rows[VALUE][:, 0]}
+    row, column = np.nonzero(~np.isnan(rows[VALUE]))
+    return time[row] + delays[column], {
+        key: data[row, column] if key == VALUE else data[row] for key, data in rows.items()
+    }

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ...findings import refusal
-from ..tracks import NO_PHASE
-from .vocabulary import PHASES
+from ..tracks import NO_PHASE, PAIRS
+from .vocabulary import WORDS
 
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+?(1[1-9]|2\d)", re.IGNORECASE)
 _ESCAPED_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
-_UNPHASED = {"", "abc", "123", "l123", "l1l2l3", "3p", "3ph", "all", "total", "sum", "unknown", "na", "nan", "none"}
+_CONDUCTORS = {letter: i for letters in ("abc", "123", "rst") for i, letter in enumerate(letters)}
 
 
 def decoded(raw: bytes) -> str:
@@ -23,6 +23,18 @@ def decoded(raw: bytes) -> str:
         return raw.decode()
     except UnicodeDecodeError:
         return raw.decode(errors="surrogateescape").translate(_ESCAPED_BYTES)
+
+
+def plain(text: str) -> str:
+    """In lower case and without accents."""
+    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)).casefold().strip()
+
+
+def factorized(cells: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Codes, and the cell that each stands for; an empty cell has the last code."""
+    codes, distinct = pd.factorize(cells)
+    codes[codes < 0] = len(distinct)
+    return codes, [*np.asarray(distinct), ""]
 
 
 def text_of(cell: Any) -> str:
@@ -68,10 +80,18 @@ def bus_label(cell: Any) -> str:
     return str(int(whole[1])) if whole else text
 
 
+def pair_of(text: str) -> int:
+    """3, 4 or 5 for two conductors such as `L1-L2`, `23` or `ca`, in either order. Else `NO_PHASE`."""
+    ends = [_CONDUCTORS.get(letter, -1) for letter in re.sub(r"[\W_l]", "", text.casefold())]
+    if len(ends) != 2 or -1 in ends or ends[0] == ends[1]:
+        return NO_PHASE
+    return PAIRS[ends[0] if (ends[0] + 1) % 3 == ends[1] else ends[1]]
+
+
 def phase_of(cell: Any, where: str, heading: str = "") -> int:
-    """0, 1 or 2 for a, b, c in any usual spelling, and `NO_PHASE` for an empty label or all three."""
+    """The number of a phase or a pair in any usual spelling, and `NO_PHASE` for an empty label or all three."""
     word = re.sub(r"phase|[\W_]", "", bus_label(cell).casefold())
-    if word in _UNPHASED:
+    if not word or word in WORDS["no_phase"]:
         return NO_PHASE
     if word in ("1", "3") and "phases" in heading.casefold() and bus_label(cell) == word:
         raise refusal(
@@ -79,11 +99,11 @@ def phase_of(cell: Any, where: str, heading: str = "") -> int:
             f"{where}: {word} under {heading!r} may be a phase or the number of phases. Rename the column, as in "
             f"read_measurements(..., columns={{{heading!r}: 'phase'}}), or drop it.",
         )
-    word = word.removesuffix("n")
-    if word in PHASES or word in ("r", "s", "t"):
-        return PHASES[word] if word in PHASES else "rst".index(word)
+    word = re.sub(r"^[uv]?l?|n$", "", word)
+    if (phase := _CONDUCTORS.get(word, pair_of(word))) != NO_PHASE:
+        return phase
     raise refusal(
         "unknown_phase",
-        f"{where}: {text_of(cell)!r} is no phase. Write a, b, c or L1, L2, L3 or 1, 2, 3, and leave the label empty "
-        "for a total of all phases or an unknown one.",
+        f"{where}: {text_of(cell)!r} is no phase. Write a, b, c or L1, L2, L3 or 1, 2, 3, or a pair such as ab or "
+        "L1-L2. Leave the label empty for a total of all phases or an unknown one.",
     )

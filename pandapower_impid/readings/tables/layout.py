@@ -1,21 +1,25 @@
 """What each column of a table holds, decided from its headings alone."""
 
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from ...findings import Finding
 from ..tracks import Options, Source
-from .columns import Candidate, Field, choose, missing_column
-from .headers import Meaning, describe, describe_title, plain, role_of
-from .stamps import times_of_day
-from .vocabulary import TIME_ROLES
+from .columns import Candidate, Field, choose, missing_column, unread
+from .flags import Flag, find_flags
+from .headers import Meaning, describe, describe_title, role_of
+from .labels import plain
+from .ratios import RATIOS
+from .timeaxis import Roles, TimeAxis, dates_across, settle_dates, time_columns, with_day_across
+from .vocabulary import AUXILIARY, TIME_ROLES
 from .wide import Parts, wide_candidates
 
+SOURCES = ("bus", "meter", "label")  # a label may be either
+_ELEMENTS = ("line", "trafo")
 _DESCRIBING = ("variable", "direction", "unit")
-_KEYS: tuple[str, ...] = ("bus", "meter", "phase", *_DESCRIBING)
-_FACTOR = re.compile(r"multipli|wandlerfa|konstante|scal(e|er|ing)\b|\b[cvp]t[ _]?(ratio|factor)|^fa[ck]tor$")
+_KEYS = (*SOURCES, *_ELEMENTS, "phase", *_DESCRIBING, "tariff")
+_USES = {"label": "meter or bus", "variable": "what the row measures"} | {e: f"{e} that is fed" for e in _ELEMENTS}
 
 
 @dataclass(frozen=True)
@@ -37,25 +41,36 @@ class Layout:
 
     name: str
     names: list[str]
-    time: tuple[int, ...]  # one column, or date and time of day
-    keys: dict[str, int]  # those of bus, meter, phase, variable, direction and unit that the rows state, in that order
-    fields: list[Field]  # none if the rows say what they measure
-    value: Candidate | None = None  # then this is what the heading adds to it
-    delays: dict[int, int] = field(default_factory=dict)  # and these columns hold it, so many ns after the row's time
+    time: TimeAxis
+    keys: dict[str, int]  # the columns that say whose readings a row holds and which, in the order of `_KEYS`
+    ratios: dict[str, int]
+    flags: dict[int, Flag]
+    fields: list[Field] = field(default_factory=list)  # none if the rows say what they measure
+    value: Candidate | None = None  # then this is what the heading adds, and `time.across` has the columns
+    unread: tuple[str, ...] = ()
     findings: list[Finding] = field(default_factory=list)
-    timing: str = ""  # `start` or `end`, where the table gives both ends of each interval
 
     @property
     def numeric(self) -> list[int]:
-        return list(self.delays) if self.value else [entry.column for entry in self.fields]
+        return list(self.time.across) if self.value else [entry.column for entry in self.fields]
 
     @property
     def used(self) -> list[int]:
-        return [*self.time, *self.keys.values(), *self.numeric]
+        labels = (*self.time.columns, *self.time.end, *self.keys.values(), *self.ratios.values(), *self.flags)
+        return list(dict.fromkeys([*labels, *self.numeric]))
 
     @property
     def long(self) -> bool:
-        return "bus" in self.keys or "meter" in self.keys
+        return not self.keys.keys().isdisjoint(SOURCES)
+
+    def uses(self) -> dict[int, str]:
+        """In words."""
+        uses = dict.fromkeys(self.time.end, "end of the interval")
+        uses |= zip(self.time.columns[::-1], ("start of the interval" if uses else "time", "date"), strict=False)
+        uses |= {i: _USES.get(role, role) for role, i in self.keys.items()}
+        uses |= {i: RATIOS[role] for role, i in self.ratios.items()} | dict.fromkeys(self.flags, "status")
+        uses |= dict.fromkeys(self.numeric, "value" if len(self.numeric) == 1 else "value at this time")
+        return uses | {entry.column: entry.in_words() for entry in self.fields}
 
 
 def renamed(name: str, options: Options) -> str | None:
@@ -67,71 +82,95 @@ def renamed(name: str, options: Options) -> str | None:
 
 
 def lay_out(heading: Heading, options: Options) -> Layout:
-    """Find the time, the keys and the readings among the columns."""
+    """Find the time, the keys and the readings among the columns. Each of the others is named in a finding."""
     names = [" ".join(filter(None, parts)) for parts in heading.columns]
     stated = {i: parts for i, name in enumerate(names) if (parts := _stated(heading.columns[i], name, options))}
-    roles = _roles(stated, heading.index)
-    layout = _laid_out(heading, names, stated, roles, options)
-    bounded = "start" in roles and "end" in roles and layout.time[-1] in roles["start"]
-    return replace(layout, timing="start") if bounded else layout
+    texts = {i: " ".join(parts) for i, parts in stated.items()}
+    layout, taken = _labels(heading, names, stated, texts, options)
+    layout = _with_readings(layout, heading, {i: parts for i, parts in stated.items() if i not in taken}, options)
+    uses = layout.uses()
+    rest = [Candidate(i, names[i], describe(text), None, text) for i, text in texts.items() if i not in uses]
+    powered = bool(layout.value) or any(entry.channel.quantity == "p" for entry in layout.fields)
+    options.uses.setdefault(heading.name, {}).update(
+        (name or f"column {i + 1}", uses.get(i, "not read")) for i, name in enumerate(names) if name or i in uses
+    )
+    findings = layout.findings + unread(heading.name, rest, powered)
+    return replace(layout, unread=tuple(c.name for c in rest), findings=findings)
 
 
-def _laid_out(
-    heading: Heading, names: list[str], stated: Parts, roles: dict[str, list[int]], options: Options
-) -> Layout:
+def _labels(
+    heading: Heading, names: list[str], stated: Parts, texts: dict[int, str], options: Options
+) -> tuple[Layout, set[int | None]]:
+    """A layout without readings, and the columns that cannot hold any."""
+    across = dates_across(heading.name, texts, options)
+    beside = {i: parts for i, parts in stated.items() if not across or i not in across.across}
+    roles = _roles(beside, heading.index)
+    if across:
+        time = across
+        if not roles.keys() & SOURCES:
+            _name_the_rows(heading, roles, _title(heading, options))
+    else:
+        index = _index_of_times(heading, roles)
+        settle_dates(roles, texts, indexed=index is not None)
+        if not (found := time_columns(roles, names) or index):
+            raise missing_column(heading.name, "time", "time", names)
+        time = found
+    if not roles.keys() & SOURCES:  # in a wide table these are the names of meters
+        roles = {role: columns for role, columns in roles.items() if role not in _ELEMENTS}
     keys = {role: roles[role][0] for role in _KEYS if role in roles}
-    long = "bus" in keys or "meter" in keys
-    time = _time_columns(heading, roles, names, long)
-    taken = {*time, heading.index, *(i for role, columns in roles.items() if role != "value" for i in columns)}
-    rest = {i: parts for i, parts in stated.items() if i not in taken}
-    title = _title(heading, options)
+    ratios = {role: roles[role][0] for role in RATIOS if role in roles}
+    flags = find_flags({i: text for i, text in texts.items() if i not in (*time.columns, *keys.values())})
+    taken = {*time.columns, *flags, *(i for role, columns in roles.items() if role != "value" for i in columns)}
+    return Layout(heading.name, names, time, keys, ratios, flags), {*taken, None if across else heading.index}
 
-    delays = times_of_day({i: names[i] for i in rest})
-    if not long and not delays:
+
+def _name_the_rows(heading: Heading, roles: Roles, title: Meaning) -> None:
+    """With the times across the header, the first column lists meters, or else the quantities of one meter."""
+    first = heading.index
+    if first is None or any(first in roles.get(role, ()) for role in _KEYS):
+        return
+    roles["label" if title.unit or roles.keys() & _DESCRIBING else "variable"] = [first]
+
+
+def _index_of_times(heading: Heading, roles: Roles) -> TimeAxis | None:
+    long = roles.keys() & SOURCES
+    named = any(heading.index in columns for role, columns in roles.items() if role != "period")
+    if heading.index is None or (long and heading.counts_rows) or named:
+        return None
+    return TimeAxis((heading.index,))
+
+
+def _with_readings(layout: Layout, heading: Heading, rest: Parts, options: Options) -> Layout:
+    names, time, title = layout.names, layout.time, _title(heading, options)
+    if not time.across:
+        dated = len(time.columns) == 1
+        time = with_day_across(time, {i: names[i] for i in rest}, dated, dated and layout.long, options)
+    if not layout.long and not time.across:
         meters = wide_candidates(heading.name, rest, names, heading.levels, heading.labels, title)
         if meters:
-            return _of_columns(heading, names, time, keys, meters, [])
-    source = None if long else _only_meter(heading, names)
-    candidates = [
-        Candidate(i, names[i], describe(" ".join(parts)), source, " ".join(parts)) for i, parts in rest.items()
-    ]
-    measuring = [c for c in candidates if c.meaning.quantity or c.column in roles.get("value", ())]
-    factors = _unapplied_factors(heading.name, candidates)
-    by_rows = bool(keys.keys() & _DESCRIBING)
-    if delays or (len(measuring) == 1 and (by_rows or not measuring[0].meaning.quantity)):
-        name = "" if delays else " ".join(rest[measuring[0].column])
-        value = Candidate(-1, name, Meaning() if by_rows else title, source)
-        return Layout(heading.name, names, time, keys, [], value, delays or {measuring[0].column: 0}, factors)
-    return _of_columns(heading, names, time, keys, candidates, factors)
+            return _of_columns(layout, meters, options)
+    source = None if layout.long else _only_meter(heading, names)
+    by_rows = bool(layout.keys.keys() & _DESCRIBING)
+    if time.across:
+        return replace(layout, time=time, value=Candidate(-1, "", Meaning() if by_rows else title, source))
+    candidates = [Candidate(i, names[i], describe(text := " ".join(parts)), source, text) for i, parts in rest.items()]
+    measuring = [c for c in candidates if _measures(c.meaning) or role_of(c.stated) == "value"]
+    if len(measuring) != 1 or not (by_rows or "tariff" in layout.keys or not measuring[0].meaning.quantity):
+        return _of_columns(layout, candidates, options)
+    value = Candidate(-1, measuring[0].stated, Meaning() if by_rows else title, source)
+    return replace(layout, time=time._replace(across={measuring[0].column: 0}), value=value)
 
 
-def _unapplied_factors(table: str, candidates: list[Candidate]) -> list[Finding]:
-    return [
-        Finding(
-            "column_ignored",
-            "warning",
-            f"{table}: the readings were not multiplied by {c.name!r}. Multiply them if they need it, and drop the "
-            f"column: read_measurements(..., columns={{{c.name!r}: None}}).",
-        )
-        for c in candidates
-        if not c.meaning.unit and _FACTOR.search(plain(c.stated))
-    ]
+def _measures(meaning: Meaning) -> bool:
+    return bool(meaning.quantity and (meaning.unit or meaning.quantity not in AUXILIARY))
 
 
-def _of_columns(
-    heading: Heading,
-    names: list[str],
-    time: tuple[int, ...],
-    keys: dict[str, int],
-    candidates: list[Candidate],
-    findings: list[Finding],
-) -> Layout:
+def _of_columns(layout: Layout, candidates: list[Candidate], options: Options) -> Layout:
     """The layout of a table whose headings say what each column measures."""
-    fields = choose(candidates, heading.name, findings)
+    fields = choose(candidates, layout.name, options, layout.findings, flows=bool(layout.keys.keys() & _ELEMENTS))
     # A direction applies only to powers whose heading states none.
-    directed = not any(entry.channel.sign for entry in fields)
-    keys = {role: i for role, i in keys.items() if role not in _DESCRIBING or (role == "direction" and directed)}
-    return Layout(heading.name, names, time, keys, fields, findings=findings)
+    unused = {"variable", "unit", "tariff", *["direction"] * any(entry.channel.sign for entry in fields)}
+    return replace(layout, keys={role: i for role, i in layout.keys.items() if role not in unused}, fields=fields)
 
 
 def _stated(parts: tuple[str, ...], name: str, options: Options) -> tuple[str, ...]:
@@ -143,7 +182,7 @@ def _stated(parts: tuple[str, ...], name: str, options: Options) -> tuple[str, .
     return () if None in mapped or not name else tuple(map(str, mapped))
 
 
-def _roles(stated: Parts, index: int | None) -> dict[str, list[int]]:
+def _roles(stated: Parts, index: int | None) -> Roles:
     """The columns of each role, with those that carry its very name first."""
     roles = defaultdict(list)
     for i, parts in stated.items():
@@ -156,19 +195,6 @@ def _roles(stated: Parts, index: int | None) -> dict[str, list[int]]:
     if "customer" in roles and not roles.keys() & {"bus", "meter"}:
         roles["meter"] = roles.pop("customer")
     return {role: sorted(columns, key=lambda i: stated[i] != (role,)) for role, columns in roles.items()}
-
-
-def _time_columns(heading: Heading, roles: dict[str, list[int]], names: list[str], long: bool) -> tuple[int, ...]:
-    role = next((role for role in TIME_ROLES if role in roles), None)
-    if role:
-        best = max(roles[role], key=lambda i: "utc" in names[i].lower())
-        days = roles.get("date") or [i for i in roles[role] if re.search(r"dat(e|um)\b", names[i], re.IGNORECASE)]
-        if "date" not in roles and len(roles[role]) == 2 and len(days) == 1:  # "End date" and "End time"
-            return days[0], next(i for i in roles[role] if i not in days)
-        return (roles["date"][0], best) if "date" in roles and role != "date" else (best,)
-    if heading.index is None or (long and heading.counts_rows) or any(heading.index in c for c in roles.values()):
-        raise missing_column(heading.name, "time", "time", names)
-    return (heading.index,)
 
 
 def _title(heading: Heading, options: Options) -> Meaning:

@@ -15,7 +15,7 @@ from .labels import text_of
 from .vocabulary import NO_VALUE
 
 _SAMPLE = 500
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([ '\u2019{other}]\d{{3}})+([{mark}]\d*)?") for mark, other in (".,", ",.")
 }
@@ -45,7 +45,7 @@ class Numerals:
             if votes:
                 self._marks[i] = votes.most_common(1)[0][0]
             else:
-                doubtful += [text for text in texts if _EITHER_WAY.fullmatch(text)]
+                doubtful += [text for text in texts if EITHER_WAY.fullmatch(text)]
         asked = [text for text in doubtful if not self._usual or self._usual not in text]
         if asked and len(set(self._marks.values())) != 1:
             raise refusal(

@@ -4,13 +4,14 @@ import re
 from collections.abc import Mapping, Sequence
 
 from ...findings import listing, refusal
-from ..tracks import NO_PHASE, Source
+from ..tracks import NO_PHASE, PHASE_NAMES, Source
 from .columns import Candidate
 from .headers import Meaning, describe, role_of, split_label
 from .labels import bus_label, phase_of
+from .vocabulary import AUXILIARY
 
 Parts = Mapping[int, tuple[str, ...]]  # per column, one text for each row of the header
-_PHASE_SUFFIX = re.compile(r"(.*\d)[ _.:/-]+(l[123]|[abc])", re.IGNORECASE)
+_PHASE_SUFFIX = re.compile(r"(.*\d)[ _.:/-]+(l[123]|[abc]|ab|bc|ca)", re.IGNORECASE)
 
 
 def wide_candidates(
@@ -19,11 +20,13 @@ def wide_candidates(
     """The meters' columns, or none if the table is one meter's. `title` is the meaning of the table's own name."""
     roles = [role_of(level) for level in levels]
     texts = [text for column in parts.values() for text in column]
+    if title.unit and _name_quantities(parts):
+        title = Meaning()
     if title.unit and 2 * sum(any(map(_states_unit, column)) for column in parts.values()) <= len(parts):
         found = _under_title(table, parts, roles, title)
     elif any(describe(split_label(text)[1]).unit for text in texts):
         found = _self_described(table, parts, names, roles)
-    elif not parts or any(_names_quantity(names[i]) or role_of(names[i]) for i in parts):
+    elif not parts or _name_quantities(parts) or any(_names_quantity(names[i]) or role_of(names[i]) for i in parts):
         return []
     else:
         raise refusal(
@@ -43,13 +46,26 @@ def _states_unit(text: str) -> bool:
 
 
 def _names_quantity(name: str) -> bool:
-    return bool(describe(name).quantity) and not split_label(name)[0]
+    return describe(name).quantity not in ("", *AUXILIARY) and not split_label(name)[0]
+
+
+def _name_quantities(parts: Parts) -> bool:
+    """Whether the headings say what is measured and not where, whatever the file is called.
+
+    Meters may be called `P1`, `Block W` or `PV`, but none is called `P [kW]`, `Voltage` or `Value`.
+    """
+    headings = [column[0] for column in parts.values() if len(column) == 1 and not split_label(column[0])[0]]
+    worded = [name for name in headings if describe(name).sign or describe(name).other]
+    return 2 * len(worded) > len(parts) or any(
+        role_of(name) == "value"
+        or name.lower() in ("p", "q", "u")
+        or (_names_quantity(name) and not re.match(r"[a-z]\d\b|[a-z]{1,2}$", name, re.IGNORECASE))
+        for name in headings
+    )
 
 
 def _under_title(table: str, parts: Parts, roles: list[str], title: Meaning) -> dict[int, tuple[str, Meaning]]:
-    """Every heading is a meter's label, perhaps with a phase, unless it is a bare `P` or `U`."""
-    if any(len(column) == 1 and column[0].lower() in ("p", "q", "u") for column in parts.values()):
-        return {}
+    """Every heading is a meter's label, perhaps with a phase."""
     split = {i: _label_and_text(table, column, roles, described=False) for i, column in parts.items()}
     suffixed = {i: match for i, (label, _) in split.items() if (match := _PHASE_SUFFIX.fullmatch(label))}
     if len(suffixed) == len(split):
@@ -62,7 +78,7 @@ def _self_described(table: str, parts: Parts, names: Sequence[str], roles: list[
     """Headings such as `M-07 P [kW]`, if most of those with a unit have a label beside it."""
     split = {i: _label_and_text(table, column, roles, described=True) for i, column in parts.items()}
     labelled = [bool(label) for label, text in split.values() if describe(text).unit]
-    if 2 * sum(labelled) <= len(labelled):
+    if 2 * sum(labelled) <= len(labelled) or _only_qualified(list(split.values())):
         return {}
     found = {}
     for i, (label, text) in split.items():
@@ -74,12 +90,27 @@ def _self_described(table: str, parts: Parts, names: Sequence[str], roles: list[
     return found
 
 
+def _only_qualified(split: list[tuple[str, str]]) -> bool:
+    """Whether the labels only qualify one meter's readings, as in `P [kW], U first [V], U last [V]`.
+
+    Meters have their power and voltage under one label. So where no label has both, they are no meters, unless each
+    column has a label and some of those are numbered or share a quantity with another.
+    """
+    meanings = [(label, describe(text)) for label, text in split if describe(text).unit]
+    powers, voltages = ({label for label, m in meanings if m.quantity == key} for key in "pv")
+    if not powers or not voltages or powers & voltages - {""}:
+        return False
+    return "" in powers | voltages or (len(powers) == len(voltages) == 1 and not re.search(r"\d", min(powers)))
+
+
 def _label_and_text(table: str, column: tuple[str, ...], roles: list[str], described: bool) -> tuple[str, str]:
     """The meter's label, and the words that describe its readings, from all rows of a column's heading."""
     labels, texts = [], []
     for part, role in zip(column, roles if len(roles) == len(column) > 1 else [""] * len(column), strict=True):
-        if role == "phase" or (len(column) > 1 and not role and re.fullmatch("[abc]|l[123]", part, re.IGNORECASE)):
-            texts.append(("a", "b", "c", "")[phase_of(part, table)])
+        if role == "phase" or (
+            len(column) > 1 and not role and re.fullmatch("[abc]|ab|bc|ca|l[123](-l[123])?", part, re.IGNORECASE)
+        ):
+            texts.append(PHASE_NAMES[phase_of(part, table)])
         elif described and role not in ("bus", "meter"):
             label, text = split_label(part)
             labels.append(label)
