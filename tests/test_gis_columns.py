@@ -253,7 +253,7 @@ def test_transformers_at_no_known_node_are_named():
 
 
 def test_a_table_is_read_as_a_spreadsheet_saves_it(tmp_path):
-    text = "Consumers\r\n\r\nCOD_ID;PAC;FAS_CON\r\n007;6;AN\r\nJoão;4;\r\n"
+    text = "Consumers\r\n\r\nCOD_ID;PAC;FAS_CON\r\n007;6.0;AN\r\nJoão;4.0;\r\n"
     for encoding in ("cp1252", "utf-8-sig", "utf-16"):
         (path := tmp_path / "ucbt.csv").write_bytes(text.encode(encoding))
         assert feeding(convert(**bdgd() | {"customers": path})) == {"007": ("T1", 95.5), "João": ("T2", 43)}

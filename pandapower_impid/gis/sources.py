@@ -40,13 +40,19 @@ def _read_table(path: Path) -> pd.DataFrame | None:
     with opening(path):
         rows = [row for row in read_head(path, None, lines=None).rows if any(row)]
     if not rows:
-        return pd.DataFrame()
+        raise refusal("bad_layer", f"{path} is empty. Export it again.")
     filled = np.array([sum(map(bool, row)) for row in rows])
     header, *rows = rows[np.argmax(filled > filled.max() / 2) :]
     if any(name.lower() == "wkt" or name.startswith("_WKT") for name in header):
         return None
     cells = [(row + [""] * len(header))[: len(header)] for row in rows if row != header]
-    return pd.DataFrame(cells, pd.RangeIndex(1, len(cells) + 1), header)
+    table = pd.DataFrame(cells, pd.RangeIndex(1, len(cells) + 1), header, object)
+    return table.apply(_without_point_zero)
+
+
+def _without_point_zero(cells: pd.Series) -> pd.Series:
+    """Exports write node 7 as 7.0 if its column has an empty cell."""
+    return cells.str.replace(r"\..*", "", regex=True) if cells.str.fullmatch(r"(\d+\.0+)?").all() else cells
 
 
 def _read_file(path: Path, name: str | None, role: str) -> pd.DataFrame:
