@@ -62,10 +62,6 @@ class Result:
     def __init__(self, data: ResultData) -> None:
         self._data = data
 
-    _draws = property(lambda self: self._data.draws)
-    _writer = property(lambda self: self._data.writer)
-    _power_factor = property(lambda self: self._data.power_factor)
-
     @cached_property
     def samples(self) -> Samples:
         """Equally weighted joint samples of the impedances."""
@@ -161,6 +157,3 @@ def data_of(result: Result | ResultData) -> ResultData:
     if not isinstance(result, Result | ResultData):
         raise refusal("bad_option", f"This takes what estimate_impedances returns, not a {type(result).__name__}.")
     return result._data if isinstance(result, Result) else result
-
-
-require_result = data_of

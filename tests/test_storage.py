@@ -61,6 +61,8 @@ def test_a_polytope_result(tmp_path):
     net = town(1)
     result = estimate(net, readings(net, snapshots=12, voltage_std=0), method=impid.Polytope(n_samples=200))
     assert_works_alike(impid.load_result(result.save(tmp_path)), result)
+    assert result.buses.r_ohm_high[1] == pytest.approx(result.samples.r_ohm[0].max())
+    assert "share of the samples" in result.report(tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_loaded_three_phase_result_validates_reports_and_saves(tmp_path):
