@@ -77,6 +77,24 @@ def test_columns_do_not_turn_into_meters(columns, name, tmp_path):
 
 
 @pytest.mark.parametrize(
+    "labels",
+    [
+        "CT;PT",
+        "I1;I2",
+        "V12;V13",
+        "10.0.0.1;10.0.0.2",
+        "01-02-03;01-02-04",
+        "Trafo;Park Ave",
+        ";".join(f"HH{i}" for i in range(24)),
+    ],
+)
+def test_meters_do_not_turn_into_columns(labels):
+    table = pd.DataFrame(dict.fromkeys(labels.split(";"), 1.0), TIME)
+    for source in ({"p_kw": table}, table.add_suffix(" P [kW]")):
+        assert set(read_measurements(source).to_frame().meter) == set(table)
+
+
+@pytest.mark.parametrize(
     ("power", "voltage", "options", "energy_counts"),
     [
         ("Instantaneous power [kW]", "U [V]", {}, True),
@@ -149,7 +167,8 @@ def test_intervals_of_changing_length_with_both_ends(early, tmp_path):
     frame = pd.DataFrame({"meter": "007", "From": start, "To": end, "p_interval_kwh": P[:10] * minutes / 60})
     frame.to_parquet(tmp_path / "a.parquet")
     apart = frame.assign(Datum=start.date, From=start.strftime("%H:%M:%S"), To=end.strftime("%H:%M:%S"))
-    for source in (frame, apart, tmp_path):
+    ranges = one_meter(start.strftime("%d.%m.%Y %H:%M - ") + end.strftime("%H:%M"), kWh=frame.p_interval_kwh)
+    for source in (frame, apart, ranges, tmp_path):
         np.testing.assert_allclose(kw(source), P[:10])
     np.testing.assert_allclose(kw(frame.drop(index=[2, 4])), np.delete(P[:10], [2, 4]))
 
@@ -258,7 +277,7 @@ def test_powers_from_a_signed_power_factor(columns, meaning, tmp_path):
         {"I [A]": S * 1e3 / U, "PF": P / S},
         {"S [VA]": S * 1e3, "PF": P / S},
         {"p_kw": P, "Apparent power [kVA]": S},
-        {"p_kw": P, "s_interval_kvah": S / 4},
+        {"p_interval_kwh": P / 4, "s_interval_kvah": S / 4},
         {"p_kw": P, "PF": P / S},
         {"vm_v": U * 3**0.5, "I [A]": S * 1e3 / U / 3, "PF": P / S},
     ],
@@ -324,6 +343,14 @@ def test_numbered_periods(name, minutes, first, day, tmp_path):
         assert got.time.tolist() == edges[first:][: len(frame)].tolist()
         np.testing.assert_allclose(1e3 * got.p_mw, frame.p_kw)
     assert ("timezone=" in said(frame)) == ("10" in day)
+
+
+@pytest.mark.parametrize("day", ["2025-03-09", "2025-11-02"])
+def test_hours_that_are_numbered_by_the_clock(day):
+    starts = pd.date_range(day, periods=48, freq="1h", tz="America/New_York")
+    frame = pd.DataFrame({"meter": "007", "date": starts.date, "Hour ending": starts.hour + 1, "p_kw": P[:48]})
+    got = read_measurements(frame, timezone="America/New_York").to_frame()
+    assert got.time.tolist() == starts.shift(1).tolist()
 
 
 def test_periods_of_unclear_length_are_asked_for():

@@ -81,6 +81,7 @@ class Clock(NamedTuple):
 
     kind: Literal["step", "wall", "utc"]
     zone: tzinfo | None = None
+    lag: int = 0  # ns to add once the zone is applied: the hour that ends at 2:00 is known by its start
 
     def labels(self, times: np.ndarray) -> pd.Index:
         if self.kind == "step":

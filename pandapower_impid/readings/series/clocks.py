@@ -46,7 +46,7 @@ def _localized(tracks: list[Track], zone: tzinfo, findings: list[Finding]) -> li
             lost = time == NAT
             if lost.any():
                 losses.append(track.rows(lost))
-            track = track._replace(clock=Clock("utc", zone), time=time)
+            track = track._replace(clock=Clock("utc", zone), time=time + track.clock.lag)
             track = track.rows(~lost) if lost.any() else track
         localized.append(track)
     if losses:
@@ -69,7 +69,7 @@ def _joined(tracks: list[Track]) -> list[Track]:
     """Pieces that continue one another made one, since a file's batches may part within the repeated hour."""
     pieces: dict[tuple, list[Track]] = {}
     for track in tracks:
-        pieces.setdefault((track.source, track.phase, track.clock.kind, tuple(track.values)), []).append(track)
+        pieces.setdefault((track.source, track.phase, track.clock, tuple(track.values)), []).append(track)
     return [stacked(group) for group in pieces.values()]
 
 

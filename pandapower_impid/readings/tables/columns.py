@@ -32,6 +32,9 @@ class Candidate(NamedTuple):
     stated: str = ""  # the name that `meaning` was read from, after `columns`; empty in a wide table
 
 
+Rivals = dict[tuple[Source | None, str], list[Candidate]]  # by meter and quantity
+
+
 class Field(NamedTuple):
     """A candidate that is read."""
 
@@ -79,12 +82,12 @@ def choose(
     `flows` says that the table may hold monitors. Variables `in_rows` may claim the same, as W at one
     meter and kW at another: their readings are compared later.
     """
-    rivals = defaultdict(list)
+    rivals: Rivals = defaultdict(list)
     for candidate in _with_quadrants(candidates):
         if candidate.meaning.quantity and not candidate.meaning.other:
             rivals[candidate.source, candidate.meaning.quantity].append(candidate)
     chosen, errors = [], []
-    for (source, quantity), group in rivals.items():
+    for (_, quantity), group in rivals.items():
         kept = (
             _best(group)
             if in_rows
@@ -93,9 +96,7 @@ def choose(
         lacking = _lacking_unit(group, kept)
         clashes = [(a, b) for i, a in enumerate(kept) for b in kept[i + 1 :] if _clash(a, b, in_rows)]
         if quantity in AUXILIARY:  # a doubt about these costs only them
-            replaced = (source, "q") in rivals if quantity != "i" else not flows
-            if not (lacking or clashes or (replaced and any(map(_has_unit, rivals.get((source, "p"), ()))))):
-                chosen += kept
+            chosen += [] if lacking or clashes else [c for c in kept if _is_needed(c, rivals, flows)]
             continue
         errors += [_missing_unit(table, candidate) for candidate in lacking]
         errors += [_ambiguous(table, a, b) for a, b in clashes]
@@ -111,6 +112,15 @@ def choose(
         for column, _, m, source, _ in chosen
         if m.unit
     ]
+
+
+def _is_needed(auxiliary: Candidate, rivals: Rivals, flows: bool) -> bool:
+    """Whether a current, an apparent power or a power factor can give what the table's powers do not."""
+    powers = [c.meaning.unit for c in rivals.get((auxiliary.source, "p"), ()) if c.meaning.unit]
+    if not powers or auxiliary.meaning.quantity == "i":
+        return not powers or flows
+    energy = auxiliary.meaning.unit and auxiliary.meaning.unit.energy
+    return (auxiliary.source, "q") not in rivals and (not energy or any(unit.energy for unit in powers))
 
 
 def _one_statistic(group: list[Candidate], timing: str | None) -> list[Candidate]:

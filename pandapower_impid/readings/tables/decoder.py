@@ -97,7 +97,7 @@ class Decoder:
             else:
                 tracks += self._tracks(slots, stamps.clock, time[part], {key: data[part] for key, data in rows.items()})
         self._check_single_meter(tracks)
-        return tracks
+        return tracks if stamps.span is None else [t._replace(timing={"p": "start", "v": "start"}) for t in tracks]
 
     def _beside(self, columns: Columns, stamps: Stamps) -> Rows:
         """The ratios of each row, and the length of its interval."""
@@ -105,20 +105,21 @@ class Decoder:
         for role, i in layout.ratios.items():
             codes, cells = factorized(columns[i])
             rows[role] = read_ratios(cells, layout.name, layout.names[i], self._options, self._findings)[codes]
-        if layout.flags or layout.time.end:  # a flagged row still shows how far apart the rows are
-            rows["span"] = np.zeros(len(stamps.values))
-        if layout.time.end and stamps.clock.kind != "step":
-            with suppress(ImpidError):
-                ends = self._zoned(copy(self.calendar).read([columns[i] for i in layout.time.end]), layout.time.end)
-                span = ends.values - stamps.values
-                known = ~ends.missing & (ends.clock.kind == stamps.clock.kind)
-                rows["span"] = np.where(known, np.where(span < 0, span % DAY, span), 0.0)  # an end may lack its date
+        if stamps.span is not None or layout.flags:  # a flagged row still shows how far apart the rows are
+            rows["span"] = np.zeros(len(stamps.values)) if stamps.span is None else stamps.span
         return rows
+
+    def _with_ends(self, stamps: Stamps, columns: Columns) -> Stamps:
+        end, span = self.layout.time.end, np.zeros(len(stamps.values))
+        with suppress(ImpidError):  # then the spacing of the rows has to tell
+            ends = self._zoned(copy(self.calendar).read([columns[i] for i in end]), end)
+            if ends.clock.kind == stamps.clock.kind != "step":
+                span = np.where(ends.missing, 0.0, ends.values - stamps.values)
+        return stamps._replace(span=np.where(span < 0, span % DAY, span))  # an end may lack its date
 
     def _tracks(self, slots: list[Slot], clock: Clock, time: np.ndarray, rows: Rows) -> Iterator[Track]:
         if self.layout.value:
             time, rows = _unstacked(time, rows, np.array(list(self.layout.time.across.values())))
-        timing = dict.fromkeys("pv", "start") if self.layout.time.end or self.calendar.has_ranges else {}
         held: dict[tuple[Source, int], dict[Channel, np.ndarray]] = defaultdict(dict)
         for source, phase, (column, channel, unit, *_) in slots:
             if column not in rows or is_empty(rows[column]):
@@ -128,10 +129,10 @@ class Decoder:
                 values = values * factor(self._ratios(source, rows), channel.quantity)
             read = {channel: values} | ({channel.span: rows["span"]} if unit.energy and "span" in rows else {})
             if channel in held[source, phase]:  # a piece of its own, to be merged with the rest
-                yield Track(source, phase, clock, time, read, timing)
+                yield Track(source, phase, clock, time, read)
             else:
                 held[source, phase] |= read
-        yield from (Track(source, phase, clock, time, values, timing) for (source, phase), values in held.items())
+        yield from (Track(source, phase, clock, time, values) for (source, phase), values in held.items())
 
     def _ratios(self, source: Source, rows: Rows) -> dict[str, np.ndarray]:
         """Those in a row overrule those in the table of meters."""
@@ -157,7 +158,8 @@ class Decoder:
             lost = lost[:-1]
         if len(lost):
             self.skip("row(s) with no readable time", len(lost), self._cell(at, columns[at], lost[0]))
-        return self._zoned(stamps, axis.columns)
+        stamps = self._zoned(stamps, axis.columns)
+        return self._with_ends(stamps, columns) if axis.end else stamps
 
     def _counted_on(self, days: Stamps, last: np.ndarray) -> Stamps:
         """Days in their zone, if the numbered columns count on through a change of the clocks, as the `last` shows."""
@@ -189,7 +191,9 @@ class Decoder:
         if not stated or stamps.clock.kind != "wall":
             return stamps
         offset = utc_offset(stated[0]) or 0
-        return Stamps(Clock("utc", UTC), np.where(stamps.missing, 0, stamps.values) - offset, stamps.missing)
+        return stamps._replace(
+            clock=Clock("utc", UTC), values=np.where(stamps.missing, 0, stamps.values) - offset + stamps.clock.lag
+        )
 
     def _is_total(self, columns: Columns, row: int) -> bool:
         labels = (*self.layout.time.columns, *self.layout.keys.values())

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...findings import Finding, listing
 from .headers import describe, role_of, words_in
-from .labels import bus_label, factorized, plain
+from .labels import bus_label, factorized, plain, text_of
 from .vocabulary import FLAGS, NO_VALUE, names_of
 
 _ROLES = ("status", "valid", "estimated")
@@ -98,7 +98,7 @@ class Flags:
                 lost |= bad & ~np.isnan(numbers[j])
                 numbers[j] = np.where(bad, np.nan, numbers[j])
             for code, count in zip(*np.unique(codes[lost], return_counts=True), strict=True):
-                self._left_out[i][texts[code]] += int(count)
+                self._left_out[i][text_of(cells[code])] += int(count)
 
     def findings(self) -> list[Finding]:
         """What was left out since the last call."""
@@ -106,7 +106,7 @@ class Flags:
         if not left_out:
             return []
         counts = sum(left_out.values(), Counter[str]())
-        guessed = any(self._verdict(i, text) is None for i, texts in left_out.items() for text in texts)
+        guessed = any(self._verdict(i, spelled(text)) is None for i, texts in left_out.items() for text in texts)
         kept = sorted({self._usual[i] for i in left_out} - {""})
         message = (
             f"{self._table}: left out {counts.total():,} row(s) of readings for their status: the "

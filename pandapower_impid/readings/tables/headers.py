@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import zip_longest
 from typing import NamedTuple
 
 from ..tracks import NO_PHASE, PHASE_NAMES, Channel
@@ -29,6 +30,8 @@ _POWER, _FILLERS = WORDS["power"], WORDS["filler"]
 _MAIN_WORDS = _POWER.union(*(names for key, names in QUANTITIES.items() if key not in AUXILIARY))
 _QUANTITY_WORDS = _POWER.union(*QUANTITIES.values())
 _KNOWN = _QUANTITY_WORDS.union(UNITS, SIGNS, FORMS, PHASES, STATISTICS, _FILLERS, WORDS["no_reading"])
+_MAY_END_A_LABEL = _FILLERS.union("abc", (word for word, key in STATISTICS.items() if key == "mean"))
+_KNOWN_BESIDE_MAIN = _KNOWN - (_QUANTITY_WORDS - _MAIN_WORDS)
 _BEFORE_PHASE = _QUANTITY_WORDS.union(WORDS["conductor"], UNITS)
 _PIECE = re.compile(
     rf"""(?P<obis>{obis.CODE})
@@ -48,7 +51,7 @@ _PIECE = re.compile(
 _WITH_PHASE = re.compile(r"(p|q|u|v|vm|i|pf|voltage|current|phase|ph|)(l?[123]|[abc])n?")
 _STATISTIC = re.compile("|".join(sorted(STATISTICS, key=len, reverse=True)))
 _LIKE_EXTREME = re.compile(r"^[upqvi](min|max)|^(min|max)im|[a-z]{4}(min|max)$")
-_RATING = re.compile(r"(?<![^\W_])(\d+ ?[km]?(wh?|var|va?)|12|23|31)(?![^\W_])", re.IGNORECASE)
+_RATING = re.compile(r"(?<![^\W_])(\d+ ?[km]?(wh?|var|va?)|12|23|31|(?-i:v\d\d))(?![^\W_])", re.IGNORECASE)
 _WEEK = re.compile(r"(?<![^\W_])(?<![Pp][ _])KW[ _-]\d\d?(?!\d)")  # the German calendar week
 _SERIAL = re.compile(r"(?<!phase)(?<!ph)(?<!\W)[ _(-]+\d\)?$", re.IGNORECASE)
 _CAMEL = re.compile(
@@ -125,7 +128,7 @@ def words_in(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2**15)
 def role_of(name: str) -> str:
     """`time`, `bus`, `meter` and so on, or nothing for a name that is none of these."""
     if describe(name).unit:
@@ -138,7 +141,7 @@ def role_of(name: str) -> str:
     return ""
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2**15)
 def describe(name: str) -> Meaning:
     """The meaning of a column name such as `p_kw`, `U L1 [V]` or `1-0:2.8.0 (kWh)`."""
     pieces = list(_pieces(name))
@@ -177,7 +180,8 @@ def _meaning(words: list[str]) -> Meaning:
     phases = {PHASES[word] for word in words if word in PHASES}
     statistics = {STATISTICS[word] for word in words if word in STATISTICS}
     unknown = tuple(word for word in words if word not in _KNOWN)
-    extreme = "extreme" in statistics or any(w in WORDS["vague_extreme"] or _LIKE_EXTREME.search(w) for w in unknown)
+    vague = WORDS["vague_extreme"] & {word for word, after in zip_longest(words, words[1:]) if after != "voltage"}
+    extreme = "extreme" in statistics or bool(vague) or any(map(_LIKE_EXTREME.search, unknown))
     mixed = any(key != quantity and not QUANTITIES[key].isdisjoint(words) for key in AUXILIARY)
     mixed |= bool(unit and unit.quantity == "s" != quantity) or (quantity == "pf" and bool(signs))
     return Meaning(
@@ -259,14 +263,15 @@ def split_label(name: str) -> tuple[str, str]:
     pieces, whole = list(_pieces(name)), describe(name)
     quantities = _QUANTITY_WORDS if whole.quantity in AUXILIARY else _MAIN_WORDS
     amperes = AMPERES.keys() - {"a"} if whole.quantity == "i" else set()
-    stop = len(pieces)
+    known, stop = _KNOWN | amperes if whole.quantity in AUXILIARY else _KNOWN_BESIDE_MAIN, len(pieces)
     for i in reversed(range(stop)):
         piece, words = pieces[i]
         directed = i > 0 and pieces[i - 1][1][-1] in FLOW_WORDS  # else T1 is a transformer
         tariff = words[-1] in TARIFFS and (directed or (whole.part and words[-1].isalpha()))
-        if piece.group().isdecimal() or not (piece.lastgroup or tariff or _KNOWN.issuperset(set(words) - amperes)):
+        numbered = piece.group().isdecimal() or (piece["of"] and not whole.unit)  # the V12 of `V12 P [kW]` is a meter
+        if numbered or not (piece.lastgroup or tariff or known.issuperset(words)):
             break
-        if i == 0 or not (_FILLERS.issuperset(words) or words[0] in ("a", "b", "c")):  # these may end a meter's name
+        if i == 0 or not _MAY_END_A_LABEL.issuperset(words):
             stop = i
     start = 0
     if not any(quantities.intersection(words) for _, words in pieces[stop:]):

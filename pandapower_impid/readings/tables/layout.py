@@ -91,9 +91,11 @@ def lay_out(heading: Heading, options: Options) -> Layout:
     uses = layout.uses()
     rest = [Candidate(i, names[i], describe(text), None, text) for i, text in texts.items() if i not in uses]
     powered = bool(layout.value) or any(entry.channel.quantity == "p" for entry in layout.fields)
-    options.uses.setdefault(heading.name, {}).update(
-        (name or f"column {i + 1}", uses.get(i, "not read")) for i, name in enumerate(names) if name or i in uses
-    )
+    shown: dict[str, str] = {}
+    for i, name in enumerate(names):
+        if name or i in uses:
+            shown[name if name and name not in shown else f"{name} (column {i + 1})".strip()] = uses.get(i, "not read")
+    options.uses.setdefault(heading.name, {}).update(shown)
     findings = layout.findings + unread(heading.name, rest, powered)
     return replace(layout, unread=tuple(c.name for c in rest), findings=findings)
 
@@ -116,7 +118,8 @@ def _labels(
             raise missing_column(heading.name, "time", "time", names)
         time = found
     if not roles.keys() & SOURCES:  # in a wide table these are the names of meters
-        roles = {role: columns for role, columns in roles.items() if role not in _ELEMENTS}
+        labels = (*_ELEMENTS, *("ct", "vt") * bool(_title(heading, options).unit))
+        roles = {role: columns for role, columns in roles.items() if role not in labels}
     keys = {role: roles[role][0] for role in _KEYS if role in roles}
     ratios = {role: roles[role][0] for role in RATIOS if role in roles}
     flags = find_flags({i: text for i, text in texts.items() if i not in (*time.columns, *keys.values())})

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 from ..tracks import NO_PHASE
 
-CODE = r"(?<![\d.])(?:\d{1,2}-\d{1,3}:)?\d{1,3}(?:\.\d{1,3}){2,5}(?:[*&]\d+)?(?![\d.])"
+# Four numbers without A and B are a code only if the last looks like a billing period: an IP address has four too.
+CODE = r"""(?<![\d.])(?:\d{1,2}-\d{1,3}:\d{1,3}(?:\.\d{1,3}){2,3}
+    |\d{1,3}(?:\.\d{1,3}){2}(?:\.255|\.0\d|(?:\.\d{1,3}){2,3})?)(?:[*&]\d+)?(?![\d.])"""
 # Group C, less 20 for each phase: quantity, sign and quadrant.
 _QUANTITY = {1: ("p", 1, 0), 2: ("p", -1, 0), 3: ("q", 1, 0), 4: ("q", -1, 0), 16: ("p", 0, 0)}
 _QUANTITY |= {5: ("q", 1, 1), 6: ("q", 1, 2), 7: ("q", -1, 3), 8: ("q", -1, 4)}

@@ -22,12 +22,14 @@ def length_of(last: int) -> int:
 
 
 def numbered_columns(names: Mapping[int, str], bare: bool) -> dict[int, int]:
-    """The time since midnight of columns named `H1` to `H24`, or if `bare` numbers may be meant, `1` to `48`."""
+    """The time since midnight of the columns `Hour 1` to `Hour 24`. `H1` and `1` may be meters, unless `bare`."""
     found = {i: match for i, name in names.items() if (match := _NUMBERED.fullmatch(plain(name)))}
     numbers, prefixes = [int(match[2]) for match in found.values()], {match[1] for match in found.values()}
     if len(prefixes) != 1 or numbers[0] > 1 or (np.diff(numbers) != 1).any():
         return {}
-    length = length_of(numbers[-1]) if bare or prefixes.pop() not in ("", "p", "q", "v", "t", "h", "kwh") else 0
+    length = (
+        length_of(numbers[-1]) if bare or prefixes.pop() in ("he", "hr", "hour", "stunde", "period", "interval") else 0
+    )
     return {i: number * length for i, number in zip(found, numbers, strict=True)} if length else {}
 
 
@@ -57,6 +59,7 @@ class Periods:
                 f"read_measurements(..., columns={{{heading!r}: 'period_30min'}}).",
             )
         self._from_zero, self._zone = bool(np.nanmin(numbers) == 0), None
+        self._lag = self._length if zone and not self._from_zero else 0
         if zone:
             # On the day of a clock change the numbers either run on, to 23 or 25 hours, or follow the clock.
             midnights = last.index.to_numpy(np.int64)
@@ -68,9 +71,9 @@ class Periods:
         """The clock, the times, and whether periods of a 25th hour had to be left out."""
         since = np.nan_to_num(numbers).astype(np.int64) * self._length
         beyond = (since + self._from_zero * self._length > DAY) & (self._zone is None)
-        begun = in_zone(days, self._zone) if self._zone else days
+        begun = in_zone(days, self._zone) if self._zone else days - self._lag
         time = np.where((days == NAT) | np.isnan(numbers) | beyond, NAT, begun + since)
-        return Clock("utc", self._zone) if self._zone else Clock("wall"), time, bool(beyond.any())
+        return Clock("utc", self._zone) if self._zone else Clock("wall", lag=self._lag), time, bool(beyond.any())
 
 
 def _stated_length(heading: str) -> int:

@@ -29,6 +29,7 @@ class Stamps(NamedTuple):
     clock: Clock
     values: np.ndarray  # (N,) as `Track.time`
     missing: np.ndarray  # (N,) bool
+    span: np.ndarray | None = None  # (N,) ns, for cells such as `12:00 - 12:15`
 
 
 class Calendar:
@@ -40,7 +41,6 @@ class Calendar:
         self._yearfirst = False
         self._digits: int | None = None  # see `clock_digits`
         self._periods: Periods | None = None
-        self.has_ranges = False  # cells such as `12:00 - 12:15`
         self.findings: list[Finding] = []
 
     def read(self, columns: Sequence[pd.Series]) -> Stamps:
@@ -114,14 +114,20 @@ class Calendar:
         else:  # times of day alone
             days[""] = 0
         offsets = offsets_of({zone for _, _, zone in parts})
-        self.has_ranges |= any(zone and offset is None for zone, offset in offsets.items())
         aware = any(offset is not None for offset in offsets.values())
         values = np.full(len(texts), NAT)
         for i, (day, time, zone) in enumerate(parts):
             if texts[i] and time is not None and days[day] != NAT and zone in offsets:
                 offset = offsets[zone]
                 values[i] = NAT if aware and offset is None else days[day] + time - (offset or 0)
-        return Stamps(Clock("utc", UTC) if aware else Clock("wall"), values, values == NAT)
+        ends = {
+            zone: split_stamp(zone.lstrip("-\u2013 "))[1] for zone, offset in offsets.items() if zone and offset is None
+        }
+        spans = (
+            [((ends.get(zone) or 0) - (time or 0)) % DAY * (zone in ends) for _, time, zone in parts] if ends else []
+        )
+        clock = Clock("utc", UTC) if aware else Clock("wall")
+        return Stamps(clock, values, values == NAT, np.array(spans, np.float64) if ends else None)
 
     def _read_dates(self, texts: set[str]) -> dict[str, int]:
         self._yearfirst = self._yearfirst or (self._dayfirst is None and _has_year_first(texts))
@@ -151,7 +157,8 @@ def _has_year_first(texts: set[str]) -> bool:
 
 def _spread(distinct: Stamps, codes: np.ndarray) -> Stamps:
     """From distinct cells to rows; code -1 is an empty cell."""
-    return Stamps(distinct.clock, np.append(distinct.values, 0)[codes], np.append(distinct.missing, True)[codes])
+    span = None if distinct.span is None else np.append(distinct.span, 0)[codes]
+    return Stamps(distinct.clock, np.append(distinct.values, 0)[codes], np.append(distinct.missing, True)[codes], span)
 
 
 def _from_datetimes(stamps: pd.DatetimeIndex) -> Stamps:

@@ -33,7 +33,7 @@ def is_date(text: str) -> bool:
 
 def dates_across(table: str, names: Mapping[int, str], options: Options) -> TimeAxis | None:
     """For a table whose headings are timestamps."""
-    dated = {i: name for i, name in names.items() if looks_like_date(name) and not re.search(r"[(\[]\D|\d-\d:", name)}
+    dated = {i: name for i, name in names.items() if looks_like_date(name) and re.search(r"\d{4}|\d\d:\d\d", name)}
     if len(dated) < 2 or times_of_day(dated) or not all(map(is_date, list(dated.values())[:50])):
         return None
     stamps = Calendar(table, options).read([pd.Series(dated.values())])

@@ -55,11 +55,11 @@ def _name_quantities(parts: Parts) -> bool:
     Meters may be called `P1`, `Block W` or `PV`, but none is called `P [kW]`, `Voltage` or `Value`.
     """
     headings = [column[0] for column in parts.values() if len(column) == 1 and not split_label(column[0])[0]]
-    worded = [name for name in headings if describe(name).sign or describe(name).other]
+    worded = [name for name in headings if (describe(name).sign or describe(name).other) and name[0].isalpha()]
     return 2 * len(worded) > len(parts) or any(
         role_of(name) == "value"
         or name.lower() in ("p", "q", "u")
-        or (_names_quantity(name) and not re.match(r"[a-z]\d\b|[a-z]{1,2}$", name, re.IGNORECASE))
+        or (_names_quantity(name) and not re.match(r"[a-z]\d+\b|[a-z]{1,2}$", name, re.IGNORECASE))
         for name in headings
     )
 
