@@ -308,6 +308,8 @@ def test_times_across_the_header(suffix, tmp_path):
 
     rows = long("meter").melt(["time", "meter"]).pivot(index=["meter", "variable"], columns="time", values="value")
     assert_sample(saved("rows", rows.reset_index()))
+    unnamed = saved("unnamed", rows.reset_index().rename(columns={"variable": "Größe"}))
+    assert "'variable'" in refused("missing_unit", unnamed)
     for by in ("bus", "meter"):
         assert_sample({name: saved(name, table.T) for name, table in wide(by).items()})
     assert_sample({meter: saved(meter, rows.loc[meter].rename_axis(None)) for meter in METERS})

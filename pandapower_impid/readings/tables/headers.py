@@ -268,7 +268,8 @@ def split_label(name: str) -> tuple[str, str]:
         piece, words = pieces[i]
         directed = i > 0 and pieces[i - 1][1][-1] in FLOW_WORDS  # else T1 is a transformer
         tariff = words[-1] in TARIFFS and (directed or (whole.part and words[-1].isalpha()))
-        numbered = piece.group().isdecimal() or (piece["of"] and not whole.unit)  # the V12 of `V12 P [kW]` is a meter
+        # The V12 of `V12 P [kW]` is a meter.
+        numbered = piece.group().isdecimal() or (piece["of"] and not (whole.unit and whole.quantity == "v"))
         if numbered or not (piece.lastgroup or tariff or known.issuperset(words)):
             break
         if i == 0 or not _MAY_END_A_LABEL.issuperset(words):

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from ...findings import Finding
+from ...findings import Finding, refusal
 from ..tracks import Options, Source
 from .columns import Candidate, Field, choose, missing_column, unread
 from .flags import Flag, find_flags
@@ -154,6 +154,12 @@ def _with_readings(layout: Layout, heading: Heading, rest: Parts, options: Optio
             return _of_columns(layout, meters, options)
     source = None if layout.long else _only_meter(heading, names)
     by_rows = bool(layout.keys.keys() & _DESCRIBING)
+    if time.across and not (by_rows or title.unit):
+        raise refusal(
+            "missing_unit",
+            f"{heading.name}: nothing says what is measured at these times. Name the column that does, as in "
+            "read_measurements(..., columns={'my column': 'variable'}), or pass the table as {'p_kw': table}.",
+        )
     if time.across:
         return replace(layout, time=time, value=Candidate(-1, "", Meaning() if by_rows else title, source))
     candidates = [Candidate(i, names[i], describe(text := " ".join(parts)), source, text) for i, parts in rest.items()]
