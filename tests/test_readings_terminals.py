@@ -87,12 +87,14 @@ def test_pairs_in_rows(labels):
         "Voltage A-B (V);Voltage B-C (V);Voltage C-A (V)",
     ],
 )
-def test_line_to_line_voltages_beside_a_total_power_give_their_mean(names, net):
+def test_line_to_line_voltages_beside_a_total_power_give_their_mean(names, net, tmp_path):
     frame = rows(3, **{"P L1-L3 [kW]": P_KW[:, 0]}, **dict(zip(names.split(";"), U_V.T, strict=True)))
     first = read_measurements(frame).to_frame()[1:4]
     assert (first.phase.tolist(), first.vm_v.tolist()) == (["ab", "bc", "ca"], U_V[0].tolist())
     table, said = selected(frame, net)
     assert (table.phase.tolist(), said) == ([-1], "")
+    frame.to_parquet(tmp_path / "a.parquet")
+    assert not bind(tmp_path, net).phased
     np.testing.assert_allclose([table.p_mw[:, 0], table.vm_pu[:, 0]], [P_KW[:, 0] / 1e3, U_V.mean(1) / 230])
 
 

@@ -21,7 +21,7 @@ from .. import limits
 from ..series.statements import Statements
 from ..tables.decoder import Columns, Decoder
 from ..tables.layout import SOURCES, Heading, lay_out
-from ..tracks import POWER_FACTOR, Channel, Options, P, Source, Track
+from ..tracks import NO_PHASE, PAIRS, POWER_FACTOR, Channel, Options, P, Source, Track
 from .formats import opening
 from .frames import heading_of
 
@@ -99,7 +99,8 @@ class ParquetTable:
             if slots is None:
                 self._decoder.skip("run(s) of rows with no bus or meter", len(held), f"in row group {min(held)}")
             for source, phase, entry in slots or ():
-                self.phases[source].add(phase)
+                # Line-to-line voltages alone do not call for a fit by phase.
+                self.phases[source].add(NO_PHASE if phase in PAIRS and entry.channel.group == "v" else phase)
                 self.channels.add(entry.channel)
                 self._groups[source] |= held
                 self._cells[source].add(key[: len(self._ids)])
