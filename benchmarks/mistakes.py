@@ -13,7 +13,7 @@ from workload import print_machine, print_table
 import pandapower_impid as impid
 from pandapower_impid.adapters.assumptions import Assumptions
 from pandapower_impid.adapters.study import Study
-from pandapower_impid.core.inference.rounds import regress
+from pandapower_impid.core.inference.gauss_newton import regress
 from pandapower_impid.core.measurement.meters import Meters
 from pandapower_impid.core.measurement.model import Model
 from pandapower_impid.core.screening import screen

@@ -9,7 +9,7 @@ from nets import LIBRARY, hidden, street
 import pandapower_impid as impid
 from pandapower_impid.adapters.assumptions import Assumptions
 from pandapower_impid.adapters.study import Study
-from pandapower_impid.core.inference.rounds import regress
+from pandapower_impid.core.inference.gauss_newton import regress
 from pandapower_impid.core.measurement.model import Model
 from pandapower_impid.core.screening import screen
 

@@ -12,7 +12,7 @@ from nets import LIBRARY, codes, estimate, hidden, ohms, street
 import pandapower_impid as impid
 from pandapower_impid.adapters.assumptions import Assumptions
 from pandapower_impid.adapters.study import Study
-from pandapower_impid.core.inference.rounds import regress
+from pandapower_impid.core.inference.gauss_newton import regress
 from pandapower_impid.core.measurement.model import Model
 from pandapower_impid.core.measurement.noise import Known
 from pandapower_impid.core.screening import screen
@@ -238,7 +238,7 @@ def test_a_hidden_load_adds_no_meter_to_the_result_and_a_wrong_unit_gives_none()
     assert sorted(result.meters.bus) == sorted(set(meas.bus) - {14})
     with pytest.raises(impid.ImpidError) as error:
         estimate(hidden(truth), meas.rename(columns={"p_mw": "p_kw", "q_mvar": "q_kvar"}), library=LIBRARY)
-    assert codes(error.value) == {"scale_mismatch"}
+    assert codes(error.value) == {"scale_mismatch", "timing"}
 
 
 def test_times_reach_the_user_as_timestamps():

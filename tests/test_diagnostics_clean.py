@@ -7,7 +7,7 @@ from mistaken import FIELD, FINE, alarms, model_of, simulated
 from nets import LIBRARY, make_net, pandapower_readings, street
 
 import pandapower_impid as impid
-from pandapower_impid.core.inference.rounds import regress
+from pandapower_impid.core.inference.gauss_newton import regress
 
 CONDITIONS = {
     "exact": {"snapshots": 10},

@@ -8,7 +8,7 @@ from mistaken import FIELD, FINE, alarms, model_of, only, simulated, spoiled, wi
 from nets import LIBRARY, estimate, hidden, street
 
 import pandapower_impid as impid
-from pandapower_impid.core.inference.rounds import regress
+from pandapower_impid.core.inference.gauss_newton import regress
 from pandapower_impid.core.measurement.meters import NO_PHASE
 from pandapower_impid.core.screening import screen
 

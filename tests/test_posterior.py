@@ -234,7 +234,9 @@ def test_conductor_temperature_is_applied_and_written_back():
     truth.line["temperature_degree_celsius"], truth.line["alpha"] = 60.0, 0.0036
     pp.set_user_pf_options(truth, consider_line_temperature=True)
     meas = pandapower_readings(truth)
-    assert (estimate(hidden(NET), meas).lines.status == "not_in_library").mean() > 0.5
+    untold = estimate(hidden(NET), meas)
+    assert untold.feeders.resistance_factor[0] == pytest.approx(1.144, rel=1e-3)
+    assert right(untold).all()
     pp.runpp(truth)
     told = hidden(NET)
     told.line["alpha"] = 0.0036
@@ -310,7 +312,7 @@ def test_doubts_are_warnings_at_the_callers_line():
 def test_the_power_factor_is_blamed_only_for_types_that_it_confuses():
     net = hidden(NET)
     pp.create_std_type(net, {**net.std_types["line"]["main 240"], "x_ohm_per_km": 0.3}, "overhead")
-    meas = impid.simulate_measurements(NET, days=3, power_factor=1.0, voltage_std=3e-4)
+    meas = impid.simulate_measurements(NET, days=3, power_factor=0.99999, voltage_std=3e-4)
     reasons = estimate(net, meas).lines.reason
     assert reasons[0] == "extreme power factor"
     assert set(reasons[NET.line.std_type.str.startswith("service")]) <= {"", "noise", "degree-2 chain"}

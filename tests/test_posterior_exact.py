@@ -9,7 +9,7 @@ from nets import LIBRARY, hidden, make_net, model_of, street
 from scipy.special import logsumexp
 
 import pandapower_impid as impid
-from pandapower_impid.core.inference.rounds import regress
+from pandapower_impid.core.inference.gauss_newton import regress
 from pandapower_impid.core.measurement.model import Model
 from pandapower_impid.core.network.powerflow import Circuit
 from pandapower_impid.core.posterior.options import make_menu

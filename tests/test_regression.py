@@ -1,16 +1,20 @@
 """The continuous fit: its statistics against a dense least-squares problem, and the noise that it learns."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from nets import hidden, model_of, street
 
 from pandapower_impid import simulate_measurements
 from pandapower_impid.core.inference import statistics
-from pandapower_impid.core.inference.point import Linearisation
-from pandapower_impid.core.inference.readings import GAP_WIDTH
-from pandapower_impid.core.inference.residuals import Weights
-from pandapower_impid.core.inference.rounds import regress
-from pandapower_impid.core.measurement.noise import Known, Noise, Structure, rounding_step
+from pandapower_impid.core.inference.gauss_newton import regress
+from pandapower_impid.core.inference.linearisation import Linearisation
+from pandapower_impid.core.measurement import blocks
+from pandapower_impid.core.measurement.gaps import Weights
+from pandapower_impid.core.measurement.noise import Known, Noise, NoiseModel
+from pandapower_impid.core.measurement.observations import GAP_WIDTH
+from pandapower_impid.core.measurement.rounding import rounding_step
 
 NET = street(8, joints=1)
 
@@ -22,17 +26,22 @@ def fitted(known=None, **errors):
 @pytest.mark.parametrize("unbalanced", [False, True])
 @pytest.mark.parametrize("rows_worth_a_product", [0, 10**9])
 def test_statistics_equal_the_dense_problem_with_every_unknown_spelt_out(unbalanced, rows_worth_a_product, monkeypatch):
-    monkeypatch.setattr(statistics, "ROWS_WORTH_A_PRODUCT", rows_worth_a_product)
+    monkeypatch.setattr(statistics, "rows_worth_a_product", lambda _: rows_worth_a_product)
     meas = simulate_measurements(NET, snapshots=30, voltage_std=1e-4, gaps=0.04, unbalanced=unbalanced)
     meas = meas[~((meas.bus == 5) & meas.time.between(*meas.time.quantile([0.2, 0.6])))]
     fit = regress(model_of(hidden(NET), meas))
-    model, readings, at = fit.model, fit.readings, Linearisation(fit.readings, fit.point, 1e-11)
-    sensors, flows = len(model.sensors), at.flows(at.blocks[0])
-    structure = Structure.of(model.references, at.sensitivity, readings.rms, 0 * readings.rms)
+    model, readings = fit.model, fit.readings
+    at = Linearisation(readings, replace(fit.point, earthing=np.zeros(1)), 1e-11)
+    sensors, features = len(model.sensors), at.features(at.blocks[0])
+    # The sweep's own derivative, for the loads' currents and independent of the blocks' algebra
+    flows = model.lossless_flows(np.nan_to_num(features[:, : readings.power.shape[1]]).copy().view(complex))
+    structure = NoiseModel.of(readings, at.sensitivity)
     noise = Noise(np.linspace(1e-4, 2e-4, sensors), 0.02, 0.05)
     weights = Weights(readings, at.sensitivity, structure, noise)
     cleaned = weights.clean(at.blocks[0], at.residual, fit.kept, np.full(readings.missing.shape[1], np.inf))
-    found = statistics.block_statistics(flows, model.paths, weights.precision, cleaned, np.zeros(30, int), 1)
+    parts = [blocks.impedances(readings, at.circuit, at.neutral), blocks.voltage_gains(readings, 0, None).jacobian]
+    jacobian = blocks.Jacobian.joined(parts)
+    found = statistics.Statistics.of(features, cleaned, jacobian, np.zeros(30, int))
 
     normal, score = 0, 0
     for t in np.flatnonzero(fit.kept):
@@ -47,8 +56,8 @@ def test_statistics_equal_the_dense_problem_with_every_unknown_spelt_out(unbalan
         normal, score = normal + design.T @ w @ design, score + design.T @ w @ at.residual[t, read]
     scale = np.sqrt(np.diag(normal))
     assert readings.missing.sum() > 40
-    assert np.abs((found.normal - normal) / np.outer(scale, scale)).max() < 1e-7
-    assert np.abs((found.scores[0] - score) / scale).max() < 1e-6
+    assert np.abs((found.normal(jacobian, weights.precision) - normal) / np.outer(scale, scale)).max() < 1e-7
+    assert np.abs((found.score(jacobian) - score) / scale).max() < 1e-6
 
 
 def test_voltage_noise_gains_and_rounding_are_learned():
@@ -84,7 +93,7 @@ def test_gaps_and_spikes_cost_only_the_readings_they_touch():
     assert holed.kept.all()
     assert holed.spikes.sum() == pytest.approx(0.005 * holed.spikes.size, rel=0.5)
     assert holed.voltage_std == pytest.approx(1e-4, rel=0.06)
-    assert np.median(np.diag(holed.update.covariance) / np.diag(whole.update.covariance)) < 1.3
+    assert np.median(np.diag(holed.step.posterior.covariance) / np.diag(whole.step.posterior.covariance)) < 1.3
 
 
 def test_a_wild_power_reading_is_set_aside():
@@ -100,8 +109,8 @@ def test_errors_that_last_widen_the_likelihood():
     meas = simulate_measurements(NET, days=4, interval_min=2)
     hourly = np.random.default_rng(0).normal(0, 2e-4, (96, meas.bus.nunique())).repeat(30, axis=0)
     meas["vm_pu"] += hourly.ravel()
-    assert regress(model_of(hidden(NET), meas)).update.inflation > 4
-    assert fitted(days=4, interval_min=2, voltage_std=2e-4).update.inflation < 1.3
+    assert regress(model_of(hidden(NET), meas)).scatter.inflation > 4
+    assert fitted(days=4, interval_min=2, voltage_std=2e-4).scatter.inflation < 1.3
 
 
 @pytest.mark.parametrize("count", [1, 3, 40, 5000])

@@ -84,7 +84,7 @@ def test_types_without_zero_sequence_data_get_the_stated_ratio():
         del fields["r0_ohm_per_km"], fields["x0_ohm_per_km"]
     meas = impid.simulate_measurements(truth, days=3, unbalanced=True, voltage_std=1e-4)
     result = estimate(net, meas, zero_sequence_ratio=(3.0, 1.0), zero_sequence_std=0.15)
-    assert [finding.code for finding in result.findings] == ["assumed_zero_sequence"]
+    assert [finding.code for finding in result.findings] == ["assumed_zero_sequence", "timing"]
     assert (result.lines.std_type == truth.line.std_type).mean() > 0.85
     best = result.best_net().line
     assert best.r0_ohm_per_km.to_numpy() == pytest.approx(3 * best.r_ohm_per_km, rel=0.25)

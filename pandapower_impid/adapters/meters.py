@@ -1,8 +1,8 @@
 """From a table of readings to the core's `Meters`."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -12,33 +12,40 @@ from ..core.measurement.meters import NO_PHASE, Meters
 from ..findings import Finding, listing
 from ..readings import MeterTable
 from ..readings.tables.labels import loosely, text_of
-from .tables import Net, in_service, texts
+from .tables import Net, in_service, numbers, texts
 
 HANDOVER = 4  # snapshots in which a meter and its successor may both report
 
 
-class Names(NamedTuple):
-    """What the elements on a bus are called, spelled `loosely`."""
+@dataclass
+class Customers:
+    """What the net says of the elements on a bus."""
 
-    loads: set[str]
-    generators: set[str]
+    loads: set[str] = field(default_factory=set)  # their names, spelled `loosely`
+    generators: set[str] = field(default_factory=set)
+    demand_mw: float = 0.0
+    generation_mw: float = 0.0
 
 
-def names_by_bus(net: Net) -> dict[int, Names]:
-    names: dict[int, Names] = defaultdict(lambda: Names(set(), set()))
+def customers_by_bus(net: Net) -> dict[int, Customers]:
+    found: dict[int, Customers] = defaultdict(Customers)
     for kind in ("load", "asymmetric_load", "sgen", "asymmetric_sgen", "storage"):
         elements = in_service(net, kind)
-        for bus, name in zip(elements.get("bus", ()), texts(elements, "name"), strict=True):
-            held = names[int(bus)]
+        powers = ("p_a_mw", "p_b_mw", "p_c_mw") if kind.startswith("asymmetric") else ("p_mw",)
+        rated = np.abs(np.sum([numbers(elements, power, 0) for power in powers], 0))
+        for bus, name, mw in zip(elements.get("bus", ()), texts(elements, "name"), rated, strict=True):
+            held = found[int(bus)]
             (held.loads if kind.endswith("load") else held.generators).add(loosely(text_of(name)))
-    return dict(names)
+            held.demand_mw += mw * (not kind.endswith("sgen"))
+            held.generation_mw += mw * kind.endswith("sgen")
+    return dict(found)
 
 
 def build_meters(
     table: MeterTable,
     node_of: Mapping[int, int],
     consumers: Collection[int],
-    names: Mapping[int, Names],
+    customers: Mapping[int, Customers],
     inner: Collection[int],
     power_factor: float,
 ) -> tuple[Meters, list[Finding]]:
@@ -49,30 +56,39 @@ def build_meters(
     node = np.array([node_of[bus] for bus in table.bus], int)
     has_p, has_q = ~np.isnan(table.p_mw).all(0), ~np.isnan(table.q_mvar).all(0)
     metered = has_p & (node > 0)  # power at the root passes through no line, and may be the transformer's
-    unmetered = _unmetered_buses(table, metered, node_of, consumers, names)
+    unmetered = _unmetered_buses(table, metered, node_of, consumers, customers)
     loaded = metered | _phases_without_power(table, metered, unmetered)
     extra = sorted(unmetered - set(table.bus[loaded & ~metered]))
     q_assumed = metered & ~has_q
     p_mw, q_mvar = _zero_while_replaced(table, metered)
-    q_mvar = np.where(q_assumed, p_mw * np.tan(np.arccos(power_factor)), q_mvar)
+    tan_phi = np.tan(np.arccos(power_factor))
+    q_mvar = np.where(q_assumed, p_mw.clip(0) * tan_phi, q_mvar)
 
     def padded(values: np.ndarray, fill: object) -> np.ndarray:
         if not extra:
             return values
         return np.concatenate([values, np.full((*values.shape[:-1], len(extra)), fill, values.dtype)], axis=-1)
 
-    time = table.time
+    time, bus, draws = table.time, np.r_[table.bus, extra].astype(int), padded(loaded, True)
+    # The columns of a bus share what the net states for it
+    columns = Counter(bus[draws].tolist())
+    own = [(customers.get(at, Customers()), max(columns[at], 1)) for at in bus.tolist()]
     meters = Meters(
         time=(time.tz_convert(None) if getattr(time, "tz", None) else time).to_numpy(),
-        bus=np.r_[table.bus, extra].astype(int),
+        bus=bus,
         name=padded(np.asarray(table.meter, str), ""),
         node=np.r_[node, [node_of[bus] for bus in extra]].astype(int),
         phase=padded(table.phase.astype(int), NO_PHASE),
-        loaded=padded(loaded, True),
+        loaded=draws,
         p_mw=padded(p_mw, np.nan),
         q_mvar=padded(q_mvar, np.nan),
         vm_pu=padded(table.vm_pu, np.nan),
         q_assumed=padded(q_assumed, False),
+        tan_phi=np.full(len(bus), tan_phi),
+        demand_mw=np.array([held.demand_mw / count for held, count in own]),
+        generation_mw=np.array([held.generation_mw / count for held, count in own]),
+        mismatch=padded(table.mismatch, 0.0),
+        sampled=padded(table.sampled, np.nan),
     )
     findings = _findings(sorted(unmetered), table.bus[q_assumed], power_factor)
     return meters, findings + _passing_flows(meters, {node_of[bus] for bus in consumers if bus in node_of}, inner)
@@ -104,7 +120,7 @@ def _unmetered_buses(
     metered: Bools,
     node_of: Mapping[int, int],
     consumers: Collection[int],
-    names: Mapping[int, Names],
+    customers: Mapping[int, Customers],
 ) -> set[int]:
     with_power = set(table.bus[metered].tolist())
     # A meter on a bus without consumers stands for those on the buses that closed switches tie to it
@@ -120,7 +136,7 @@ def _unmetered_buses(
     return unmetered | {
         bus
         for bus, read in meters_at.items()
-        if bus in names and "" not in read and read <= set.union(*names[bus]) and names[bus].loads - read
+        if (own := customers.get(bus)) and "" not in read and read <= own.loads | own.generators and own.loads - read
     }
 
 
@@ -150,15 +166,16 @@ def _findings(unmetered: list[int], without_q: np.ndarray, power_factor: float) 
     findings = []
     if unmetered:
         message = (
-            f"The net has a consumer without power readings at {listing('bus', unmetered)}. Its power is treated as "
-            "unknown, which weakens what can be said of the lines that feed it. Add its readings, or set it out of "
-            "service if it draws nothing."
+            f"The net has a consumer without power readings at {listing('bus', unmetered)}. It is taken to behave "
+            "like its metered neighbours, which widens the ranges of the lines that feed it. Add its readings, or set "
+            "it out of service if it draws nothing."
         )
         findings.append(Finding("unmetered_load", "warning", message, buses=tuple(unmetered)))
     if len(without_q):
         message = (
-            f"There is no reactive power for {listing('bus', without_q)}, so a power factor of {power_factor} "
-            "(inductive) is assumed. Reactances then follow from the library alone. Add q_mvar, or set power_factor."
+            f"There is no reactive power for {listing('bus', without_q)}. The power factor there is "
+            f"fitted, starting from {power_factor} (inductive), which widens the ranges. Add q_mvar if the meters "
+            "record it."
         )
         findings.append(Finding("assumed_power_factor", "warning", message, buses=tuple(without_q)))
     return findings

@@ -13,7 +13,7 @@ from ..readings import bind
 from .assumptions import Assumptions
 from .feeders import LineData, Placement, build_feeder, mark_unlike_parallels
 from .library import make_catalogue
-from .meters import build_meters, names_by_bus
+from .meters import build_meters, customers_by_bus
 from .net_checks import check_feeder, check_tables, check_tree, describe_tree, possible_split_phase, untested_records
 from .tables import Net, in_service
 from .topology import Tree, consumer_buses, find_sources, find_trees, fuse_buses
@@ -67,7 +67,7 @@ class Study:
         self.line_data = LineData.of(net, assumptions, self.readings.phased)
         self._consumers = consumer_buses(net)
         self._metered = set(self.readings.buses.tolist())
-        self._names = names_by_bus(net)
+        self._customers = customers_by_bus(net)
         self.findings = [*self.readings.findings, *self._unsupplied(), *self._assumed_zero_sequence()]
         self.findings += [*self.catalogue.findings, *possible_split_phase(net, self.trees)]
 
@@ -114,7 +114,7 @@ class Study:
             table,
             part.placement.node,
             self._consumers,
-            self._names,
+            self._customers,
             feeder.upstream.tolist(),
             self.assumptions.power_factor,
         )

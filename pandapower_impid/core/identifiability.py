@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from .arrays import Bools, Floats, Ints
 from .drops import Drops
-from .inference.linalg import diagonal_blocks
+from .linalg import diagonal_blocks
 from .measurement.model import Model
 
 CHAIN = "degree-2 chain"

@@ -59,6 +59,7 @@ class Readings:
         content = hashlib.sha256()
         for track in in_order([track for tracks in self._tracks.values() for track in tracks]):
             content.update(repr((track.source, track.phase, track.clock.kind, sorted(track.values))).encode())
+            content.update(repr(sorted(track.timing.items())).encode())
             content.update(track.time.tobytes())
             for channel in sorted(track.values):
                 content.update(np.nan_to_num(track.values[channel], nan=np.inf).tobytes())  # NaN has many bit patterns

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..findings import Finding
 from . import limits
+from .timing import align
 from .tracks import NO_PHASE, PER_UNIT, Clock, P, Q, Track, about, all_times, in_order
 
 
@@ -22,12 +23,15 @@ class MeterTable:
     p_mw: np.ndarray  # (T, C) consumption is positive
     q_mvar: np.ndarray  # (T, C)
     vm_pu: np.ndarray  # (T, C)
+    mismatch: np.ndarray  # (C,) what the timing leaves; see `Meters`
+    sampled: np.ndarray  # (C,)
     findings: tuple[Finding, ...] = ()  # those that only this selection showed
 
 
 def tabulate(tracks: list[Track], findings: list[Finding]) -> MeterTable:
     """Line up tidy tracks whose voltages are in per unit."""
-    tracks = in_order(tracks)
+    aligned = align(in_order(tracks))
+    tracks = aligned.tracks
     time = all_times(tracks)
     limits.FEEDER_CELLS.check(len(time) * len(tracks), "The readings of one feeder")
     rows = [slice(None) if len(track.time) == len(time) else np.searchsorted(time, track.time) for track in tracks]
@@ -52,7 +56,14 @@ def tabulate(tracks: list[Track], findings: list[Finding]) -> MeterTable:
         p_mw=p_mw,
         q_mvar=q_mvar,
         vm_pu=vm_pu,
-        findings=(*findings, *_unaligned(tracks, present, meters_present), *_total_beside_one_phase(tracks)),
+        mismatch=aligned.mismatch,
+        sampled=aligned.sampled,
+        findings=(
+            *findings,
+            *aligned.findings,
+            *_unaligned(tracks, present, meters_present),
+            *_total_beside_one_phase(tracks),
+        ),
     )
 
 
@@ -62,8 +73,7 @@ def _unaligned(tracks: list[Track], present: np.ndarray, meters_present: np.ndar
     if not apart.any():
         return []
     message = (
-        "no reading falls on a snapshot that most of the feeder's meters share. Give all meters the same period, and "
-        "resample them to common times if their stamps are over 30 seconds apart."
+        "no reading falls in a time that most of the feeder's meters cover. Export the same period for all meters."
     )
     return [about("unaligned_times", "warning", message, (tracks[i].source for i in np.flatnonzero(apart)))]
 

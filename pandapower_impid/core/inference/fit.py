@@ -8,26 +8,34 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ..arrays import Bools, Floats
+from ..measurement.blocks import Jacobian
 from ..measurement.model import Model
 from ..measurement.noise import Known, Noise
-from .likelihood import Gaussian, Likelihood, Update
-from .point import Point
-from .readings import Readings
+from ..measurement.observations import Observations
+from .discrepancy import Scatter
+from .gaussian import Gaussian, Likelihood
+from .linearisation import Point
+from .statistics import Statistics
+from .step import Step
 
-ASSUMED_TAN_PHI_STD = 0.2
-MAX_DILUTION = 0.5
+EXACT_PU, EXACT_POWER = 1e-5, 1e-3  # meters resolve 0.01 V at best, and a watt in a kilowatt
+LEAST_EARTHING = 1e-3  # siemens; an electrode of over a kilo-ohm is none
 
 
 @dataclass(frozen=True)
 class Fit:
     """The state after a round."""
 
-    readings: Readings
+    readings: Observations
     known: Known
-    prior: Gaussian
+    prior: Gaussian  # the broad one of the impedances
     noise: Noise
-    update: Update
+    step: Step
     point: Point  # of this round, but with the levels and unknown powers that its residuals suggest
+    power: Floats  # (T, 2 J) at that point
+    jacobian: Jacobian  # by the impedances and then the step's other blocks
+    statistics: Statistics
+    periods_per_day: int
     precision: Floats  # (M, M) W of a complete snapshot
     residual: Floats  # (T, M) pu, after levels and unknown powers; NaN in gaps and in snapshots that are not kept
     spikes: Bools  # (T, M) voltage readings that were set aside
@@ -35,6 +43,8 @@ class Fit:
     signal: float  # pu, the norm of all the voltage changes that one prior standard deviation of an impedance can make
     charging_error: float  # the squared norm, in standard deviations, of what wrong capacitances may leave unexplained
     charging_bias: Floats | None = None  # (n, D) ohm, what they may do to the estimate; None if that is not noticeable
+    earlier_scatter: Scatter | None = None  # to stand for this round's own
+    converged: bool = False
 
     @property
     def model(self) -> Model:
@@ -43,41 +53,50 @@ class Fit:
     @property
     def chain_ohm(self) -> Floats:
         """(n, D) the estimate."""
-        return self.update.ohm.reshape(self.model.feeder.fixed_ohm.shape)
+        return self.step.posterior.mean.reshape(self.model.feeder.fixed_ohm.shape)
 
     @property
     def voltage_std(self) -> float:
         return float(np.median(self.noise.voltage))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the readings fit better than any meter's could, so that they come from a calculation."""
+        return self.voltage_std < EXACT_PU and max(self.noise.active, self.noise.reactive) < EXACT_POWER
 
     def is_steady(self, before: "Fit") -> bool:
         """Whether the misfit is about what it was."""
         return 0.7 < self.voltage_std / before.voltage_std < 1.4
 
     @cached_property
+    def scatter(self) -> Scatter:
+        if self.earlier_scatter is not None:
+            return self.earlier_scatter
+        scores = np.array([self.jacobian.score(moments) for _, moments in sorted(self.statistics.moments.items())])
+        covariance, parts = self.step.posterior.covariance, self.model.feeder.n_parts
+        return Scatter.of(self.step.influence(scores), self.periods_per_day, covariance, self.prior.std, parts)
+
+    @cached_property
     def likelihood(self) -> Likelihood:
-        """Widened for the errors that the noise model does not describe."""
-        update, std = self.update, np.sqrt(self._assumption_variance())
-        errors = [update.excess, np.diag(std)[:, std > 0]]
+        """Widened for the errors that the noise model does not describe (18)."""
+        std = self._assumption_std()
+        errors = [self.scatter.excess, np.diag(std)[:, std > 0]]
         if self.charging_bias is not None:
             errors.append(block_diag(*self.charging_bias[:, :, None]))
-        if self._dilution:
-            errors.append(self._dilution * update.ohm[:, None])
-        return update.likelihood.tempered(update.inflation).blurred(np.hstack(errors))
-
-    @property
-    def _dilution(self) -> float:
-        """Noise in the powers makes impedances look smaller by up to this share, all together and each on its own."""
-        return min(2 * self.noise.active**2, MAX_DILUTION)
+        return self.step.likelihood.tempered(self.scatter.inflation).marginalised(np.hstack(errors))
 
     def figures(self) -> dict[str, float]:
-        return {
+        figures = {
             "snapshots": int(self.kept.sum()),
             "voltage_std": self.voltage_std,
             "voltage_step_v": float(np.median(self.readings.step_pu)) * self.model.feeder.vn_kv * 1e3 / 3**0.5,
-            "gain_std": self.update.gain_std,
+            "gain_std": self.step.spreads.get("gain", self.known.gain or 0.0),
             "power_std": self.noise.active,
-            "variance_inflation": self.update.inflation,
+            "power_gain_std": self.step.spreads.get("power_gain", np.nan),
+            "variance_inflation": self.scatter.inflation,
+            "converged": self.converged,
         }
+        return figures | ({"earthing_ohm": self._earthing_ohm()} if "earthing" in self.step.places else {})
 
     def meter_columns(self) -> dict[str, NDArray]:
         meters, sensors = self.model.meters, self.model.sensors
@@ -86,7 +105,7 @@ class Fit:
         of_sensors = {
             "spikes": self.spikes.sum(0),
             "noise_pu": self.noise.voltage,
-            "gain": self.update.gain_at(self.update.ohm),
+            "gain": self.step.values(self.step.posterior.mean)["gain"],
             "rmse_pu": np.sqrt(squares / np.maximum(sound.sum(0), 1)),
         }
         columns: dict[str, NDArray] = {"bus": meters.bus, "meter": meters.name, "phase": meters.phase}
@@ -96,21 +115,22 @@ class Fit:
             columns[name][sensors] = values
         return columns
 
-    def _assumption_variance(self) -> Floats:
+    def _earthing_ohm(self) -> float:
+        """Of each customer's electrode; NaN unless the readings show one by three standard deviations."""
+        at, step = self.step.places["earthing"].start, self.step
+        unit = np.eye(len(step.others.coupling))[:, [at]]
+        own = step.others.at_centre.times_covariance(unit)
+        variance = own[at, 0] + np.sum(step.posterior.whitened(step.others.coupling.T @ own) ** 2)
+        siemens = step.values(step.posterior.mean)["earthing"][0]
+        return 1 / siemens if siemens > max(3 * np.sqrt(variance * self.scatter.inflation), LEAST_EARTHING) else np.nan
+
+    def _assumption_std(self) -> Floats:
         """(n D,) How far off the impedances may appear because of what was assumed and not read."""
         model, feeder = self.model, self.model.feeder
-        size = np.abs(self.chain_ohm)
-        beyond = feeder.path[model.loads.node].T * self.readings.rms[::2]
-        flow_mw = beyond.sum(1).clip(1e-300)
+        flow_mw = (self.readings.rms[::2] @ feeder.path[model.loads.node]).clip(1e-300)
         # The impedance behind the root turns its phases by about this much, and is seldom known well
         turn = np.abs(feeder.source_ohm).max() * self.readings.rms[::2].sum() / feeder.vn_kv**2
         # Losses in a loop are those of a spanning tree with the recorded impedances; the chains above carry them
         loop_mw = feeder.meshed * np.abs(feeder.fixed_ohm[:, :2]).sum(1) * flow_mw**2 / feeder.vn_kv**2
-        variance = (
-            size * (self.point.source_std * turn + self._dilution + loop_mw @ feeder.path[1:] / flow_mw)[:, None]
-        ) ** 2
-        # A wrong power factor shows as resistance: r + x times the error in tan phi
-        assumed = beyond @ model.meters.q_assumed[model.load_columns] / flow_mw
-        reactance = np.maximum(size, self.prior.mean.reshape(size.shape))[:, 1::2]
-        variance[:, ::2] += (ASSUMED_TAN_PHI_STD * assumed[:, None] * reactance) ** 2
-        return variance.ravel()
+        share = self.point.source_std * turn + loop_mw @ feeder.path[1:] / flow_mw
+        return (np.abs(self.chain_ohm) * share[:, None]).ravel()

@@ -1,95 +1,81 @@
-"""Sufficient statistics: all that the snapshots say about impedances and gains, in sums that do not grow with time.
+"""Sufficient statistics (11): all that the snapshots say about the parameters, in sums that do not grow with time.
 
-With flows F (time by chain) and paths A, the normal matrix is (F'F) * (A'WA), elementwise, so the paper's design
-matrix is never formed. The unknowns are the n D chain impedances and then the M gains.
+The paper's design matrix is never formed.
 """
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..kernels.design import design_rows
 from ..kernels.threads import blocks
-from .residuals import Cleaned
+from ..measurement.blocks import Jacobian
+from ..measurement.gaps import Cleaned
 
-ROWS_WORTH_A_PRODUCT = 300  # gaps with more snapshots times readings than this are summed elementwise too
 ROWS_AT_ONCE = 2048
 
 
 @dataclass
 class Statistics:
-    normal: Floats  # (n D + M, n D + M) J'WJ
-    scores: Floats  # (periods, n D + M) J'Wr of each stretch of time
+    gram: Floats  # (F, F) sums of products of the features
+    moments: dict[int, Floats]  # (F, M) sums of features times weighted residuals, by stretch of time
+    lost: Floats | float  # (N, N) what gaps and spikes take from the normal matrix
+    log_likelihood: float
+
+    @classmethod
+    def of(cls, features: Floats, cleaned: Cleaned, jacobian: Jacobian, period: Ints) -> "Statistics":
+        """Of one block of snapshots with (T, F) features; `period` gives each one's stretch of time, ascending."""
+        features = np.where(cleaned.kept[:, None], features, 0)
+        edges = np.r_[0, np.flatnonzero(np.diff(period)) + 1, len(period)]
+        stretches = map(slice, edges[:-1], edges[1:])
+        moments = {int(period[rows.start]): features[rows].T @ cleaned.weighted[rows] for rows in stretches}
+        return cls(features.T @ features, moments, _lost(features, cleaned, jacobian), cleaned.log_likelihood)
 
     def __iadd__(self, other: "Statistics") -> "Statistics":
-        self.normal += other.normal
-        self.scores += other.scores
+        self.gram += other.gram
+        self.lost += other.lost
+        self.log_likelihood += other.log_likelihood
+        for period, moments in other.moments.items():
+            self.moments[period] = self.moments.get(period, 0) + moments
         return self
 
+    def normal(self, jacobian: Jacobian, precision: Floats) -> Floats:
+        """(N, N) J'WJ"""
+        return jacobian.normal(self.gram, precision) - self.lost
 
-def block_statistics(
-    flows: Floats, paths: Floats, precision: Floats, cleaned: Cleaned, period: Ints, periods: int
-) -> Statistics:
-    """Of one block's (T, P, n, D) flows; `period` gives each snapshot's stretch of time."""
-    if not cleaned.kept.all():
-        flows = np.where(cleaned.kept[:, None, None, None], flows, 0)
-    sensors, size = len(paths), flows[0, 0].size
-    by_sensor = paths.reshape(sensors, -1)
-    weighted_paths = (precision @ by_sensor).reshape(paths.shape)
-
-    impedances = normal_matrix(flows, paths, weighted_paths)
-    cross = np.einsum("pcd,mpc->cdm", flows.sum(0), weighted_paths).reshape(size, sensors)
-    if len(cleaned.lowerings):
-        along = (cleaned.lowerings @ by_sensor).reshape(-1, *paths.shape[1:])
-        impedances -= _gap_products(flows, along, cleaned.spans)
-        before = np.concatenate([np.zeros_like(flows[:1]), np.cumsum(flows, 0)])
-        for rows in blocks(len(along), ROWS_AT_ONCE):
-            summed = before[cleaned.spans[rows, 1]] - before[cleaned.spans[rows, 0]]
-            cross -= _through(summed, along[rows]).T @ cleaned.lowerings[rows]
-    gains = cleaned.kept.sum() * precision - cleaned.lowered
-
-    pulls = -_through(flows, (cleaned.weighted @ by_sensor).reshape(flows.shape[:3]))
-    member = (period == np.arange(periods)[:, None]).astype(float)
-    scores = np.hstack([member @ pulls, member @ cleaned.weighted])
-    return Statistics(np.block([[impedances, -cross], [-cross.T, gains]]), scores)
+    def score(self, jacobian: Jacobian) -> Floats:
+        """(N,) J'Wr"""
+        return jacobian.score(np.sum(list(self.moments.values()), 0))
 
 
-def _through(flows: Floats, weights: Floats) -> Floats:
-    """(rows, n D) flows summed over the phases with (rows, P, n) weights."""
-    total = flows[:, 0] * weights[:, 0, :, None]
-    for phase in range(1, flows.shape[1]):
-        total += flows[:, phase] * weights[:, phase, :, None]
-    return total.reshape(len(flows), -1)
-
-
-def normal_matrix(flows: Floats, left: Floats, right: Floats) -> Floats:
-    """(n D, n D) the sum over pairs of phases of (F'F) * (left' right), which must be symmetric."""
-    count, phases, chains, parts = flows.shape
-    total = np.zeros((chains * parts, chains * parts))
-    by_phase = [np.ascontiguousarray(flows[:, phase]).reshape(count, -1) for phase in range(phases)]
-    for a, b in combinations_with_replacement(range(phases), 2):
-        coupling = left[:, a].T @ right[:, b]
-        term = by_phase[a].T @ by_phase[b]
-        term.reshape(chains, parts, -1)[...] *= np.repeat(coupling, parts, axis=1)[:, None]
-        total += term if a == b else term + term.T
-    return total
-
-
-def _gap_products(flows: Floats, along: Floats, spans: Ints) -> Floats:
-    """(n D, n D) what the gaps take from the normal matrix, given each lowering's (P, n) weight on the chains."""
-    total = np.zeros((flows[0, 0].size,) * 2)
+def _lost(features: Floats, cleaned: Cleaned, jacobian: Jacobian) -> Floats | float:
+    """Row by row, or for a long gap at many meters by one more normal matrix, whichever takes fewer operations."""
+    downdates, spans = cleaned.downdates, cleaned.spans
+    if not len(spans):
+        return 0.0
+    total = np.zeros((jacobian.loading.shape[1],) * 2)
     distinct, group, members = np.unique(spans, axis=0, return_inverse=True, return_counts=True)
     group, length = group.ravel(), distinct[:, 1] - distinct[:, 0]
-    large = (members > 1) & (members * length > ROWS_WORTH_A_PRODUCT * flows.shape[1] ** 2)
+    large = members * length > rows_worth_a_product(jacobian)
     for g in np.flatnonzero(large):
-        total += normal_matrix(flows[slice(*distinct[g])], along[group == g], along[group == g])
+        own, lowered = features[slice(*distinct[g])], downdates[group == g]
+        total += jacobian.normal(own.T @ own, lowered.T @ lowered)
 
     small = np.flatnonzero(~large[group])
     repeats = length[group[small]]
-    row = np.repeat(small, repeats)
-    snapshot = spans[row, 0] + np.arange(len(row)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+    row = np.repeat(np.arange(len(small)), repeats)
+    snapshot = spans[small[row], 0] + np.arange(len(row)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+    touched, snapshot = np.unique(snapshot, return_inverse=True)
+    series, along = features[touched] @ jacobian.series, downdates[small] @ jacobian.directions
+    loading = jacobian.loading.tocsc()
+    columns = loading.indptr.astype(np.int64), loading.indices.astype(np.int64), loading.data
     for rows in blocks(len(row), ROWS_AT_ONCE):
-        stacked = _through(flows[snapshot[rows]], along[row[rows]])
-        total += stacked.T @ stacked
+        design = design_rows(series, snapshot[rows], along, row[rows], *columns)
+        total += design.T @ design
     return total
+
+
+def rows_worth_a_product(jacobian: Jacobian) -> float:
+    terms, size = jacobian.loading.shape
+    return 2 * (terms / size) ** 2 * (len(jacobian.series) + len(jacobian.directions))

@@ -28,3 +28,8 @@ class Meters:
     q_mvar: Floats  # (T, C)
     vm_pu: Floats  # (T, C)
     q_assumed: Bools  # (C,) q_mvar comes from an assumed power factor
+    tan_phi: Floats  # (C,) the one to assume, of the power consumed
+    demand_mw: Floats  # (C,) the consumption that the net states for it; 0 or NaN if it states none
+    generation_mw: Floats  # (C,)
+    mismatch: Floats  # (C,) how far the power read may miss the one that moved the voltages, as a relative gain
+    sampled: Floats  # (C,) the share of that miss's variance which is noise in the power read; NaN if not known

@@ -1,10 +1,7 @@
-"""The measurement model: how impedances and powers show in the voltage readings, on one phase or three.
+"""Sensors and loads on a feeder: how impedances and powers show in the voltage readings, on one phase or three.
 
-A reading is the level of its anchor less the drops along its path:
-
-    vm[t, m] = references[m] . level[t] - sum over p, c of paths[m, p, c] * (flows[t, p, c] . chain_ohm[c])
-
-The root's meter is a sensor like any other, with an empty path. M is the number of sensors, J that of loads.
+A reading is the level of its anchor less the drops along its path (1). The root's meter is a sensor like any other,
+with an empty path. M is the number of sensors, J that of loads.
 """
 
 from dataclasses import dataclass
@@ -13,12 +10,42 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Bools, Complexes, Floats, Ints
+from ..kernels.sweep import TURN
+from ..network.earthing import neutral_ohm
 from ..network.feeder import Feeder
 from ..network.powerflow import Circuit, Loads, solve
 from .meters import NO_PHASE, Meters
 
 # How the power of a meter that gives only its total may be spread unevenly over the phases
 IMBALANCES = np.array([[1, -1, 0], [1 / 3**0.5, 1 / 3**0.5, -2 / 3**0.5]]) / 2
+HARMONICS = np.arange(1, 4)  # of a day; they hold nine tenths of a street lamp's variance
+DAILY_MW = 2e-3  # the unit of a load that comes back every day
+DAILY_PATTERNS = 12  # four stretches of each phase
+
+
+@dataclass(frozen=True)
+class Terminals:
+    """Where K sensors or loads are connected."""
+
+    node: Ints  # (K,)
+    share: Floats  # (K, P) weight on each phase
+    path: Floats  # (K, n) weight on each chain
+
+    @cached_property
+    def unbalance(self) -> Complexes:
+        """(K,) the current in the neutral, per unit drawn from the phases; 0 for a balanced one."""
+        return np.round(self.share @ TURN, 15)
+
+    def voltage(self, vm_pu: Floats) -> Floats:
+        """(T, K) from (T, P, n + 1); on several phases, their mean."""
+        voltage = vm_pu.reshape(len(vm_pu), -1).take(self.share.argmax(1) * vm_pu.shape[2] + self.node, 1)
+        several = np.count_nonzero(self.share, axis=1) > 1
+        voltage[:, several] = vm_pu[:, :, self.node[several]].mean(1)
+        return voltage
+
+
+def _product(left: Floats, ohm: Complexes, right: Floats) -> Complexes:
+    return (left * ohm.real) @ right.T + 1j * ((left * ohm.imag) @ right.T)
 
 
 @dataclass(frozen=True)
@@ -62,7 +89,7 @@ class Model:
     def s_mva(self) -> Complexes:
         """(T, J) power readings; either part is NaN where it is unknown."""
         metered = self.meters.loaded.sum()
-        s = np.full((len(self.meters.time), len(self.load_columns)), complex(np.nan, 0))
+        s = np.full((len(self.meters.time), len(self.load_columns)), complex(np.nan, np.nan))
         s.real[:, :metered] = self.meters.p_mw[:, self.meters.loaded]
         s.imag[:, :metered] = self.meters.q_mvar[:, self.meters.loaded]
         return s
@@ -81,14 +108,28 @@ class Model:
     @cached_property
     def paths(self) -> Floats:
         """(M, P, n) the chains and phases between each sensor and its anchor."""
-        path, node = self.feeder.path, self.meters.node[self.sensors]
-        return self.share[self.sensors, :, None] * (path[node] & ~path[self.feeder.anchor[node]])[:, None]
+        return self.sensor_terminals.share[:, :, None] * self.sensor_terminals.path[:, None]
 
     @cached_property
-    def relative_paths(self) -> Floats:
-        """(M, P, n) `paths` less what a change of level would do as well, which only adds rounding errors to a fit."""
-        levels, paths = (array.reshape(len(self.sensors), -1) for array in (self.references, self.paths))
-        return (paths - levels @ (np.linalg.pinv(levels) @ paths)).reshape(self.paths.shape)
+    def cycles(self) -> Floats:
+        """(T, any) the first harmonics of the time of day, weighted as in a switched load; none without days."""
+        time = self.meters.time
+        if time.dtype.kind != "M" or time[-1] - time[0] < np.timedelta64(2, "D"):
+            return np.zeros((len(time), 0))
+        days = (time - time[0].astype("M8[D]")) / np.timedelta64(1, "D")
+        return (np.exp(2j * np.pi * days[:, None] * HARMONICS) / HARMONICS).view(float)
+
+    @cached_property
+    def daily_patterns(self) -> Floats:
+        """(M, any) the principal ways in which a load at each customer moves the voltages, with typical cables."""
+        effect = DAILY_MW * self.less_levels(self.sensitivity(self.feeder.typical_ohm)[::2].T)
+        variance, axes = np.linalg.eigh(effect @ effect.T)
+        return (axes * np.sqrt(variance.clip(0)))[:, -DAILY_PATTERNS:]
+
+    def less_levels(self, directions: Floats) -> Floats:
+        """(M, any) changes of the voltages, less what a change of level would do as well."""
+        levels = self.references.reshape(len(self.sensors), -1)
+        return directions - levels @ (np.linalg.pinv(levels) @ directions)
 
     @cached_property
     def seen(self) -> Bools:
@@ -104,8 +145,7 @@ class Model:
     ) -> tuple[Floats, Floats]:
         """(T, M) AC voltages at the sensors and (T, P, n, D) flows, for (T, J) powers and (T, anchors, P) levels."""
         solution = solve(circuit, self.loads, s_mva, level_pu, self.anchors, flows=flows, tolerance=tolerance)
-        at_sensors = solution.vm_pu[:, :, self.meters.node[self.sensors]]
-        return np.einsum("tpm,mp->tm", at_sensors, self.share[self.sensors]), solution.flows
+        return self.sensor_terminals.voltage(solution.vm_pu), solution.flows
 
     def lossless_flows(self, s_mva: Complexes) -> Floats:
         """(T, P, n, D) flows at 1 pu and without losses. LinDistFlow's drop in |V|^2 is twice the drop these give."""
@@ -118,8 +158,30 @@ class Model:
         return along_chains.reshape(len(flows), -1) @ self.paths.reshape(len(self.sensors), -1).T
 
     def sensitivity(self, chain_ohm: Floats) -> Floats:
-        """(2 J, M) drop per MW and per Mvar of each load, in turn."""
-        return self.drops(self.unit_flows, chain_ohm)
+        """(2 J, M) drop per MW and per Mvar of each load, in turn, without losses and earthing (4)."""
+        sensors, loads = self.sensor_terminals, self.load_terminals
+        shared = _product(sensors.path, chain_ohm[:, 0] + 1j * chain_ohm[:, 1], loads.path)
+        ohm = sensors.share @ loads.share.T * shared
+        if self.feeder.n_phases == 3:
+            ohm += self.through_neutral(_product(sensors.path, neutral_ohm(chain_ohm), loads.path))
+        return self.per_power(ohm)
+
+    def through_neutral(self, ohm: Complexes) -> Complexes:
+        """(M, J) what a transfer impedance of the neutral does between the sensors' and the loads' phases."""
+        return np.outer(self.sensor_terminals.unbalance.conj(), self.load_terminals.unbalance) * ohm
+
+    def per_power(self, ohm: Complexes) -> Floats:
+        """(2 J, M) drops per MW and Mvar, from (M, J) transfer impedances."""
+        return np.ascontiguousarray(ohm * (self.feeder.n_phases / self.feeder.vn_kv**2)).view(float).T
+
+    @cached_property
+    def sensor_terminals(self) -> Terminals:
+        node, path = self.meters.node[self.sensors], self.feeder.path
+        return Terminals(node, self.share[self.sensors], (path[node] & ~path[self.feeder.anchor[node]]).astype(float))
+
+    @cached_property
+    def load_terminals(self) -> Terminals:
+        return Terminals(self.loads.node, self.loads.share, self.feeder.path[self.loads.node].astype(float))
 
     @cached_property
     def unit_flows(self) -> Floats:

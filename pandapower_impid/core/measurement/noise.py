@@ -1,26 +1,25 @@
-"""The errors of the meters, and how they are learned from residuals.
+"""The covariance of one snapshot's residuals (7), and how it is learned from them (8), (9).
 
-Within a snapshot the residuals have the covariance
-
-    C = diag(voltage^2) + active^2 R diag(p^2) R' + reactive^2 X diag(q^2) X'
-
-where R and X are the sensors' sensitivities to the loads. The error of interval means acts as one in the currents,
-so the power terms take it up. The level at each anchor, and the power of unmetered loads, are free in each snapshot.
+It has a variance for each sensor, and one for each kind of error in the powers. Those reach all sensors together,
+through the sensitivities. The level at each anchor is free in each snapshot, so only contrasts between sensors count.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import null_space, solve_triangular
 
 from ..arrays import Floats
-from ..inference.linalg import inverse, log_det
+from ..linalg import cholesky, inverse, log_det
+from .observations import Observations
 
 POOLING = 30.0  # readings' worth of belief that a meter is as noisy as the typical one
 WORTH_A_SOURCE = 6.0  # gain in log likelihood
 MOST_METER_POWER_NOISE = 0.15  # more comes from voltages and powers that do not cover the same time
 ITERATIONS, TAKEOVER_ITERATIONS = 12, 3
-GAIN_GRID = np.geomspace(1e-10, 0.03, 100)
+OF_METERS, OF_PRIORS = ("active", "reactive"), ("assumed", "unread")  # the kinds of error in the powers
 
 
 @dataclass(frozen=True)
@@ -38,74 +37,73 @@ class Noise:
     """Standard deviations."""
 
     voltage: Floats  # (M,) pu, rounding included
-    active: float = 0.0  # relative
+    active: float = 0.0  # relative to the powers that are read
     reactive: float = 0.0
-    gain: float = 0.0
+    assumed: float = 1.0  # of reactive power that is not read, relative to its prior
+    unread: float = 1.0  # of loads that are not read, likewise
+    remainder: Floats | float = 0.0  # (M, M) covariance that the residuals show beyond all these
 
 
 @dataclass(frozen=True)
-class Structure:
-    """What shapes C, apart from the sizes of the errors."""
+class NoiseModel:
+    """What shapes the covariance, apart from the sizes of the errors."""
 
     contrasts: Floats  # (M, M - levels) orthonormal combinations of sensors that no anchor's level shows in
-    active: Floats  # (M, M) R diag(p^2) R'
-    reactive: Floats  # (M, M)
-    unmetered: Floats  # (M, U) one prior standard deviation of each power that is never read
+    sensitivity: Floats  # (2 J, M)
+    sizes: dict[str, Floats]  # (2 J,) MW, for each kind of error that some power has
 
     @classmethod
-    def of(cls, references: Floats, sensitivity: Floats, read: Floats, unread: Floats) -> "Structure":
-        """From (2 J, M) sensitivities, the (2 J,) size of the powers that are read, and the prior of the others."""
-        contrasts = null_space(references.reshape(len(references), -1).T)
-        return cls(contrasts, *_power_terms(sensitivity, read), (sensitivity * unread[:, None])[unread > 0].T)
+    def of(cls, readings: Observations, sensitivity: Floats) -> "NoiseModel":
+        references, spread = readings.model.references, readings.prior.spread
+        is_active, read = np.arange(len(spread)) % 2 == 0, readings.rms * (spread == 0)
+        sizes = read * is_active, read * ~is_active, spread * ~readings.unread, spread * readings.unread
+        kinds = {kind: size for kind, size in zip(OF_METERS + OF_PRIORS, sizes, strict=True) if size.any()}
+        return cls(null_space(references.reshape(len(references), -1).T), sensitivity, kinds)
 
-    def with_powers(self, sensitivity: Floats, read: Floats) -> "Structure":
-        return Structure(self.contrasts, *_power_terms(sensitivity, read), self.unmetered)
+    @cached_property
+    def shapes(self) -> dict[str, Floats]:
+        """(M, M) the covariance that each kind of error makes at a size of 1."""
+        effects = {kind: (self.sensitivity * size[:, None])[size > 0] for kind, size in self.sizes.items()}
+        return {kind: effect.T @ effect for kind, effect in effects.items()}
+
+    def power_std(self, noise: Noise) -> Floats:
+        """(2 J,) MW"""
+        return sum((getattr(noise, kind) * size for kind, size in self.sizes.items()), np.zeros(len(self.sensitivity)))
 
     def covariance(self, noise: Noise) -> Floats:
-        return np.diag(noise.voltage**2) + noise.active**2 * self.active + noise.reactive**2 * self.reactive
+        of_powers = sum(getattr(noise, kind) ** 2 * shape for kind, shape in self.shapes.items())
+        return np.diag(noise.voltage**2) + of_powers + noise.remainder
 
     def precision(self, noise: Noise) -> tuple[Floats, float]:
         """W, the precision of a complete snapshot's residuals, and the log of its pseudo-determinant."""
         reduced = self.contrasts.T @ self.covariance(noise) @ self.contrasts
-        if not self.unmetered.size:
-            return self.contrasts @ inverse(reduced) @ self.contrasts.T, -log_det(reduced)
-        # Unmetered power can exceed the noise by ten orders of magnitude, so it is added in whitened directions
-        whitened = np.linalg.solve(np.linalg.cholesky(reduced), self.contrasts.T)
-        directions, sizes, _ = np.linalg.svd(whitened @ self.unmetered)
-        variance = 1 + np.r_[sizes**2, np.zeros(len(directions) - len(sizes))]
-        root = directions.T @ whitened / np.sqrt(variance)[:, None]
-        return root.T @ root, -log_det(reduced) - float(np.log(variance).sum())
+        return self.contrasts @ inverse(reduced) @ self.contrasts.T, -log_det(reduced)
 
 
-def _power_terms(sensitivity: Floats, size: Floats) -> tuple[Floats, Floats]:
-    p, q = (sensitivity[part::2] * size[part::2, None] for part in range(2))
-    return p.T @ p, q.T @ q
-
-
-def learn_noise(
-    structure: Structure, scatter: Floats, count: float, start: Noise, floor: Floats, known: Known
-) -> Noise:
-    """Restricted maximum likelihood, from the (M, M) mean `scatter` of `count` snapshots' residuals.
+def learn_noise(model: NoiseModel, scatter: Floats, count: float, start: Noise, floor: Floats, known: Known) -> Noise:
+    """Restricted maximum likelihood (8), from the (M, M) mean `scatter` of `count` snapshots' residuals.
 
     Each variance is multiplied in turn by the ratio of the scatter it sees to the scatter it predicts.
     """
+    learned = [kind for kind in model.shapes if known.power is None or kind in OF_PRIORS]
 
     def improved(noise: Noise, iterations: int) -> Noise:
         for _ in range(iterations):
-            w, _ = structure.precision(noise)
+            w, _ = model.precision(noise)
             seen = w @ scatter @ w
+            sizes: dict[str, Any] = {
+                kind: getattr(noise, kind) * _std_ratio(w, seen, model.shapes[kind]) for kind in learned
+            }
             if known.voltage is None:
-                noise = replace(noise, voltage=np.maximum(_pooled_std(noise.voltage**2, w, seen, count), floor))
-            if known.power is None:
-                active, reactive = (_std_ratio(w, seen, shape) for shape in (structure.active, structure.reactive))
-                noise = replace(noise, active=noise.active * active, reactive=noise.reactive * reactive)
+                sizes["voltage"] = np.maximum(_pooled_std(noise.voltage**2, w, seen, count), floor)
+            noise = replace(noise, **sizes)
         return noise
 
     def log_likelihood(noise: Noise) -> float:
-        w, log_det_w = structure.precision(noise)
+        w, log_det_w = model.precision(noise)
         return count * (log_det_w - float(np.vdot(w, scatter))) / 2
 
-    noise = improved(_restart(structure, scatter, start, floor, known), ITERATIONS)
+    noise = improved(_restart(model, scatter, start, floor, known), ITERATIONS)
     if known.power is not None:
         return noise
     # The iteration only creeps towards 0, so a source goes if the others can take over what it explains
@@ -114,6 +112,25 @@ def learn_noise(
         if log_likelihood(simpler := improved(without, TAKEOVER_ITERATIONS)) > enough:
             return simpler
     return noise
+
+
+def with_remainder(model: NoiseModel, noise: Noise, scatter: Floats, count: float, floor: Floats) -> Noise:
+    """With the residuals' own variance in the directions where chance cannot explain its size (9).
+
+    By chance, whitened variances lie between the edges of the Marchenko-Pastur law. What the sources above do not
+    describe, such as street lamps or meters on another clock, falls outside.
+    """
+    contrasts = model.contrasts
+    root = cholesky(contrasts.T @ model.covariance(noise) @ contrasts)
+    whiten = solve_triangular(root, contrasts.T, lower=True)
+    seen, axes = np.linalg.eigh(whiten @ scatter @ whiten.T)
+    ratio = len(seen) / count
+    least, most = (1 - min(ratio, 1) ** 0.5) ** 2, (1 + ratio**0.5) ** 2
+    # A direction that was picked for its small scatter shows more in other readings
+    lowered = np.maximum(seen / max(1 - ratio, 1e-9) ** 2, (axes.T @ whiten) ** 2 @ floor**2).clip(max=1)
+    change = np.where(seen < least, lowered - 1, (seen - most).clip(0))
+    directions = contrasts @ root @ axes
+    return replace(noise, remainder=directions * change @ directions.T)
 
 
 def _std_ratio(w: Floats, seen: Floats, shape: Floats) -> float:
@@ -130,60 +147,18 @@ def _pooled_std(variance: Floats, w: Floats, seen: Floats, count: float) -> Floa
     return np.sqrt((squares + POOLING * typical) / (readings + POOLING))
 
 
-def _restart(structure: Structure, scatter: Floats, start: Noise, floor: Floats, known: Known) -> Noise:
+def _restart(model: NoiseModel, scatter: Floats, start: Noise, floor: Floats, known: Known) -> Noise:
     """A start at which every source explains a fair part of the scatter, since a variance of 0 would stay 0."""
 
     def size(matrix: Floats) -> float:
         return float(np.vdot(w, matrix))
 
-    w, _ = structure.precision(Noise(start.voltage))
+    w, _ = model.precision(Noise(start.voltage))
     total = max(size(scatter), 0)
     voltage = start.voltage * np.sqrt(total / max(size(np.diag(start.voltage**2)), 1e-9))
-    powers = [np.sqrt(0.1 * total / size(c)) if size(c) > 0 else 0.0 for c in (structure.active, structure.reactive)]
-    return Noise(
-        np.maximum(voltage if known.voltage is None else known.voltage, floor),
-        *(powers if known.power is None else [known.power] * 2),
-    )
-
-
-def learn_gain(precision: Floats, pull: Floats) -> float:
-    """Posterior median of the gains' spread, under a log-uniform prior and the likelihood exp(pull.g - g'Pg / 2)."""
-    values, vectors = np.linalg.eigh(precision)
-    informed = values > 1e-10 * max(values[-1], 0)
-    values, along = values[informed], (pull @ vectors)[informed]
-    spread = 1 + GAIN_GRID[:, None] ** 2 * values
-    log_p = -(along**2 / values / spread + np.log(spread)).sum(1) / 2
-    mass = np.cumsum(np.exp(log_p - log_p.max()))
-    return float(GAIN_GRID[np.searchsorted(mass, mass[-1] / 2)])
-
-
-def rounding_step(vm_pu: Floats) -> Floats:
-    """(M,) the step that each sensor's readings are rounded to, or 0.
-
-    A sensor with too few distinct values to tell takes the step that most of the others share.
-    """
-    gaps = np.diff(np.sort(vm_pu[:: max(len(vm_pu) // 500, 1)], axis=0), axis=0)
-    if not len(gaps):
-        return np.zeros(vm_pu.shape[1])
-    gaps = np.sort(np.where(gaps > 1e-9, gaps, np.nan), axis=0)
-    count = np.isfinite(gaps).sum(0)
-    step = gaps[count // 10, np.arange(len(count))]  # not the very least, which a spike may have made
-    off = np.abs(gaps / step - np.round(gaps / step)) > 0.02
-    regular = (count > 0) & (off.sum(0) <= 0.1 * count) & (step > 1e-7)
-    typical = np.quantile(step[regular], 0.5, method="lower") if regular.any() else 0.0
-    if np.isclose(step, typical, rtol=0.02).sum() <= max((count > 0).sum() / 2, 1):
-        typical = 0.0
-    return np.where(count >= 5, np.where(regular, step, 0.0), typical)
-
-
-def shared_rounding(vm_pu: Floats, step: Floats, voltage_std: Floats) -> Floats:
-    """(M, M) covariance between sensors of the errors of rounding the (T, M) predicted voltages.
-
-    Neighbours with nearly the same voltage round alike, which must not be taken for power noise. Other noise ahead of
-    the rounding wipes that out.
-    """
-    unit = np.where(step > 0, step, 1.0)
-    survives = np.exp(-2 * np.pi**2 * ((voltage_std / unit) ** 2 - 1 / 12).clip(0))
-    errors = (np.round(vm_pu / unit) - vm_pu / unit) * step * survives
-    covariance = errors.T @ errors / len(errors)
-    return covariance - np.diag(np.diag(covariance))
+    noise = Noise(np.maximum(voltage if known.voltage is None else known.voltage, floor))
+    if known.power is not None:
+        return replace(noise, active=known.power, reactive=known.power)
+    active, reactive = (size(model.shapes[kind]) if kind in model.shapes else 0.0 for kind in OF_METERS)
+    active, reactive = (np.sqrt(0.1 * total / seen) if seen > 0 else 0.0 for seen in (active, reactive))
+    return Noise(noise.voltage, active, reactive)

@@ -109,6 +109,12 @@ class Feeder:
         """(L, K, D) the impedance that each line would have with each type."""
         return self.ohm_scale[:, None] * self.library.ohm_per_km
 
+    @cached_property
+    def typical_ohm(self) -> Floats:
+        """(n, D) with the geometric mean of each line's candidates."""
+        allowed = self.lines.allowed[:, :, None]
+        return self.chain_ohm(np.exp((np.log(self.type_ohm.clip(1e-12)) * allowed).sum(1) / allowed.sum(1)))
+
     def chain_ohm(self, line_ohm: Floats) -> Floats:
         """(n, D) chain impedances from (L, D) line impedances."""
         total = self.fixed_ohm.copy()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..arrays import Floats
-from ..inference.linalg import cholesky
+from ..linalg import cholesky
 from .region import Program
 
 MAX_ITERATIONS = 80

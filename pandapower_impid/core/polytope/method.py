@@ -10,7 +10,7 @@ from ...findings import refusal
 from ..arrays import Floats, Ints
 from ..estimate import Estimate
 from ..inference.fit import Fit
-from ..inference.rounds import regress
+from ..inference.gauss_newton import regress
 from ..measurement.model import Model
 from ..thinning import DEFAULT_COUNT, thin
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from ..arrays import Floats
-from ..inference.linalg import cholesky
+from ..linalg import cholesky
 
 MAX_ITERATIONS = 60
 

@@ -10,10 +10,11 @@ from itertools import groupby
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..inference.likelihood import FIXED_OHM_STD, Gaussian, Likelihood
-from ..inference.linalg import cholesky, diagonal_blocks, inverse
+from ..inference.gaussian import Gaussian, Likelihood
 from ..kernels.compiler import compiled
 from ..kernels.layout import Blocks, Structure
+from ..linalg import cholesky, diagonal_blocks, inverse
+from ..measurement.blocks import FIXED_OHM_STD
 from .options import Menu
 
 CORRELATED = ((3, 0.1), (8, 0.1))  # chains in a block, and its chance to be visited in a sweep

@@ -28,14 +28,13 @@ def assumed_noise(fit: Fit, stated: float | None) -> list[Finding]:
 
 
 def unaligned_readings(fit: Fit) -> list[Finding]:
-    if fit.noise.active < MOST_METER_POWER_NOISE or fit.known.power is not None:
+    if fit.noise.active < MOST_METER_POWER_NOISE or fit.known.power is not None or fit.model.meters.mismatch.any():
         return []
     root = fit.model.feeder.root_bus
     message = (
         f"At the feeder at bus {root}, the voltages answer to powers that differ from those read by some "
         f"{fit.noise.active:.0%}, more than any meter errs. Most likely one is a mean over the interval and the other "
-        "an instantaneous value. The ranges are widened for it, but with instantaneous powers all impedances come "
-        "out too low, by up to half. Export both as means over the same intervals."
+        "a spot value. The ranges are widened for it. State which is which, with voltage_timing and power_timing."
     )
     return [Finding("unaligned_readings", "warning", message, buses=(root,))]
 

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..inference.fit import Fit
-from ..inference.rounds import regress
+from ..inference.gauss_newton import regress
 from ..kernels.device import choose_device
 from ..kernels.threads import threads
 from ..measurement.meters import Meters
 from ..measurement.model import Model
-from ..measurement.noise import Known, Structure
+from ..measurement.noise import Known
 from ..network.feeder import Feeder
 from .method import Posterior
 from .options import make_menu
@@ -46,25 +46,9 @@ def evidence(feeder: Feeder, meters: Meters, method: Posterior, seed: int, devic
         menu = make_menu(feeder, prior, fit.likelihood, fit.prior, rng)
         sampler = Sampler(prior, fit.likelihood, menu, method.replicas, rng, choose_device(device, 0))
         estimates = sampler.grow(PARTICLES)
-    total, of_fit = float(logsumexp(estimates) - np.log(len(estimates))), fit.update.likelihood.log_value
+    total, of_fit = float(logsumexp(estimates) - np.log(len(estimates))), fit.step.likelihood.log_value
     error = float(estimates.std(ddof=1) / len(estimates) ** 0.5)
-    refund, hidden = _unmetered_refund(fit)
-    return Evidence(of_fit + refund, total - of_fit, error, fit.update.inflation, _contrasts(fit) - hidden)
-
-
-def _unmetered_refund(fit: Fit) -> tuple[float, float]:
-    """What the directions that unmetered loads hide have cost, and the number of readings that they amount to.
-
-    Their wide prior costs more the more such a load moves the voltages, which says nothing of a net.
-    """
-    readings, model = fit.readings, fit.model
-    if not readings.unread.any():
-        return 0.0, 0.0
-    sensitivity = model.sensitivity(fit.update.likelihood.centre.reshape(fit.chain_ohm.shape))
-    structure = Structure.of(model.references, sensitivity, readings.rms, readings.unread_std)
-    variance = 1 + np.linalg.svd(structure.contrasts.T @ structure.unmetered / fit.voltage_std, compute_uv=False) ** 2
-    hidden, count = np.sum(1 - 1 / variance), fit.kept.sum()
-    return float(count * (np.log(variance).sum() / 2 + hidden * np.log(fit.voltage_std))), float(count * hidden)
+    return Evidence(of_fit, total - of_fit, error, fit.scatter.inflation, _contrasts(fit))
 
 
 def _contrasts(fit: Fit) -> int:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
-from ..inference.likelihood import Gaussian, Likelihood
-from ..inference.linalg import diagonal_blocks, inverse, solve
+from ..inference.gaussian import Gaussian, Likelihood
+from ..linalg import diagonal_blocks
 
 RESOLUTION = 1e-5  # relative to the broad prior, the sharpest that a marginal is trusted
 
@@ -37,11 +37,11 @@ class Marginal:
 
 
 def chain_marginals(likelihood: Likelihood, broad: Gaussian, parts: int) -> list[Marginal]:
-    joint = likelihood.precision + np.diag(broad.std**-2)
-    mean = likelihood.centre + solve(joint, likelihood.gradient + (broad.mean - likelihood.centre) / broad.std**2)
+    posterior = likelihood.posterior(broad)
+    mean = posterior.mean
     std = broad.std.reshape(-1, parts)
     scale = std[:, :, None] * std[:, None]
-    values, vectors = np.linalg.eigh(diagonal_blocks(inverse(joint), parts) / scale)
+    values, vectors = np.linalg.eigh(diagonal_blocks(posterior.covariance, parts) / scale)
     strength = 1 / values.clip(RESOLUTION**2, 1) - 1
     precision = (vectors * strength[:, None]) @ vectors.transpose(0, 2, 1) / scale
     pull = ((mean - broad.mean) / broad.std**2).reshape(-1, parts)

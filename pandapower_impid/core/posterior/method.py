@@ -10,7 +10,7 @@ from ...findings import refusal
 from ..arrays import Floats, Ints
 from ..estimate import Estimate
 from ..inference.fit import Fit
-from ..inference.rounds import regress
+from ..inference.gauss_newton import regress
 from ..kernels.device import choose_device
 from ..measurement.model import Model
 from ..measurement.noise import Known
@@ -74,22 +74,27 @@ class Posterior:
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         feeder, prior = fit.model.feeder, make_prior(fit.model, self.use_records)
         findings = [*assumed_noise(fit, self.voltage_std), *unaligned_readings(fit), *contradicted_pins(fit, prior)]
-        fit = relinearised(fit, prior, rng)
+        fit, factors = relinearised(fit, prior, rng)
 
         kept = max(self.sweeps, -(-self.n_samples // self.replicas))
         work = WORK_PER_CHAIN * feeder.n_chains * kept * self.replicas
         device = choose_device(device, work if self.replicas >= LEAST_GPU_REPLICAS else 0)
-        sampler = start(fit, fit.likelihood, prior, self.replicas, rng, device)
+        sampler, _ = start(fit, factors.likelihood, prior, self.replicas, rng, device)
         sampler.adapt(sampler.sweep(kept // 8, kept // 16 + 1)[0])
         choices, chain_ohm = sampler.sweep(kept + kept // 8, kept)
 
         types = line_types(feeder, sampler.menu.options, choices)
         pooled = types.reshape(-1, feeder.n_lines)
         ohm = line_ohms(feeder, prior, pooled, chain_ohm.reshape(len(pooled), feeder.n_chains, -1), rng)
+        drawn, added = factors.draw(chain_ohm.reshape(len(pooled), -1), rng)
         best = line_types(feeder, sampler.menu.options, sampler.mode(choices))
-        estimate = summarise(feeder, prior, pooled, ohm, best, rng.choice(len(pooled), self.n_samples, replace=False))
-        findings += [*wrong_unit(fit, prior, estimate.probability, rng), *disagreement(feeder, prior, types)]
-        return replace(estimate, findings=tuple(findings), figures=fit.figures())
+        estimate = summarise(feeder, prior, pooled, ohm + added, best, self.n_samples, rng)
+        findings += [
+            *wrong_unit(fit, factors.likelihood, prior, estimate.probability, rng),
+            *disagreement(feeder, prior, types),
+        ]
+        figures = fit.figures() | dict(zip(("resistance_factor", "length_factor"), drawn.mean(0), strict=True))
+        return replace(estimate, findings=tuple(findings), figures=figures)
 
     def _thin(self, points: Floats, count: int | None) -> tuple[Ints, Floats]:
         return thin(points, count)

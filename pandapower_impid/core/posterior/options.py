@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..inference.likelihood import FIXED_OHM_STD, Gaussian, Likelihood
+from ..inference.gaussian import Gaussian, Likelihood
 from ..kernels.layout import Options
 from ..kernels.threads import thread_map
+from ..measurement.blocks import FIXED_OHM_STD
 from ..network.feeder import Feeder
 from .layouts import list_layouts
 from .marginal import Marginal, chain_marginals

@@ -5,14 +5,13 @@ residual, which tells the types further apart, and so on until it falls no more.
 """
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.special import logsumexp
 
-from ..arrays import Floats
-from ..identifiability import STEADY
 from ..inference.fit import Fit
-from ..inference.likelihood import Likelihood
-from ..inference.linalg import diagonal_blocks
-from ..inference.rounds import refit, with_charging_bias
+from ..inference.gauss_newton import refined, refit
+from ..inference.gaussian import Likelihood
+from ..inference.linearisation import spread_over_lines
+from .factors import RESISTANCE_STD, FeederFactors
 from .options import make_menu
 from .prior import Prior
 from .sampler import Sampler
@@ -27,41 +26,33 @@ CHARGING_CAUTION = 100.0
 
 def start(
     fit: Fit, likelihood: Likelihood, prior: Prior, replicas: int, rng: np.random.Generator, device: str
-) -> Sampler:
+) -> tuple[Sampler, float]:
+    """A sampler that is ready to sweep, and the log evidence."""
     menu = make_menu(fit.model.feeder, prior, likelihood, fit.prior, rng)
     sampler = Sampler(prior, likelihood, menu, replicas, rng, device)
-    sampler.grow(PARTICLES)
-    return sampler
+    return sampler, float(logsumexp(sampler.grow(PARTICLES)) - np.log(replicas))
 
 
-def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> Fit:
+def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> tuple[Fit, FeederFactors]:
     """The error of an early linearisation may exceed the noise, so the pilots trust the readings only step by step."""
-    feeder, fit = fit.model.feeder, with_charging_bias(fit)
+    feeder, fit = fit.model.feeder, refined(fit)
+    as_listed = spread_over_lines(fit.model, fit.chain_ohm)
     # A line whose wrong capacitance shows could fit as a foreign one, and would then keep that capacitance
     trust = FIRST_SIGNAL_TO_NOISE / (CHARGING_CAUTION if fit.charging_error > 1 else 1)
     for pilot in range(MAX_PILOTS):
         doubt = SHARPENING**-pilot
         blur = max(doubt * fit.signal / fit.voltage_std / trust, 1.0)
-        likelihood = fit.likelihood.tempered(blur**2)
-        if blur > 1:
-            likelihood = likelihood.blurred(doubt * _shown_by_losses_only(fit))
-        sampler = start(fit, likelihood, prior, 2, rng, "cpu")
+        likelihood, runs = fit.likelihood.tempered(blur**2), []
+        # A calculation mostly takes the data sheet as it is, and then resolves types that a free factor would confuse
+        for spread in (RESISTANCE_STD, 0.0)[: 1 + (fit.is_exact and prior.exact_length.all())]:
+            factors = FeederFactors.of(feeder, likelihood, as_listed, spread)
+            runs.append((*start(fit, factors.likelihood, prior, 2, rng, "cpu"), factors, spread))
+        sampler, _, factors, spread = max(runs, key=lambda run: run[1])
         choices, chain_ohm = sampler.sweep(SWEEPS, SWEEPS // 2)
         types = line_types(feeder, sampler.menu.options, choices).reshape(-1, feeder.n_lines)
-        ohm = line_ohms(feeder, prior, types, chain_ohm.reshape(len(types), feeder.n_chains, -1), rng)
-        before, fit = fit, refit(fit, ohm.mean(0), shares(types, prior.n_types))
+        as_listed = line_ohms(feeder, prior, types, chain_ohm.reshape(len(types), feeder.n_chains, -1), rng).mean(0)
+        added = factors.draw(chain_ohm.reshape(len(types), -1), rng)[1].mean(0)
+        before, fit = fit, refit(fit, as_listed + added, shares(types, prior.n_types))
         if blur < 2 and fit.is_steady(before) and before.charging_error < 1 + 2 * fit.charging_error:
             break
-    return fit
-
-
-def _shown_by_losses_only(fit: Fit) -> Floats:
-    """(n D, any) the directions that a constant power factor hides, each a prior standard deviation long.
-
-    The losses show them, but depend on the linearisation as much as on the truth.
-    """
-    parts = fit.model.feeder.n_parts
-    std = fit.prior.std.reshape(-1, parts)
-    strength, directions = np.linalg.eigh(diagonal_blocks(fit.update.likelihood.precision, parts))
-    hidden = strength < STEADY**2 * strength[:, -1:]
-    return block_diag(*directions * np.linalg.norm(std, axis=1)[:, None, None])[:, hidden.ravel()]
+    return fit, FeederFactors.of(feeder, fit.likelihood, as_listed, spread)

@@ -1,10 +1,10 @@
 """Independent replicas of a Markov chain over the options, the impedances and the prior's parameters."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..arrays import Floats, Ints
-from ..inference.likelihood import Likelihood
-from ..inference.linalg import log_det, solve
+from ..inference.gaussian import Likelihood
 from ..kernels.device import Kernel
 from ..kernels.layout import LINKS, ROLES, Blocks, Scratch, State, Structure, Target
 from ..kernels.random import streams
@@ -84,30 +84,17 @@ class Sampler:
         value = self.state.bonus[0, tree.link[line], tree.role[line], options.first[choice[below]]].sum()
         value += self.state.log_prior[0, choice].sum()
 
-        offset, roots = (
-            options.mean[choice].ravel() - likelihood.centre,
-            np.linalg.cholesky(self.menu.covariance[choice]),
-        )
-        slope = likelihood.gradient - likelihood.precision @ offset
-
-        def times_roots(matrix: Floats) -> Floats:
-            return (roots.transpose(0, 2, 1) @ matrix.reshape(*roots.shape[:2], -1)).reshape(len(offset), -1)
-
-        inner, along = np.eye(len(offset)) + times_roots(times_roots(likelihood.precision).T), times_roots(slope)[:, 0]
-        return float(
-            value + (offset @ (likelihood.gradient + slope) + along @ solve(inner, along) - log_det(inner)) / 2
-        )
+        roots = block_diag(*np.linalg.cholesky(self.menu.covariance[choice]))
+        return float(value + likelihood.about(options.mean[choice].ravel()).marginalised(roots).log_value)
 
     def _log_constant(self) -> float:
         """What the kernel's weights leave out of the evidence."""
-        likelihood, stand_in, tree, state = self._likelihood, self._stand_in, self._prior.structure, self.state
-        joint, offset = likelihood.precision + np.diag(stand_in.std**-2), stand_in.mean - likelihood.centre
-        pull = likelihood.gradient + offset / stand_in.std**2
-        peak = (pull @ solve(joint, pull) - np.sum((offset / stand_in.std) ** 2)) / 2
-        # The stand-ins' and the conditionals' normalising constants cancel against the Gaussian integral's
+        tree, state = self._prior.structure, self.state
+        # The kernel's weights are relative to the Gaussian approximation, whose integral this is
+        approximate = self._likelihood.posterior(self._stand_in)
         changes = np.log1p(-state.stay[0, tree.link[:-1]]).sum()
         records = np.log((1 - state.reliability[0]) * tree.record_chance[tree.record >= 0]).sum()
-        return float(likelihood.log_value + peak + changes + records)
+        return float(approximate.log_peak + changes + records)
 
 
 def _initial_state(prior: Prior, menu: Menu, random: Ints) -> State:

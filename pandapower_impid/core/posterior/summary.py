@@ -9,7 +9,8 @@ from ..network.feeder import NO_TYPE, Feeder
 from .prior import Prior
 
 QUANTILES = (0.05, 0.5, 0.95)
-LEAST_OHM = 0.05  # of the least that the library offers; a cable outside it is normal, and could turn out negative
+LEAST_OHM = 0.05  # of the least that the library offers: a net needs a positive impedance, whatever the readings say
+LEAST_KEPT = 0.2  # of the samples; by default that leaves 18 beyond each end of a range
 
 
 def line_types(feeder: Feeder, options: Options, choices: Ints) -> Ints:
@@ -39,13 +40,18 @@ def shares(types: Ints, count: int) -> Floats:
     return tally.reshape(-1, width)[:, :count] / len(types)
 
 
-def summarise(feeder: Feeder, prior: Prior, types: Ints, ohm: Floats, best: Ints, keep: Ints) -> Estimate:
-    """From (samples, L) types and (samples, L, D) impedances, of which the rows `keep` are stored."""
+def summarise(
+    feeder: Feeder, prior: Prior, types: Ints, ohm: Floats, best: Ints, count: int, rng: np.random.Generator
+) -> Estimate:
+    """From (samples, L) types and (samples, L, D) impedances, of which `count` are stored."""
     probability = _even_out_twins(feeder, prior, shares(types, prior.n_types))
-    least = LEAST_OHM * feeder.type_ohm.min(1)
-    total, ohm = feeder.chain_ohm(ohm.mean(0)), np.maximum(ohm, least)
+    possible = _positive(ohm)
+    types, ohm = types[possible], ohm[possible]
+    keep = np.resize(rng.permutation(len(ohm)), count)
     low, middle, high = np.quantile(ohm, QUANTILES, axis=0)
     # A chain's mean predicts voltages best. Its lines share it as they most likely do, not as they do on average.
+    least = LEAST_OHM * feeder.type_ohm.min(1)
+    total, middle = feeder.chain_ohm(ohm.mean(0)), np.maximum(middle, least)
     mean = np.maximum(middle * total[feeder.chain] / feeder.chain_ohm(middle)[feeder.chain], least)
     low, high = np.minimum(low, mean), np.maximum(high, mean)  # a rare but distant type can pull the mean outside
 
@@ -56,6 +62,19 @@ def summarise(feeder: Feeder, prior: Prior, types: Ints, ohm: Floats, best: Ints
     twins = _twins(feeder)[best] & (best != NO_TYPE)[:, None] & feeder.lines.allowed
     best = np.where(twins.any(1), np.where(twins, probability, -1).argmax(1), best)
     return Estimate(public(types[keep]), ohm[keep], probability, best, mean, low, high)
+
+
+def _positive(ohm: Floats) -> Bools:
+    """(samples,) those without a negative impedance. Leaving the others out truncates the prior, and keeps all sums.
+
+    The rarest signs are excluded first, and none that would leave too few samples: there the readings want it so.
+    """
+    negative, possible = (ohm < 0).reshape(len(ohm), -1), np.ones(len(ohm), bool)
+    often = negative.sum(0)
+    for part in np.argsort(often, kind="stable")[np.count_nonzero(often == 0) :]:
+        if (left := possible & ~negative[:, part]).mean() >= LEAST_KEPT:
+            possible = left
+    return possible
 
 
 def _twins(feeder: Feeder) -> Bools:

@@ -1,33 +1,34 @@
 """A wrong unit that noise hides from the screening: lines fit no type as read, and all do under one factor."""
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ...findings import Finding
 from ..arrays import Floats
 from ..estimate import IDENTIFIED
 from ..inference.fit import Fit
+from ..inference.gaussian import Likelihood
 from ..screening.scale import mismatch
-from .options import make_menu
+from .pilots import start
 from .prior import Prior
-from .sampler import Sampler
 from .summary import line_types
 
 FACTORS = (2, 3, 4, 6, 12), (1 / 2, 1 / 3, 1 / 4)  # outwards from 1
 SUSPECT = 0.15  # a line's probability of being outside the library; three times that before any reading
 DECISIVE = 20.0  # gain in log evidence
-REPLICAS, PARTICLES, SWEEPS = 2, 48, 20
+REPLICAS, SWEEPS = 2, 20
 
 
-def wrong_unit(fit: Fit, prior: Prior, probability: Floats, rng: np.random.Generator) -> list[Finding]:
+def wrong_unit(
+    fit: Fit, likelihood: Likelihood, prior: Prior, probability: Floats, rng: np.random.Generator
+) -> list[Finding]:
     """From the (L, K) probabilities of the types, with the readings as they are."""
     if probability.sum(1).min() > 1 - SUSPECT or np.mean(probability.max(1) >= IDENTIFIED) > 0.5:
         return []
-    as_read, sampler = _evidence(fit, prior, 1.0, rng)
+    sampler, as_read = start(fit, likelihood, prior, REPLICAS, rng, "cpu")
     best, factor = as_read, 1.0
     for side in FACTORS:
         for rival in side:
-            evidence, grown = _evidence(fit, prior, rival, rng)
+            grown, evidence = start(fit, likelihood.magnified(rival), prior, REPLICAS, rng, "cpu")
             if evidence < best:
                 break
             best, factor, sampler = evidence, rival, grown
@@ -36,11 +37,3 @@ def wrong_unit(fit: Fit, prior: Prior, probability: Floats, rng: np.random.Gener
     choices, _ = sampler.sweep(2 * SWEEPS, SWEEPS)
     foreign = line_types(fit.model.feeder, sampler.menu.options, choices) >= prior.n_types
     return [] if foreign.mean((0, 1)).max() > 0.5 else [mismatch(fit.model.feeder, factor, factor, "warning")]
-
-
-def _evidence(fit: Fit, prior: Prior, factor: float, rng: np.random.Generator) -> tuple[float, Sampler]:
-    likelihood = fit.likelihood.magnified(factor)
-    sampler = Sampler(
-        prior, likelihood, make_menu(fit.model.feeder, prior, likelihood, fit.prior, rng), REPLICAS, rng, "cpu"
-    )
-    return float(logsumexp(sampler.grow(PARTICLES))), sampler

@@ -104,7 +104,7 @@ def phase_name(phase: int) -> str:
 
 
 def _with_unread_load(meters: Meters, node: int, phase: int) -> Meters:
-    new = {"bus": -1, "name": "", "node": node, "phase": phase, "loaded": True, "q_assumed": False}
+    new = {"bus": -1, "name": "", "node": node, "phase": phase, "loaded": True, "q_assumed": False, "mismatch": 0.0}
 
     def extended(name: str) -> NDArray:
         values = getattr(meters, name)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats
 from ..inference.fit import Fit
-from ..inference.linalg import solve
+from ..linalg import solve
 from ..network.feeder import Feeder
 
 MODEL_ERROR = 0.1  # of the library's least value: no gauge counts as finer than this
@@ -26,8 +26,8 @@ class Gauge:
     def of(cls, fit: Fit, weights: Floats) -> "Gauge":
         feeder = fit.model.feeder
         chains, parts = weights.shape
-        weighted = np.einsum("ied,ed->ie", fit.update.covariance.reshape(-1, chains, parts), weights)
-        covariance = np.einsum("cde,cd->ce", weighted.reshape(chains, parts, chains), weights) * fit.update.inflation
+        weighted = np.einsum("ied,ed->ie", fit.step.posterior.covariance.reshape(-1, chains, parts), weights)
+        covariance = np.einsum("cde,cd->ce", weighted.reshape(chains, parts, chains), weights) * fit.scatter.inflation
         of_types = np.einsum("lkd,ld->lk", feeder.type_ohm, weights[feeder.chain])
         ends = (np.bincount(feeder.chain, end, chains) for end in _ends(of_types, feeder.lines.allowed))
         value, least, most = (np.r_[part, part.sum()] for part in ((fit.chain_ohm * weights).sum(1), *ends))
@@ -88,12 +88,12 @@ class Gauges:
 def _reactance(fit: Fit, weights: Floats) -> Gauge:
     """Its total weighs the chains by what the readings say of them, which is often so little that the prior must go."""
     mean, variance = fit.prior.mean[1::2], fit.prior.std[1::2] ** 2
-    pull = solve(fit.update.covariance[1::2, 1::2], mean)
+    pull = solve(fit.step.posterior.covariance[1::2, 1::2], mean)
     informed = np.zeros_like(weights)
     informed[:, 1::2] = (pull - mean / variance).reshape(len(weights), -1)
     by_chain, total = Gauge.of(fit, weights), Gauge.of(fit, informed)
-    by_chain.value[-1] = pull @ fit.update.ohm[1::2] - mean @ (mean / variance)
-    by_chain.std[-1] = np.sqrt(max(float(informed.ravel() @ fit.prior.mean), 1e-9) * fit.update.inflation)
+    by_chain.value[-1] = pull @ fit.step.posterior.mean[1::2] - mean @ (mean / variance)
+    by_chain.std[-1] = np.sqrt(max(float(informed.ravel() @ fit.prior.mean), 1e-9) * fit.scatter.inflation)
     by_chain.least[-1], by_chain.most[-1] = total.least[-1], total.most[-1]
     return by_chain
 

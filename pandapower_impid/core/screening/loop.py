@@ -10,7 +10,7 @@ from ...findings import Finding, ImpidError
 from ..inference.fit import Fit
 from ..measurement.model import Model
 from ..measurement.noise import MOST_METER_POWER_NOISE
-from . import grouping, hidden, misfit, phases, places, quality, scale, shifts, signs, stuck
+from . import grouping, hidden, misfit, phases, places, quality, reactive, scale, shifts, signs, stuck
 from .corrections import Corrections
 from .probe import Probe
 from .sketch import Sketch
@@ -23,6 +23,7 @@ LEAST_SNAPSHOTS = 20  # with fewer, some repair of some meter always helps
 def screen(model: Model, regress: Callable[[Model], Fit]) -> tuple[Fit, list[Finding]]:
     """The fit of the readings, repaired where that is unambiguous. Raises `ImpidError` where it is not."""
     scale.before_fit(model)
+    model, of_zeros = reactive.zeros_as_missing(model, regress)
     state = stuck.before_fit(Corrections.none(model))
     try:
         trial = unswapped = _first_trial(state, regress)
@@ -41,7 +42,7 @@ def screen(model: Model, regress: Callable[[Model], Fit]) -> tuple[Fit, list[Fin
     findings = [*_doubts(sketch, state), *_repairs(state)]
     if any(finding.severity == "error" for finding in findings):
         raise ImpidError(*findings)
-    return sketch.fit, [*findings, *quality.spikes(sketch.fit)]
+    return sketch.fit, [*findings, *of_zeros, *quality.spikes(sketch.fit)]
 
 
 def _first_trial(state: Corrections, regress: Callable[[Model], Fit]) -> Trial:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..inference.readings import GAP_WIDTH
+from ..measurement.observations import GAP_WIDTH
 from .series import centred
 from .sketch import Sketch
 

@@ -70,8 +70,8 @@ def _path_error(fit: Fit) -> float:
     parts = np.kron([1] if model.feeder.n_phases == 1 else [2, 1], [p, q])
     weights = np.kron(model.paths.sum(1) * model.seen, parts)
     weights = weights[weights.any(1)]
-    variance = (weights @ fit.update.covariance * weights).sum(1) * fit.update.inflation
-    return float(np.median(np.sqrt(variance.clip(0)) / np.abs(weights @ fit.update.ohm).clip(1e-300)))
+    variance = (weights @ fit.step.posterior.covariance * weights).sum(1) * fit.scatter.inflation
+    return float(np.median(np.sqrt(variance.clip(0)) / np.abs(weights @ fit.step.posterior.mean).clip(1e-300)))
 
 
 def _whole_volts(model: Model) -> bool:

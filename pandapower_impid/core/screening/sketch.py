@@ -10,8 +10,8 @@ from scipy.linalg import cho_solve, null_space, solve_triangular
 
 from ..arrays import Bools, Floats, Ints
 from ..inference.fit import Fit
-from ..inference.linalg import cholesky, inverse, log_det
-from ..inference.readings import GAP_WIDTH
+from ..linalg import cholesky, inverse, log_det
+from ..measurement.observations import GAP_WIDTH
 from .gauges import Gauges, ohm_range
 from .series import centred, least_gap, without_holes
 from .timeline import Timeline, excerpt
@@ -32,12 +32,10 @@ class Sketch:
         self.timeline = Timeline(self.model.meters.time[self.rows])
         self.read: Bools = ~fit.readings.absent[self.rows]
         # The fit may hold an estimate in place of a reading that it has since taken back into favour
-        held = fit.point.power[self.rows]
-        self._restored = np.where(self.read, fit.readings.power[self.rows] - held, 0)
+        held = fit.power[self.rows]
+        self._restored = np.where(self.read & (fit.readings.prior.spread == 0), fit.readings.power[self.rows] - held, 0)
         self.power = centred(held + self._restored)
-        self.unit_flows = self.model.lossless_flows(
-            np.kron(np.eye(len(self.model.load_columns)), np.array([[1], [1j]]))
-        )
+        self.unit_flows = self.model.unit_flows
         self._gram = self.power.T @ self.power
 
     @cached_property
@@ -101,7 +99,7 @@ class Sketch:
         if (unread := self.fit.readings.unread[::2]).any():
             unknowns += np.linalg.matrix_rank(self.model.sensitivity(self.fit.chain_ohm)[::2][unread])
         readings = self.sound.sum() - len(self.rows) * unknowns
-        return max(readings * self.fit.kept.sum() / len(self.rows) - self.fit.update.fitted, 0.01)
+        return max(readings * self.fit.kept.sum() / len(self.rows) - self.fit.step.determined, 0.01)
 
     @cached_property
     def power_noise(self) -> tuple[float, float]:
@@ -153,7 +151,7 @@ class Sketch:
         """(T, M) W times the residuals that remain once the impedances are fitted to this excerpt alone."""
         fit, weighted = self.fit, self.residual @ self.precision
         moments = ((self.power.T @ weighted) @ self._paths).reshape(self.unit_flows.shape[:3])
-        pull = (fit.prior.mean - fit.update.ohm) / fit.prior.std**2
+        pull = (fit.prior.mean - fit.step.posterior.mean) / fit.prior.std**2
         step = cho_solve((self._factor, True), pull - np.einsum("jpcd,jpc->cd", self.unit_flows, moments).ravel())
         return weighted + self.power @ (self.model.sensitivity(step.reshape(fit.chain_ohm.shape)) @ self.precision)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...findings import Finding
 from ..arrays import Floats, Ints
-from ..measurement.noise import rounding_step
+from ..measurement.rounding import rounding_step
 from .corrections import Corrections, Stretch
 from .gauges import ohm_range
 from .series import centred, least_gap

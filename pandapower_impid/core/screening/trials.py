@@ -9,7 +9,6 @@ import numpy as np
 
 from ...findings import ImpidError
 from ..inference.fit import Fit
-from ..inference.linalg import log_det
 from ..measurement.model import Model
 from . import misfit
 from .corrections import Corrections
@@ -61,7 +60,7 @@ class Trial:
         per_reading = self._log_evidence / self._readings - other._log_evidence / other._readings
         negative = [float(trial.sketch.gauges.negative.max()) ** 2 / 2 for trial in (self, other)]
         lost = LOST_READING * max(other._readings - self._readings, 0)
-        return per_reading * self._readings / self.sketch.fit.update.inflation - negative[0] + negative[1] - lost
+        return per_reading * self._readings / self.sketch.fit.scatter.inflation - negative[0] + negative[1] - lost
 
     def _fitted(self, repairs: Iterable[Corrections], check: Check | None) -> Iterator["Trial"]:
         for repair in repairs:
@@ -84,8 +83,4 @@ class Trial:
 
     @cached_property
     def _log_evidence(self) -> float:
-        update, prior = self.sketch.fit.update, self.sketch.fit.prior
-        likelihood, step = update.likelihood, update.ohm - update.likelihood.centre
-        at_mode = likelihood.log_value + step @ (likelihood.gradient - likelihood.precision @ step / 2)
-        volume = log_det(likelihood.precision * np.outer(prior.std, prior.std) + np.eye(len(step)))
-        return float(at_mode - (((update.ohm - prior.mean) / prior.std) ** 2).sum() / 2 - volume / 2)
+        return self.sketch.fit.step.posterior.log_evidence

@@ -8,6 +8,7 @@ taken out, so a trial costs nothing per snapshot.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,9 +16,8 @@ from scipy.special import log_ndtr
 
 from ..arrays import Bools, Floats, Ints
 from ..inference.fit import Fit
-from ..inference.linalg import cholesky
-from ..inference.statistics import normal_matrix
 from ..kernels.threads import thread_map
+from ..linalg import cholesky
 
 Edges = frozenset[int]
 SHORTEST = 0.5  # a connection has at least this part of the least resistance that the library gives it
@@ -75,6 +75,19 @@ class Graph:
         return neighbours
 
 
+def normal_matrix(flows: Floats, left: Floats, right: Floats) -> Floats:
+    """(n D, n D) the sum over pairs of phases of (F'F) * (left' right), which must be symmetric."""
+    count, phases, chains, parts = flows.shape
+    total = np.zeros((chains * parts, chains * parts))
+    by_phase = [np.ascontiguousarray(flows[:, phase]).reshape(count, -1) for phase in range(phases)]
+    for a, b in combinations_with_replacement(range(phases), 2):
+        coupling = left[:, a].T @ right[:, b]
+        term = by_phase[a].T @ by_phase[b]
+        term.reshape(chains, parts, -1)[...] *= np.repeat(coupling, parts, axis=1)[:, None]
+        total += term if a == b else term + term.T
+    return total
+
+
 class QuickScore:
     """Log posterior of any tree, up to a constant, from the fit of one. `node` places each of its meter columns."""
 
@@ -83,12 +96,12 @@ class QuickScore:
         self._graph, self._sensors, self._loads = graph, node[model.sensors], np.repeat(node[model.load_columns], 2)
         self._shares = model.share[model.sensors]
         self._unit = model.unit_flows[np.arange(len(self._loads)), :, np.repeat(model.loads.node, 2) - 1]
-        self._weight = fit.precision / fit.update.inflation
+        self._weight = fit.precision / fit.scatter.inflation
         self._mean, self._least = library.mean(0), SHORTEST * library[:, 0].min()
         self._std = np.hypot(library.std(0), 0.3 * self._mean)
 
         # Centring takes out the meters' gain errors
-        power = fit.point.power[fit.kept] - fit.point.power[fit.kept].mean(0)
+        power = fit.power[fit.kept] - fit.power[fit.kept].mean(0)
         drops = (
             power @ model.sensitivity(fit.chain_ohm) - np.where(fit.spikes, 0, np.nan_to_num(fit.residual))[fit.kept]
         )

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import cho_solve, lapack
 
-from ..arrays import Floats
+from .arrays import Floats
 
 
 def cholesky(matrix: Floats) -> Floats:

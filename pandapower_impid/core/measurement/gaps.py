@@ -1,16 +1,17 @@
 """The residuals at a linearisation point, with gaps and spikes integrated out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..kernels.eliminate import eliminate
-from ..measurement.noise import Noise, Structure
-from .readings import GAP_WIDTH, LEAST_POWER_SPIKE, Readings
+from .noise import Noise, NoiseModel
+from .observations import GAP_WIDTH, LEAST_POWER_SPIKE, Observations
 
 LEAST_VOLTAGE_SPIKE = 5e-4  # pu; on clean data anything smaller is the model's error, and must stay in the fit
+LONGEST_TAIL = 30.0  # standard deviations by which a shower of 10 kW stands out of a household's 0.3 kW
 OWN_SPREAD_FROM = 30  # snapshots; among fewer, two spikes at one meter would hide each other
 INVISIBLE = 1e-10  # of a direction's squared size, what is left beside the levels
 LOG_SPIKE_DENSITY = np.log(1e-3 / 0.05)  # one reading in a thousand, spread over some 5 %
@@ -18,7 +19,7 @@ LOG_SPIKE_DENSITY = np.log(1e-3 / 0.05)  # one reading in a thousand, spread ove
 
 @dataclass(frozen=True)
 class Cleaned:
-    """A block of T snapshots. Its precision is W_t = W - sum of l l' over the `lowerings` whose span holds t."""
+    """A block of T snapshots. Its precision is W_t = W - sum of l l' over the `downdates` whose span holds t."""
 
     kept: Bools  # (T,)
     weighted: Floats  # (T, M) W_t r, 0 in a snapshot that is not kept
@@ -26,21 +27,21 @@ class Cleaned:
     power_change: Floats  # (T, 2 J) estimate of each unknown power, from the value that stood in for it
     power_variance: Floats  # (T, 2 J)
     spikes: Bools  # (T, M + 2 J)
-    lowerings: Floats  # (rows, M)
+    downdates: Floats  # (rows, M)
     spans: Ints  # (rows, 2) first snapshot and one past the last
     log_likelihood: float
 
     @cached_property
-    def lowered(self) -> Floats:
+    def lost_precision(self) -> Floats:
         """(M, M) the sum of W - W_t over the kept snapshots."""
         before = np.r_[0, np.cumsum(self.kept)]
-        return self.lowerings.T * (before[self.spans[:, 1]] - before[self.spans[:, 0]]) @ self.lowerings
+        return self.downdates.T * (before[self.spans[:, 1]] - before[self.spans[:, 0]]) @ self.downdates
 
 
 class Weights:
     """The precision of the residuals under one noise model, ready to be applied to blocks of snapshots."""
 
-    def __init__(self, readings: Readings, sensitivity: Floats, structure: Structure, noise: Noise) -> None:
+    def __init__(self, readings: Observations, sensitivity: Floats, structure: NoiseModel, noise: Noise) -> None:
         self.readings, self.noise = readings, noise
         self.precision, self.log_det = structure.precision(noise)
         self._sensors = sensors = len(self.precision)
@@ -48,9 +49,11 @@ class Weights:
         self._project = self.precision @ self._directions.T
         self._products = self._directions @ self._project
         self._prior = np.r_[np.zeros(sensors), (GAP_WIDTH * readings.size) ** -2]
+        self._to_unread, self._unread_variance = _unread_estimator(readings, structure, noise)
+        unseen = LONGEST_TAIL * structure.power_std(noise)
         self._least = np.r_[
-            np.maximum(1.5 * readings.step_pu, LEAST_VOLTAGE_SPIKE),
-            np.where(readings.unread, np.inf, LEAST_POWER_SPIKE * readings.size),
+            np.maximum(np.maximum(1.5 * readings.step_pu, LEAST_VOLTAGE_SPIKE), np.abs(sensitivity.T * unseen).max(1)),
+            np.where(readings.unread, np.inf, np.maximum(LEAST_POWER_SPIKE * readings.size, unseen)),
         ]
         # A load that moves all voltages alike shows only in rounding errors
         self._least[np.diag(self._products) < INVISIBLE * (self._directions**2 @ np.diag(self.precision))] = np.inf
@@ -78,13 +81,12 @@ class Weights:
         gaps = missing.sum(0)
         order = np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps)]
         options = (self._products, self._prior, limits, self._least, 2 + sensors // 10, sensors)
-        lowerings, spans, log_factor = eliminate(*options, order, missing, u, kept, estimate, variance, spikes)
+        downdates, spans, log_factor = eliminate(*options, order, missing, u, kept, estimate, variance, spikes)
         u[~kept] = 0
         variance[variance == 0] = np.inf
 
         unread = sensors + np.flatnonzero(self.readings.unread)
-        width = self.readings.unread_std[self.readings.unread]
-        estimate[:, unread], variance[:, unread] = self._unmetered(u[:, :sensors], unread, width)
+        estimate[:, unread], variance[:, unread] = u[:, :sensors] @ self._to_unread, self._unread_variance
         touched = np.flatnonzero(estimate.any(0))
         faulty = spikes.sum() + sensors * ((~kept).sum() - dropped)
         return Cleaned(
@@ -94,14 +96,19 @@ class Weights:
             power_change=estimate[:, sensors:],
             power_variance=variance[:, sensors:],
             spikes=spikes,
-            lowerings=lowerings,
+            downdates=downdates,
             spans=spans,
             log_likelihood=(kept.sum() * self.log_det - complete[kept].sum()) / 2
             + log_factor
             + LOG_SPIKE_DENSITY * faulty,
         )
 
-    def _unmetered(self, weighted: Floats, unread: Ints, width: Floats) -> tuple[Floats, Floats]:
-        """Posterior mean and variance of the powers that are never read; W has them integrated out already."""
-        variance = width**2 * (1 - width**2 * np.diag(self._products)[unread])
-        return weighted @ self._directions[unread].T * width**2, variance
+
+def _unread_estimator(readings: Observations, errors: NoiseModel, noise: Noise) -> tuple[Floats, Floats]:
+    """(M, U) takes W r to the posterior means of the powers that are never read; and their (U,) variances."""
+    directions, prior = -errors.sensitivity[readings.unread].T, errors.power_std(noise)[readings.unread] ** 2
+    if not len(prior):
+        return directions, prior
+    # The remainder has no cause, so it cannot be told from these powers
+    weighted = errors.precision(replace(noise, remainder=0.0))[0] @ directions
+    return errors.covariance(noise) @ weighted * prior, prior * (1 - prior * (weighted * directions).sum(0))

@@ -1,4 +1,4 @@
-"""The readings as the regression uses them: what is missing, what stands in for it, and how sure that is."""
+"""The readings as the fit uses them: what is missing, what stands in for it, and how sure that is."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,26 +6,26 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Bools, Floats
-from ..measurement.model import Model
-from ..measurement.noise import rounding_step
+from .loads import LoadPrior, Neighbours, load_prior
+from .model import Model
+from .rounding import ROUNDING_VARIANCE, rounding_step
 
 GAP_WIDTH = 3.0  # prior standard deviation of a missing power, in root mean squares of its meter
 LEAST_POWER_SPIKE = 3.0  # in the same unit
-UNMETERED_WIDTH = 30.0  # the same for a power that is never read: so wide that its mean cannot leak into the fit
 
 
 @dataclass(frozen=True)
-class Readings:
+class Observations:
     """Powers are (T, 2 J): each load's active and reactive power in turn."""
 
     model: Model
     power: Floats  # NaN where missing or found faulty
 
     @classmethod
-    def of(cls, model: Model) -> "Readings":
+    def of(cls, model: Model) -> "Observations":
         return cls(model, model.s_mva.view(float))
 
-    def revised(self, spikes: Bools, estimate: Floats) -> "Readings":
+    def revised(self, spikes: Bools, estimate: Floats) -> "Observations":
         """Without the powers that are (T, 2 J) `spikes`, and with earlier ones back if the estimate agrees."""
         read = self.model.s_mva.view(float)
         if not spikes.any() and not self.absent[:, ~self.unread].any():
@@ -36,7 +36,7 @@ class Readings:
         faulty[(faulty | np.isnan(read)).all(1)] = False
         if np.array_equal(faulty | np.isnan(read), self.absent):
             return self
-        return Readings(self.model, np.where(faulty, np.nan, read))
+        return Observations(self.model, np.where(faulty, np.nan, read))
 
     @cached_property
     def absent(self) -> Bools:
@@ -50,22 +50,40 @@ class Readings:
 
     @cached_property
     def filled(self) -> Floats:
-        """(T, 2 J) with a meter's mean in its gaps, and 0 where there is no meter."""
+        """(T, 2 J) with a meter's mean in its gaps, moved as its neighbours are; 0 where there is no meter."""
         if not self.absent.any():
             return self.power
         mean = np.nansum(self.power, 0) / np.maximum((~self.absent).sum(0), 1)
-        return np.where(self.absent, mean, self.power)
+        time, power = np.nonzero(self.absent)
+        filled, size = self.power.copy(), np.repeat(self.neighbours.size, 2) * ~self.unread
+        filled[time, power] = mean[power] + size[power] * self.neighbours.swing[time, power % 2]
+        return filled
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        return Neighbours.of(self.model, self.power)
+
+    @cached_property
+    def prior(self) -> LoadPrior:
+        """Of the powers that are never read."""
+        if not (self.unread.any() or self.model.meters.q_assumed.any()):
+            return LoadPrior.none(*self.power.shape)
+        return load_prior(self.model, self.power, self.filled, self.neighbours)
+
+    @cached_property
+    def profiles(self) -> Floats:
+        """(T, R) the load prior's, and last the daily cycles."""
+        return np.hstack([self.prior.profiles, self.model.cycles])
+
+    @property
+    def n_features(self) -> int:
+        """F: the powers, and the profiles."""
+        return self.power.shape[1] + self.profiles.shape[1]
 
     @cached_property
     def rms(self) -> Floats:
         """(2 J,) root mean square of what is read."""
         return np.sqrt(np.einsum("tj,tj->j", self.filled, self.filled) / len(self.filled))
-
-    @cached_property
-    def telling(self) -> Floats:
-        """(2 J,) the size of each power in the snapshots that tell most. Its noise is largest just there."""
-        squares = self.filled**2
-        return np.sqrt(np.einsum("tj,tj->j", squares, squares) / squares.sum(0).clip(1e-300))
 
     @cached_property
     def size(self) -> Floats:
@@ -75,11 +93,6 @@ class Readings:
         of_column = np.zeros(column.max() + 1)
         np.maximum.at(of_column, column, np.hypot(self.rms[::2], self.rms[1::2]))
         return np.repeat(np.maximum(of_column[column], typical), 2)
-
-    @cached_property
-    def unread_std(self) -> Floats:
-        """(2 J,) prior standard deviation of the powers that are never read; 0 for the others."""
-        return UNMETERED_WIDTH * self.size * self.unread
 
     @cached_property
     def missing(self) -> Bools:
@@ -101,4 +114,4 @@ class Readings:
     @property
     def rounding_std(self) -> Floats:
         """(M,) pu, the noise that the rounding adds."""
-        return self.step_pu / 12**0.5
+        return self.step_pu * ROUNDING_VARIANCE**0.5

@@ -7,8 +7,8 @@ outweigh the noise of clean readings, and at a constant power factor it would pa
 import numpy as np
 
 from ..arrays import Complexes, Floats
-from ..measurement.model import Model
 from ..network.feeder import Feeder
+from .model import Model
 
 STUB_STD = 0.5  # relative; no reading tells the type of a line without load
 

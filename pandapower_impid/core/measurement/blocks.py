@@ -1,0 +1,178 @@
+"""Blocks of parameters: each has a Jacobian and a prior (10). The impedances are one; the others are integrated out.
+
+To first order, every voltage is linear in F features of its snapshot: the 2 J powers over their voltages, and then the
+load prior's profiles. So a block's Jacobian needs no time axis.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from ..arrays import Complexes, Floats, Ints
+from ..inference.gaussian import Gaussian
+from ..network.earthing import Neutral
+from ..network.feeder import Feeder
+from ..network.powerflow import Circuit
+from .model import Model
+from .noise import Noise, NoiseModel
+from .observations import Observations
+
+FIXED_OHM_STD = 1e-7
+EARTHING = Gaussian(np.array([0.02]), np.array([0.05]))  # siemens a customer: none, or electrodes of 5 to 100 ohm
+GAIN_SPREADS = (5e-4, 5e-3)  # of voltage channels: accuracy classes 0.15 to 1.5, taken as three standard deviations
+DAILY_SPREADS = (2e-3, 5e-2)  # of `DAILY_MW`: from one lamp in a long street to one at every house
+POWER_GAIN_SPREADS = (1.5e-3, 7e-3)  # likewise, classes 0.5 to 2
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """dv[t, m] / d parameter[i] = sum over K terms of (features[t] . series[:, k]) directions[m, k] loading[k, i]."""
+
+    series: Floats  # (F, K)
+    directions: Floats  # (M, K)
+    loading: sparse.csr_array  # (K, N)
+
+    @classmethod
+    def joined(cls, parts: list["Jacobian"]) -> "Jacobian":
+        series, directions = np.hstack([p.series for p in parts]), np.hstack([p.directions for p in parts])
+        return cls(series, directions, sparse.csr_array(sparse.block_diag([p.loading for p in parts])))
+
+    def response(self, step: Floats) -> Floats:
+        """(F, M) what a step of the parameters adds to the voltages, per unit of each feature."""
+        return self.series * (self.loading @ step) @ self.directions.T
+
+    def score(self, moments: Floats) -> Floats:
+        """(..., N) J'Wr, from the (..., F, M) sums of features times weighted residuals."""
+        return np.einsum("...fk,fk->...k", moments @ self.directions, self.series) @ self.loading
+
+    def normal(self, gram: Floats, precision: Floats) -> Floats:
+        """(N, N) J'WJ (11), from the (F, F) sums of products of the features, under one (M, M) precision."""
+        terms = self.series.T @ (gram @ self.series)
+        terms *= self.directions.T @ (precision @ self.directions)
+        return self._summing @ np.ascontiguousarray((self._summing @ terms).T)
+
+    @cached_property
+    def _summing(self) -> sparse.csr_array:
+        return self.loading.T.tocsr()
+
+
+@dataclass(frozen=True)
+class Block:
+    name: str  # of the field of `Point` that holds its values
+    jacobian: Jacobian
+    prior: Gaussian
+    spreads: tuple[float, float] | None = None  # the usual range of a further spread, which the readings are to tell
+
+
+def broad_prior(feeder: Feeder) -> Gaussian:
+    """Wide enough for any type of the library and for cables well outside it: it only keeps the fit well-posed."""
+    allowed = feeder.lines.allowed[:, :, None]
+    std = feeder.chain_ohm((feeder.type_ohm * allowed).max(1)) - feeder.fixed_ohm
+    return Gaussian(feeder.typical_ohm.ravel(), std.clip(FIXED_OHM_STD).ravel())
+
+
+def impedances(readings: Observations, circuit: Circuit, neutral: Neutral | None) -> Jacobian:
+    """By the n D chain impedances. A wire's drop is its current under the loads, times the sensor's share in it."""
+    model, feeder = readings.model, readings.model.feeder
+    sensors, loads, parts = model.sensor_terminals, model.load_terminals, feeder.n_parts
+    per_ohm = feeder.n_phases / feeder.vn_kv**2
+    charging = circuit.node_siemens[:, 0] @ feeder.path
+    series: list[Floats] = []
+    directions: list[Floats] = []
+    entries: list[tuple[Ints, Ints, Floats]] = []  # of the loading
+
+    def wire(chains: Ints, current: NDArray, steady: NDArray, seen: Floats, ohm: dict[int, float]) -> None:
+        """Re(z current) of some chains, with z the sum of their impedances' parts times the factors `ohm`."""
+        for part, turn in enumerate((1, 1j)):
+            by_feature = np.zeros((readings.n_features, len(chains)))
+            by_feature[: 2 * len(current) : 2] = per_ohm * (turn * current).real
+            by_feature[1 : 2 * len(current) : 2] = per_ohm * (turn * current).imag
+            by_feature[2 * len(current)] = (turn * steady).real
+            terms = sum(s.shape[1] for s in series) + np.arange(len(chains))
+            entries.extend((terms, chains * parts + at + part, np.full(len(chains), by)) for at, by in ohm.items())
+            series.append(by_feature)
+            directions.append(-seen)
+
+    for phase in range(feeder.n_phases):
+        seen, current = (ends.share[:, [phase]] * ends.path for ends in (sensors, loads))
+        chains = np.flatnonzero(seen.any(0))
+        wire(chains, current[:, chains], charging[chains], seen[:, chains], {0: 1.0})
+    if neutral is not None:
+        reach = neutral.current[sensors.node] - neutral.current[feeder.anchor[sensors.node]]
+        seen_by = sensors.unbalance.conj()[:, None] * reach
+        returning = loads.unbalance[:, None] * neutral.current[loads.node]
+        for turn, part in ((1, seen_by.real), (1j, seen_by.imag)):
+            chains = np.flatnonzero(part.any(0) & returning.any(0))
+            wire(chains, turn * returning[:, chains], np.zeros(len(chains)), part[:, chains], {0: -1 / 3, 2: 1 / 3})
+    term, parameter, factor = map(np.concatenate, zip(*entries, strict=True))
+    stacked = np.hstack(series)
+    loading = sparse.csr_array((factor, (term, parameter)), (stacked.shape[1], feeder.fixed_ohm.size))
+    return Jacobian(stacked, np.hstack(directions), loading)
+
+
+def voltage_gains(readings: Observations, least_std: float, known_std: float | None) -> Block:
+    """Each sensor's relative error, which at about 1 pu is an offset."""
+    sensors = len(readings.model.sensors)
+    constant = np.full(sensors, readings.power.shape[1])
+    jacobian = _on_features(readings, constant, np.eye(sensors), sparse.eye_array(sensors))
+    prior = Gaussian(np.zeros(sensors), np.full(sensors, max(known_std or 0.0, least_std)))
+    return Block("gain", jacobian, prior, GAIN_SPREADS if known_std is None else None)
+
+
+def power_gains(readings: Observations, errors: NoiseModel, noise: Noise) -> Block:
+    """The log of a factor on each meter's P and Q, and last one on all.
+
+    Besides the meter's own error, it takes up the regression dilution (15) of noise in the powers that are read.
+    """
+    model, read = readings.model, ~readings.unread[::2]
+    mismatch, sampled = (values[model.load_columns] for values in (model.meters.mismatch, model.meters.sampled))
+    noisy = (errors.power_std(noise)[::2] ** 2 / readings.filled[:, ::2].var(0).clip(1e-300) * read).clip(max=0.5)
+    mean = np.log1p(-np.nan_to_num(sampled) * noisy)
+    std = np.hypot(np.nan_to_num(mismatch), np.where(np.isnan(sampled), noisy, mean / 2)) * read
+    common = float(np.average(std, weights=readings.rms[::2] ** 2 + 1e-300))
+
+    powers = np.flatnonzero(~readings.unread)
+    loading = sparse.csr_array(np.column_stack([np.eye(len(read)), np.ones(len(read))])[powers // 2])
+    jacobian = _on_features(readings, powers, -errors.sensitivity[powers].T, loading)
+    return Block("power_gain", jacobian, Gaussian(np.r_[mean, 0], np.r_[std, common]), POWER_GAIN_SPREADS)
+
+
+def load_factors(readings: Observations, sensitivity: Floats) -> Block:
+    """The factors of the load prior: sizes of unmetered customers, and power factors where Q is missing."""
+    prior = readings.prior
+    jacobian = _on_features(readings, len(sensitivity) + prior.profile, -sensitivity[prior.power].T, prior.weights)
+    return Block("load_factor", jacobian, prior.factors)
+
+
+def daily_loads(readings: Observations) -> Block:
+    """Small loads that nobody lists and that come back every day, such as street lamps.
+
+    They go with the customers' own daily cycle, so they bias the fit alike on all days, and no scatter shows it.
+    """
+    patterns, harmonics = readings.model.daily_patterns, readings.model.cycles.shape[1]
+    features = np.repeat(readings.n_features - harmonics + np.arange(harmonics), patterns.shape[1])
+    jacobian = _on_features(readings, features, np.tile(patterns, harmonics), sparse.eye_array(len(features)))
+    return Block("daily", jacobian, Gaussian(*np.zeros((2, len(features)))), DAILY_SPREADS)
+
+
+def earthing(readings: Observations, neutral: Neutral) -> Block:
+    """The conductance of each customer's earth electrode."""
+    rise = earthing_rise(readings.model, neutral.relief_slope)
+    loading = sparse.csr_array(np.ones((len(rise), 1)))
+    return Block("earthing", _on_features(readings, np.arange(len(rise)), rise.T, loading), EARTHING)
+
+
+def earthing_rise(model: Model, relief: Complexes) -> Floats:
+    """(2 J, M) what an (n + 1, n + 1) relief of the neutral adds to the voltages, per MW and Mvar."""
+    sensors, loads = model.sensor_terminals.node, model.load_terminals.node
+    return model.per_power(model.through_neutral((relief[sensors] - relief[model.feeder.anchor[sensors]])[:, loads]))
+
+
+def _on_features(readings: Observations, features: Ints, directions: Floats, loading: sparse.sparray) -> Jacobian:
+    """Terms that each follow one feature."""
+    series = np.zeros((readings.n_features, len(features)))
+    series[features, np.arange(len(features))] = 1
+    return Jacobian(series, directions, sparse.csr_array(loading))

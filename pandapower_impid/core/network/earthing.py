@@ -1,0 +1,41 @@
+"""A neutral that is earthed at the customers as well as at the station (5).
+
+A part of the return current then takes the soil, so the loop looks better than its conductors.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Complexes, Floats, Ints
+from .feeder import Feeder
+
+STATION_OHM = 2.0  # the customary limit for all earths of a station together
+SOIL_OHM_PER_KM = 0.049 + 0.70j  # Carson's earth return at 50 Hz, under soil of 100 ohm metres
+
+
+@dataclass(frozen=True)
+class Neutral:
+    """The return path of one ampere that is drawn from a phase at each of the n + 1 nodes."""
+
+    current: Complexes  # (n + 1, n) in the neutral of each chain; `Feeder.path` without earthing
+    relief: Complexes  # (n + 1, n + 1) ohm by which earthing lowers the neutral's transfer impedance
+    relief_slope: Complexes  # the same per siemens of each electrode
+
+    @classmethod
+    def of(cls, feeder: Feeder, chain_ohm: Floats, electrodes: Ints, siemens: float) -> "Neutral":
+        """With an electrode of this conductance at each of the given nodes."""
+        ohm = neutral_ohm(chain_ohm)
+        ohm = ohm.real.clip(0) + 1j * ohm.imag  # an early estimate may be negative, and would make the soil resonate
+        length_km = np.bincount(feeder.chain, np.sqrt(feeder.lines.km * feeder.lines.shunt_km), feeder.n_chains)
+        path = feeder.path.astype(float)
+        earthed = path[electrodes]
+        rise = (earthed * ohm) @ path.T  # of the neutral at each electrode, were none of them there
+        loop = (earthed * (ohm + SOIL_OHM_PER_KM * length_km)) @ earthed.T + STATION_OHM
+        across = np.linalg.solve(np.eye(len(electrodes)) + siemens * loop, rise)
+        return cls(path - siemens * across.T @ earthed, siemens * rise.T @ across, across.T @ across)
+
+
+def neutral_ohm(chain_ohm: Floats) -> Complexes:
+    """(n,) from (n, 4) sequence impedances: z0 = z1 + 3 zn."""
+    return (chain_ohm[:, 2:] - chain_ohm[:, :2]) @ np.array([1, 1j]) / 3

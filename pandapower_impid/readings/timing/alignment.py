@@ -1,0 +1,160 @@
+"""All readings of a feeder over common windows, as short as their timing allows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.arrays import Floats
+from ...findings import Finding
+from .. import limits
+from ..tracks import MINUTE, P, Q, Track
+from . import wording
+from .inference import LEAST_WINDOWS, inferred
+from .series import END, SAME, SPOT, Series, Windows, means_of
+
+LONGEST_INTERVAL = 60.0  # minutes
+READINGS_A_WINDOW = 4  # where windows differ; see docs/timing.md for what more or fewer give
+SHORTEST_WINDOW = 20.0  # minutes, likewise: several times as long as a kettle is on
+MISMATCH = 0.01  # what is then left, as a relative error of each meter's power
+FEWEST_WINDOWS = 24
+MOST_DILUTION = 0.02  # share of a power's variance that the steps of its counter may make up
+USELESS = 0.15  # the share from which reactive power is better fitted than read
+
+
+@dataclass(frozen=True)
+class Aligned:
+    tracks: list[Track]  # whose stamps mean the same, as far as the readings tell
+    mismatch: Floats  # (tracks,) see `Meters`
+    sampled: Floats
+    findings: list[Finding]
+
+
+def align(tracks: list[Track]) -> Aligned:
+    """Readings that already cover the same times come back as they are."""
+    as_given = Aligned(tracks, np.zeros(len(tracks)), np.full(len(tracks), np.nan), [])
+    if not tracks or tracks[0].clock.kind == "step":
+        return as_given
+    origin = min(int(track.time[0]) for track in tracks)
+    series, rare = _series(tracks, origin)
+    together = _share_stamps(series)
+    if not series or (together and not _keep_a_beat(series)):
+        return as_given
+    series = inferred(series)
+    windows, exact = _windows(series, together)
+    windows, dilution = _outlasting_steps(series, windows)
+    if exact and _alike(series, together) and windows.length == series[0].interval and not dilution:
+        tested = windows.count > 2 * LEAST_WINDOWS
+        return replace(as_given, findings=[wording.as_given(series)] * tested)
+
+    limits.FEEDER_CELLS.check(windows.count * len(tracks), "The readings of one feeder")
+    coarse = [s for s in series if dilution.get((s.column, s.channel), 0) > (USELESS if s.channel == Q else np.inf)]
+    time = origin + np.round(windows.edges[1:] * MINUTE / 1e6).astype(np.int64) * 10**6
+    values: list[dict] = [{} for _ in tracks]
+    mismatch, sampled = np.full(len(tracks), 0.0 if exact else MISMATCH), np.full(len(tracks), np.nan)
+    for each in series:
+        if not any(each is other for other in coarse):
+            values[each.column][each.channel] = each.means(windows)
+        if each.channel == P:
+            sampled[each.column] = _sampled(each, series, dilution.get((each.column, P), 0), exact)
+    findings = wording.resampled(series, windows, exact, dilution, coarse, rare, MOST_DILUTION)
+    aligned = [track._replace(time=time).holding(own) for track, own in zip(tracks, values, strict=True)]
+    return Aligned(aligned, mismatch, sampled, findings)
+
+
+def _series(tracks: list[Track], origin: int) -> tuple[list[Series], list[Series]]:
+    """Those that can be brought to common windows, and those whose readings are too far apart for that."""
+    found = []
+    for column, track in enumerate(tracks):
+        for channel, values in track.values.items():
+            read = ~np.isnan(values)
+            stamps, stated = (track.time[read] - origin) / MINUTE, track.timing.get(channel.group)
+            readings = stamps, values[read], _interval(stamps)
+            found.append(Series(column, track.source, track.phase, channel, *readings, stated, stated or END))
+    longest = max(LONGEST_INTERVAL * (1 + SAME), np.median([each.interval for each in found]))
+    usable = [each.interval <= longest and np.isfinite(each.interval) for each in found]
+    return tuple([each for each, ok in zip(found, usable, strict=True) if ok == side] for side in (True, False))  # type: ignore[return-value]
+
+
+def _interval(stamps: Floats) -> float:
+    """The usual distance between readings, in whole minutes if it is near them."""
+    steps = np.diff(stamps[:2000])
+    if not len(steps):
+        return np.inf
+    usual = float(np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2])
+    return float(round(usual)) if abs(usual - round(usual)) < SAME * usual else usual
+
+
+def _share_stamps(series: list[Series]) -> bool:
+    """Whether all have one interval and, where they overlap, the same stamps; or have no interval, and the same."""
+    if not series:
+        return True
+    longest = max(series, key=lambda each: len(each.stamps))
+    beat = _keep_a_beat([longest])
+    for each in series:
+        if np.array_equal(each.stamps, longest.stamps):
+            continue
+        inside = each.stamps[(each.stamps >= longest.stamps[0]) & (each.stamps <= longest.stamps[-1])]
+        shared = longest.stamps[np.searchsorted(longest.stamps, inside)] == inside
+        if (len(inside) and shared.mean() < 0.5) or (
+            beat and each.interval != longest.interval and _keep_a_beat([each])
+        ):
+            return False
+    return True
+
+
+def _keep_a_beat(series: list[Series]) -> bool:
+    """Whether most readings follow the one before by one interval, unlike snapshots that were picked from a series."""
+    steps = np.concatenate([np.diff(each.stamps[:500]) / each.interval for each in series[:20]])
+    return len(steps) >= 8 * len(series[:20]) and bool(np.mean(np.abs(steps - 1) < 0.1) > 0.75)
+
+
+def _alike(series: list[Series], together: bool) -> bool:
+    return together and len({(each.kind, each.late, each.drift) for each in series}) == 1
+
+
+def _windows(series: list[Series], together: bool) -> tuple[Windows, bool]:
+    """The shortest that all readings make up exactly, if there are such; else ones that are long beside theirs."""
+    coarsest = max(series, key=lambda each: (each.interval, not each.is_voltage, -abs(each.late)))
+    spots = {each.kind == SPOT for each in series}
+    if _alike(series, together):
+        return Windows.over(series, coarsest.interval, coarsest.edge), True
+    if spots == {False}:
+        for count in range(1, READINGS_A_WINDOW + 1):
+            for edge in coarsest.edge + coarsest.interval * np.arange(count):
+                windows = Windows.over(series, count * coarsest.interval, edge)
+                if all(each.fits(windows) for each in series):
+                    return windows, True
+    count = max(READINGS_A_WINDOW, int(np.ceil(SHORTEST_WINDOW / coarsest.interval)))
+    count = min(count, max(len(coarsest.stamps) // FEWEST_WINDOWS, 1))
+    return Windows.over(series, count * coarsest.interval, coarsest.edge), False
+
+
+def _outlasting_steps(series: list[Series], windows: Windows) -> tuple[Windows, dict]:
+    """Windows so long that the steps of the energy counters matter little; and their share in each power's variance.
+
+    A counter's rounding at a window's two ends errs by a sixth of a squared step, however long the window.
+    """
+    stepped = [s for s in series if not s.is_voltage and s.step**2 / 6 > MOST_DILUTION * s.values.var() > 0]
+    powers = sum(each.channel == P for each in series)
+    while stepped:
+        error = np.array([(each.step * each.interval / windows.length) ** 2 / 6 for each in stepped])
+        variance = np.ma.masked_invalid(means_of(stepped, windows)).var(0).filled(0)
+        dilution = (error / variance.clip(1e-300)).clip(max=1)
+        diluted = sum(
+            each.channel == P and share > MOST_DILUTION for each, share in zip(stepped, dilution, strict=True)
+        )
+        if 2 * diluted <= powers or windows.count < 2 * FEWEST_WINDOWS:
+            return windows, {(each.column, each.channel): share for each, share in zip(stepped, dilution, strict=True)}
+        windows = Windows.over(series, 2 * windows.length, windows.start)
+    return windows, {}
+
+
+def _sampled(power: Series, series: list[Series], dilution: float, exact: bool) -> float:
+    """The share of the mismatch that is noise in this power, and so dilutes a regression on it; NaN if not known."""
+    voltage = next((each for each in series if each.is_voltage and each.source == power.source), None)
+    voltage = voltage or next((each for each in series if each.is_voltage), power)
+    if exact:
+        return 1.0 if dilution else np.nan
+    if (power.kind == SPOT) != (voltage.kind == SPOT):
+        return float(power.kind == SPOT)
+    return np.nan

@@ -1,0 +1,130 @@
+"""What the stamps mean and how far the clocks are off, told from the readings where nobody has stated it."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from ...core.arrays import Floats, Ints
+from ..tracks import P, Source
+from .lags import STRETCHES, Response, changes, clock_lags, own_part
+from .series import END, MIDDLE, SAME, SPOT, START, Series, Windows, means_of
+
+LEAST_WINDOWS = 6 * STRETCHES
+SIGMAS = 6.0  # with 11 degrees of freedom, one false alarm in 10,000
+MOST_CLOCK_ERROR = 10.0  # minutes; more is a wrong interval or time zone, which the screening finds
+# In squared standard errors, against means that end at their stamps; nearly all powers come from energies
+RARITY = {("v", END): 0, ("v", SPOT): 2, ("v", START): 1, ("p", END): 0, ("p", START): 1, ("p", SPOT): 6}
+
+
+def inferred(series: list[Series]) -> list[Series]:
+    """With `kind`, `late` and `drift` filled in."""
+    cohorts: dict[tuple, list[Source]] = {}
+    for source, (voltage, power) in _pairs(series).items():
+        cohorts.setdefault((voltage.interval, voltage.stated, power.interval, power.stated), []).append(source)
+    for members in cohorts.values():
+        series = _with_kinds(series, members)
+    finest = max((each.interval for each in series if each.is_voltage), default=MOST_CLOCK_ERROR)
+    for length in [finest * np.ceil(1.5 * MOST_CLOCK_ERROR / finest)] * (finest < MOST_CLOCK_ERROR) + [finest]:
+        series = _with_clocks(series, length)
+    return series
+
+
+def _pairs(series: list[Series]) -> dict[Source, tuple[Series, Series]]:
+    """A voltage and a power of each meter that has both, on one phase if it can."""
+    powers = {(each.source, each.phase): each for each in series if each.channel == P}
+    of_meter = {source: each for (source, _), each in powers.items()}
+    found = [(each, powers.get((each.source, each.phase), of_meter.get(each.source))) for each in series]
+    return {each.source: (each, power) for each, power in found if each.is_voltage and power}
+
+
+def _with_kinds(series: list[Series], members: list[Source]) -> list[Series]:
+    """For meters with the same intervals and statements: the meaning of the stamps that explains their lag."""
+    pairs, voltages = _pairs(series), [each for each in series if each.is_voltage]
+    (voltage, power), place = pairs[members[0]], {each.column: at for at, each in enumerate(voltages)}
+    options = list(product(*([each.stated] if each.stated else MIDDLE for each in (voltage, power))))
+    coarser = max(power, voltage, key=lambda each: each.interval)
+    windows = Windows.over(series, coarser.interval, coarser.edge)
+    if len(options) == 1 or min(windows.count, len(coarser.stamps)) < LEAST_WINDOWS:
+        return series
+    levels, powers = means_of(voltages, windows), means_of([pairs[source][1] for source in members], windows)
+    own = [place[pairs[source][0].column] for source in members]
+    phases = np.array([each.phase for each in voltages])
+    response = Response.of(own_part(changes(levels), phases)[:, own], changes(powers))
+
+    def moved(each: Series, kind: str) -> float:
+        return (MIDDLE[kind] - MIDDLE[each.kind]) * each.interval / windows.length
+
+    lags = np.array([moved(voltage, v) - moved(power, p) for v, p in options])
+    rarity = np.array([RARITY["v", v] + RARITY["p", p] for v, p in options], float)
+    if voltage.interval == power.interval and _rougher(powers, levels, phases, own):
+        rarity += [2 * RARITY["p", SPOT] * (v == SPOT != p) for v, p in options]
+    deviance, as_taken = response.deviance(lags), options.index((voltage.kind, power.kind))
+    chosen = _choice(deviance, rarity, as_taken, response.strength)
+    if voltage.interval == power.interval:  # a whole interval is a mistake, which the screening names
+        chosen[np.isclose(np.abs(lags[chosen]), 1) & (not voltage.stated) & (not power.stated)] = as_taken
+    kinds = {source: options[at] for source, at in zip(members, chosen, strict=True)}
+    # A voltage without a power, as at the station, is first taken to be like most
+    usual = options[np.bincount(chosen).argmax()]
+    kinds |= {
+        s.source: usual for s in series if s.source not in pairs and s.interval in (voltage.interval, power.interval)
+    }
+    return [
+        replace(each, kind=kinds[each.source][not each.is_voltage])
+        if each.source in kinds and not each.stated
+        else each
+        for each in series
+    ]
+
+
+def _choice(deviance: Floats, rarity: Floats, as_taken: int, strength: Floats) -> Ints:
+    """(K,) each meter's option, from the (options, K + 1) deviances of the meters and of all together."""
+    cost, together = deviance[:, :-1] + rarity[:, None], deviance[:, -1]
+    common = int((together + rarity).argmin())
+    if strength[-1] < SIGMAS or together[as_taken] - together[common] < (SIGMAS / 2) ** 2:
+        common = as_taken
+    own = cost.argmin(0)
+    differs = (strength[:-1] > SIGMAS) & (cost[common] - cost.min(0) > SIGMAS**2)
+    if not differs.any():
+        return np.full(len(own), common)
+    # Meters of two makes: each takes the option that fits it best among those that some meter clearly has
+    present = np.unique(np.r_[own[differs], common])
+    share = np.bincount(present[cost[present].argmin(0)], minlength=len(cost))[present] + 1
+    return present[(deviance[present, :-1] - 2 * np.log(share)[:, None]).argmin(0)]
+
+
+def _rougher(powers: Floats, voltages: Floats, phases: Ints, own: list[int]) -> bool:
+    """Whether the powers change more from one reading to the next than the drops do, beside their slower changes."""
+    drops = [own_part(changes(voltages, apart), phases)[:, own] for apart in (1, 4)]
+    of_power, of_drops = (
+        np.median((quick**2).mean(0) / (slow**2).mean(0).clip(1e-300))
+        for quick, slow in ([changes(powers), changes(powers, 4)], drops)
+    )
+    return bool(of_power > of_drops)
+
+
+def _with_clocks(series: list[Series], length: float) -> list[Series]:
+    """All readings of a meter moved by what its voltage is off against the others."""
+    voltages = [each for each in series if each.is_voltage]
+    sources = list(dict.fromkeys(each.source for each in voltages))
+    windows = Windows.over(series, length, voltages[0].edge if voltages else 0.0)
+    if len(sources) < 2 or min(windows.count, np.median([len(each.stamps) for each in voltages])) < LEAST_WINDOWS:
+        return series
+    number = {source: at for at, source in enumerate(sources)}
+    meter = np.array([number[each.source] for each in voltages])
+    local, overall = clock_lags(changes(means_of(voltages, windows)), meter)
+    # Lags against the neighbours are the sharper test, since whole phases are tied to each other only loosely
+    shows = ((local.sigmas > SIGMAS) & (np.abs(local.size) > 2 * SAME)).any(1, keepdims=True)
+    if not shows.any():
+        return series
+    late, rise = length * overall.size * (shows & (overall.sigmas > SIGMAS / 2) & (np.abs(overall.size) > 2 * SAME))
+    late[np.abs(late) > max(MOST_CLOCK_ERROR, 0.75 * length)] = 0
+    half = windows.count * length / 2
+    drift = rise / half
+    late -= drift * (windows.start + half)
+
+    def corrected(each: Series) -> Series:
+        at = number.get(each.source)
+        return each if at is None else replace(each, late=each.late + late[at], drift=each.drift + drift[at])
+
+    return list(map(corrected, series))

@@ -1,0 +1,127 @@
+"""How much later one series is than another, from their changes alone (21).
+
+Regress one on the other at a few neighbouring times. Whatever the windows, the centroid of the coefficients is the
+distance between their middles. All lags are in windows.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.arrays import Bools, Floats, Ints
+
+TAPS = np.arange(-2, 3)
+STRETCHES = 12  # whose scatter gives the standard errors
+TOLERANCE = 0.03  # windows; what a centroid of so few taps may be off by
+MOST_WINDOWS = 6000  # a longer series is represented by stretches of it
+LEAST_LIKENESS = 0.3  # correlation below which the changes of two voltages say little of each other's time
+
+
+@dataclass(frozen=True)
+class Response:
+    """Of K voltages to their own meters' powers, and last of all together."""
+
+    taps: Floats  # (K + 1, TAPS) the coefficients
+    pulls: Floats  # (STRETCHES, K + 1, TAPS) what each stretch adds to their errors
+
+    @classmethod
+    def of(cls, voltage: Floats, power: Floats) -> "Response":
+        """From the (T, K) changes of both, 0 in gaps."""
+        rows = _stretches(len(voltage))
+        y, x = voltage[rows].transpose(0, 2, 1), np.stack([power[rows + tap].transpose(0, 2, 1) for tap in TAPS], 2)
+        x = x * (y != 0)[:, :, None]
+        weight = 1 / ((y**2).mean((0, 2)) * (x**2).mean((0, 2, 3))).clip(1e-300) ** 0.5 * y.any((0, 2))
+        gram, cross = x @ x.swapaxes(2, 3), (x @ y[..., None])[..., 0]
+        # A meter whose power has the wrong sign shows its timing all the same
+        sign = np.sign(cross.sum((0, 2)) + cross[..., len(TAPS) // 2].sum(0))
+        gram, cross = gram * weight[:, None, None], cross * weight[:, None]
+        scale = np.trace(gram.sum(0), axis1=1, axis2=2).clip(1e-300)
+        together = np.einsum("skab,k->sab", gram, 1 / scale), np.einsum("ska,k->sa", cross, np.where(sign, sign, 0))
+        gram, cross = (
+            np.concatenate([own, all_[:, None]], 1) for own, all_ in zip((gram, cross), together, strict=True)
+        )
+        inverse = np.linalg.pinv(gram.sum(0), hermitian=True)
+        taps = np.einsum("kab,kb->ka", inverse, cross.sum(0))
+        pulls = np.einsum("kab,skb->ska", inverse, cross - np.einsum("skab,kb->ska", gram, taps))
+        return cls(taps, pulls)
+
+    @property
+    def strength(self) -> Floats:
+        """(K + 1,) the response itself, in standard errors, of the two neighbouring taps that show it best."""
+        taps, pulls = (a[..., 1:] + a[..., :-1] for a in (self.taps, self.pulls))
+        return (np.abs(taps) / np.linalg.norm(pulls, axis=0).clip(1e-300)).max(1)
+
+    def deviance(self, lags: Floats) -> Floats:
+        """(lags, K + 1) by how many squared standard errors the taps fail to balance about each of some lags.
+
+        The taps next to a lag tell it most sharply; all of them rule out a lag that has no response near it.
+        """
+        arms, size = TAPS - lags[:, None], np.abs(self.taps[:, 1:] + self.taps[:, :-1]).max(1)
+        arms = np.array([arms, arms * (3 - 2 * np.abs(arms)).clip(0, 1)])
+        variance = (np.einsum("skt,alt->salk", self.pulls, arms) ** 2).sum(0) + (TOLERANCE * size) ** 2
+        return ((arms @ self.taps.T) ** 2 / variance.clip(1e-300)).max(0)
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A lag of each of G meters, as a straight line over time. Row 0 is its mean, and row 1 its rise to the end."""
+
+    size: Floats  # (2, G) windows
+    sigmas: Floats  # (2, G) the same in standard errors, without the sign
+
+    @classmethod
+    def of(cls, lags: Floats) -> "Trend":
+        """From each stretch's (STRETCHES, G) lags."""
+        time = np.linspace(-1, 1, STRETCHES) * (1 - 1 / STRETCHES)
+        design = np.array([np.ones(STRETCHES), time])
+        squares = (design**2).sum(1, keepdims=True)
+        size = design @ lags / squares
+        scatter = np.sqrt(((lags - design.T @ size) ** 2).sum(0) / (STRETCHES - 2))
+        # Twelve values may agree by chance, so no meter counts as steadier than the typical one
+        scatter = np.maximum(scatter, np.median(scatter)).clip(1e-9)
+        return cls(size, np.abs(size) / scatter * np.sqrt(squares))
+
+
+def clock_lags(changes: Floats, meter: Ints) -> tuple[Trend, Trend]:
+    """By how much each meter's voltages belong later than those most like them; and than those of the typical meter.
+
+    From the (T, M) changes of the voltages, 0 in gaps, and each one's meter.
+    """
+    rows, member = _stretches(len(changes)), np.eye(meter.max() + 1)[meter]
+    unit = changes / np.linalg.norm(changes[rows.ravel()], axis=0).clip(1e-300)
+    now = unit[rows].swapaxes(1, 2)
+    likeness, next_, second = (now @ unit[rows]).sum(0), now @ unit[rows + 1], (now @ unit[rows + 2]).sum(0)
+    # With y = (1 - d) x[t] + d x[t + 1], the covariances at lags 1 and -1 differ by d times those at 0 and 2
+    beside = np.abs(next_.sum(0) - next_.sum(0).T)
+    slope = (likeness + beside - (second + second.T) / 2).clip(LEAST_LIKENESS)
+    alike = np.hypot(likeness.clip(0), beside).clip(max=0.95) * (meter[:, None] != meter)
+    weight = alike**2 / (1 - alike**2) * (alike > LEAST_LIKENESS)
+    pulls = STRETCHES * ((next_ - next_.swapaxes(1, 2)) * (weight / slope)).sum(2) @ member
+    pairs = member.T @ weight @ member
+    lags = pulls @ np.linalg.pinv(np.diag(pairs.sum(1)) - pairs, 1e-9, hermitian=True)
+    typical = np.argsort(lags.mean(0))[(len(pairs) - 1) // 4 : len(pairs) - len(pairs) // 4]
+    lags -= lags[:, typical if len(pairs) > 2 else [0]].mean(1, keepdims=True)
+    return Trend.of(pulls / pairs.sum(1).clip(1e-300)), Trend.of(lags * pairs.any(1))
+
+
+def changes(values: Floats, apart: int = 1) -> Floats:
+    """(T - apart, K) differences, 0 in gaps, and cut off where a spike would outweigh all others."""
+    change = np.nan_to_num(values[apart:] - values[:-apart], copy=False)
+    limit = 5 * np.sqrt((change**2).mean(0))
+    return change.clip(-limit, limit)
+
+
+def own_part(voltage: Floats, group: Ints) -> Floats:
+    """(T, M) each voltage's changes less the mean of the others in its group, which takes the grid above out."""
+    member = np.unique(group, return_inverse=True)[1]
+    alone: Bools = np.bincount(member)[member] == 1
+    others = ((group[:, None] == group) | alone) & ~np.eye(len(group), dtype=bool)
+    read = voltage != 0
+    return (voltage - voltage @ others / (1.0 * read @ others).clip(1)) * read
+
+
+def _stretches(count: int) -> Ints:
+    """(STRETCHES, length) rows that leave room for the taps."""
+    usable = count - 2 * TAPS.max()
+    length = min(usable, MOST_WINDOWS) // STRETCHES
+    return TAPS.max() + np.linspace(0, usable - length, STRETCHES).astype(int)[:, None] + np.arange(length)
