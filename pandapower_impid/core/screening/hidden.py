@@ -40,6 +40,8 @@ class _Explanation:
 
 def loads(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
     """The residuals scatter along the voltage pattern of a load at one node, rather than as noise in all powers."""
+    if sketch.model.meters.mismatch.any():  # each meter's timing error is a load that it does not read
+        return
     # An estimate of a missing power takes up a part of any hidden one, and leaves errors of its own
     complete = np.asarray((sketch.read | sketch.fit.readings.unread).all(1))
     rows = np.flatnonzero(complete if complete.sum() >= LEAST_COMPLETE else np.ones_like(complete))

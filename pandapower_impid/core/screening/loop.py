@@ -85,7 +85,8 @@ def _of_single_meters(trial: Trial) -> Trial | None:
 
     if scale.of_meters(trial.state):  # a factor is only roughly known, and what it leaves would pass for more mistakes
         return trial.best(scale.on_one_meter(*loads), convincing)
-    rivals = signs.on_some_meters(*loads), shifts.on_some_meters(*loads), scale.on_one_meter(*loads), places.swaps(*at)
+    swaps = () if trial.fits else places.swaps(*at)
+    rivals = signs.on_some_meters(*loads), shifts.on_some_meters(*loads), scale.on_one_meter(*loads), swaps
     return (
         trial.best(chain(*rivals), convincing)
         or trial.first(stuck.voltages(*at))

@@ -102,7 +102,7 @@ def _kinship(sketch: Sketch) -> list[Finding]:
     """Large residuals that two meters have in common, beyond what the learned noise allows."""
     model, noise = sketch.model, sketch.fit.noise
     large = np.sqrt(sketch.mean_squares) > max(LARGE_RESIDUAL * sketch.drop.std(), sketch.step)
-    if large.sum() < 2:
+    if large.sum() < 2 or model.meters.mismatch.any():
         return []
     w, _ = sketch.precision_at(noise.active, noise.reactive)
     large &= np.diag(w) * noise.voltage**2 > 0.01
@@ -137,6 +137,8 @@ def _piled_spikes(sketch: Sketch) -> list[Finding]:
 def _power_noise(sketch: Sketch) -> float:
     """What was learned, as noise in the active powers of the same effect; 0 where it may be chance."""
     fit = sketch.fit
+    if fit.model.meters.mismatch.any():
+        return 0.0
     reactive = 0.0 if sketch.model.meters.q_assumed.any() else fit.noise.reactive
     if max(fit.noise.active, reactive) < MOST_POWER_NOISE or sketch.rounding_bias > 0.1 * sketch.drop.std():
         return 0.0

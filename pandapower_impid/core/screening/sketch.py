@@ -105,7 +105,7 @@ class Sketch:
     def power_noise(self) -> tuple[float, float]:
         """Active and reactive, as learned but no more than meters have: the rest may be a mistake in disguise."""
         noise = self.fit.noise
-        if self.fit.known.power is not None:
+        if self.fit.known.power is not None or self.model.meters.mismatch.any():
             return noise.active, noise.reactive
         assumed = self.model.meters.q_assumed.any()
         return min(noise.active, METER_NOISE), min(noise.reactive, ASSUMED_Q_NOISE if assumed else 2 * METER_NOISE)
