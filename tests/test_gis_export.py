@@ -16,7 +16,7 @@ from nets import codes, estimate
 from test_gis_layers import ORIGIN, UTM, convert, street
 
 import pandapower_impid as impid
-from pandapower_impid.gis.geodata import drawn_lengths_km, layout
+from pandapower_impid.adapters.geodata import drawn_lengths_km, layout
 from pandapower_impid.plotting.legends import RED
 
 

@@ -12,7 +12,7 @@ from nets import TYPES, estimate, street
 
 import pandapower_impid as impid
 from pandapower_impid import plotting
-from pandapower_impid.gis.geodata import layout
+from pandapower_impid.adapters.geodata import layout
 from pandapower_impid.plotting.legends import RED, legend
 from pandapower_impid.result import data_of
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..adapters.geodata import line_routes, looks_like_degrees
 from ..adapters.tables import Net
 from ..findings import ImpidWarning, listing, refusal
 from ..output import whole_file
 from .extra import parse_crs, require_geopandas
-from .geodata import line_routes, looks_like_degrees
 
 if TYPE_CHECKING:
     import geopandas

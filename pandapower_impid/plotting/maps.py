@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..gis.geodata import Layout, layout
+from ..adapters.geodata import Layout, layout
 from ..result import Result, data_of
 from .canvas import Axes, axes, literal
 from .legends import INK, SLATE, legend

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..adapters.geodata import layout
 from ..adapters.result_data import ResultData
 from ..adapters.tables import texts
 from ..core.arrays import Floats
-from ..gis.geodata import layout
 from ..plotting.legends import legend
 from .sections import shown_status, statuses
 

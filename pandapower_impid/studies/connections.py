@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from ..adapters.geodata import coordinates, looks_like_degrees
 from ..adapters.tables import Net, in_service, numbers, rated_kv, table
 from ..adapters.topology import branch_graph, consumer_buses, find_sources, fuse_buses
 from ..core.arrays import Floats
 from ..core.topology.exchange import Edges, Graph
 from ..findings import Finding, listing, refusal
-from ..gis.geodata import coordinates, looks_like_degrees
 
 NEAREST = 6  # candidates for each bus, if none are given
 RECORD_ODDS = 20.0  # that a recorded connection exists, against one that is not recorded

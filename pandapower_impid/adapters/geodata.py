@@ -10,9 +10,9 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from ..adapters.tables import Net, numbers
-from ..adapters.topology import Tree, find_trees
 from ..core.arrays import Floats
+from .tables import Net, numbers
+from .topology import Tree, find_trees
 
 METRES_PER_DEGREE = 111_250.0  # of latitude, at 50 degrees; within 0.7 % anywhere
 TO_SCALE = 1.25  # slack and cut corners keep a true map's lengths within this factor of the recorded ones
