@@ -23,8 +23,10 @@ if TYPE_CHECKING:
     from .result import Result as Result
     from .result import load_result as load_result
     from .simulate import simulate_measurements as simulate_measurements
-    from .studies.proposals import propose_topologies as propose_topologies
-    from .studies.ranking import rank_topologies as rank_topologies
+    from .studies.topology.open_points import find_open_points as find_open_points
+    from .studies.topology.proposals import propose_topologies as propose_topologies
+    from .studies.topology.ranking import rank_topologies as rank_topologies
+    from .studies.topology.reconstruction import net_from_readings as net_from_readings
 
 __version__ = "0.1.0"
 
@@ -38,10 +40,12 @@ _HOMES = {
     "Result": "result",
     "check_identifiability": "check",
     "estimate_impedances": "estimate",
+    "find_open_points": "studies.topology.open_points",
     "load_result": "result",
     "net_from_layers": "gis",
-    "propose_topologies": "studies.proposals",
-    "rank_topologies": "studies.ranking",
+    "net_from_readings": "studies.topology.reconstruction",
+    "propose_topologies": "studies.topology.proposals",
+    "rank_topologies": "studies.topology.ranking",
     "read_measurements": "readings",
     "simulate_measurements": "simulate",
 }

@@ -1,4 +1,4 @@
-"""Finding the connections of a feeder whose joints are located, but whose records cannot be trusted."""
+"""Finding the connections of a net whose joints are located, but whose records cannot be trusted."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -8,28 +8,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..adapters.assumptions import Assumptions
-from ..adapters.tables import Net
-from ..core.kernels.threads import threads
-from ..core.posterior import Posterior
-from ..core.posterior.evidence import Evidence, white_fit
-from ..core.topology.exchange import Edges, QuickScore, connection_probability, improve
-from ..estimate import warn
-from ..execution.parts import with_bar
-from ..findings import Finding, refusal
-from ..readings import bind
+from ...adapters.assumptions import Assumptions
+from ...adapters.tables import Net
+from ...core.kernels.threads import threads
+from ...core.posterior import Posterior
+from ...core.posterior.evidence import Evidence
+from ...core.topology.exchange import connection_probability, gains_of_neighbours, improve
+from ...core.topology.graph import Edges, Forest
+from ...core.topology.score import Score
+from ...estimate import warn
+from ...execution.parts import with_bar
+from ...findings import Finding, refusal
+from ...readings import bind
 from .connections import Connections, find_connections
-from .ranking import Candidate, Judge, tie, to_ranking
+from .inputs import UNSURVEYED_LENGTH_STD
+from .ranking import Candidate, Judge, distinct, tie, to_ranking
 
 MAX_ROUNDS = 30
 SHORTLIST = 12  # rivals that get their full evidence, if the quick score leaves them a chance
 HOPELESS = -25.0  # log odds by the quick score
-UNSURVEYED_LENGTH_STD = 0.25  # of a connection that is taken to be straight
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Proposals:
-    """The likeliest topologies of a feeder.
+    """The likeliest topologies of a net.
 
     Attributes:
         nets: Copies of the net, best first. Dropped lines are out of service; new ones are named "proposed".
@@ -71,7 +73,7 @@ def propose_topologies(
     """Search the radial topologies that the net's lines and the `candidates` allow, by exchanging branches.
 
     Args:
-        net: The buses of one source, with the lines that are on record. These may be wrong, incomplete or none.
+        net: The buses and sources, with the lines that are on record. These may be wrong, incomplete or none.
         meas: The readings, as for `estimate_impedances`, whose other options apply here too.
         candidates: Pairs of buses, or a table with `from_bus`, `to_bus` and perhaps `length_km`. By default, each
             located bus with its six nearest neighbours. A missing length is the straight distance.
@@ -82,9 +84,9 @@ def propose_topologies(
     if n < 1 or np.ndim(length_std) or np.ndim(assumptions.get("temperature_c", 0)):
         raise refusal("bad_option", "n must be at least 1, and length_std and temperature_c single numbers.")
     readings, kept = bind(meas, net), list(keep) if isinstance(keep, Iterable) else [keep]
-    connections = find_connections(net, candidates, kept, set(readings.buses.tolist()), crs)
-    judge = Judge(readings, method, seed, device, executor)
-    search = _Search(connections, judge, Assumptions.of(library, length_std, assumptions), max(n - 1, 1))
+    assumed, judge = Assumptions.of(library, length_std, assumptions), Judge(readings, method, seed, device, executor)
+    connections = find_connections(net, readings, candidates, kept, crs, assumed)
+    search = _Search(connections, judge, assumed, max(n - 1, 1))
     for _ in with_bar(iter(search.step, False), 0, progress, "Exchanging branches", "round"):
         pass
 
@@ -94,7 +96,7 @@ def propose_topologies(
     recorded = frozenset(np.flatnonzero(connections.table.recorded).tolist())
     table = connections.table.drop(columns="surveyed").assign(probability=search.probabilities(ranking))
     ranking = ranking.reset_index(drop=True).rename_axis("net")
-    findings = (*connections.findings, *judge.screen(search.candidate(best)), *tie(ranking))
+    findings = tuple(distinct([*judge.screen(search.candidate(best)), *connections.findings, *tie(ranking)]))
     warn(findings)
     changes = {
         "added": [connections.pairs(tree - recorded) for tree in trees],
@@ -108,7 +110,7 @@ class _Search:
 
     def __init__(self, connections: Connections, judge: Judge, assumptions: Assumptions, least_rivals: int) -> None:
         self._connections, self._judge, self._least_rivals = connections, judge, least_rivals
-        self._assumptions = assumptions
+        self._assumptions, self._score = assumptions, Score(connections.graph, connections.series)
         self._tree, self._visited = connections.first_tree(), set[Edges]()
         self._gains: dict[Edges, float] = {}
         self._weighed: dict[Edges, list[Evidence]] = {}
@@ -117,16 +119,16 @@ class _Search:
         """One round. Returns whether another is worth it."""
         tree = self._tree
         self._visited.add(tree)
-        (model,), _ = self._judge.models(self.candidate(tree))
+        forest = Forest(self._connections.graph, tree)
         with threads():
-            node = np.array([self._connections.node[bus] for bus in model.meters.bus])
-            score = QuickScore(self._connections.graph, white_fit(model, self._judge.method), node)
-            self._gains = score.of_neighbours(tree)
-            better = tree if self._weighed else improve(self._connections.graph, score, tree, self._gains)
+            self._score.learn_noise(forest, correlated=False)
+            self._gains = gains_of_neighbours(self._score, forest)
+            better = tree if self._weighed else improve(self._score, forest, self._gains).edges
         last = len(self._visited) >= MAX_ROUNDS
         if better in self._visited or last:
             hopeful = sum(gain > HOPELESS for gain in self._gains.values())
-            self._weigh([tree, *islice(self._gains, max(self._least_rivals, min(hopeful, SHORTLIST)))])
+            rivals = (other for other in self._gains if self._sensors(other) == self._sensors(tree))
+            self._weigh([tree, *islice(rivals, max(self._least_rivals, min(hopeful, SHORTLIST)))])
             better = self.ranking().index[0]
         if better in self._visited or last:
             return False
@@ -151,6 +153,12 @@ class _Search:
         std = np.r_[np.zeros(len(net.line) - len(surveyed)), np.where(surveyed, 0, UNSURVEYED_LENGTH_STD)]
         length_std = pd.Series(std.clip(self._assumptions.length_std), net.line.index)
         return Candidate("", net, replace(self._assumptions, length_std=length_std))
+
+    def _sensors(self, tree: Edges) -> list[int]:
+        """By source, whether it has no voltage meter, one or more. Full evidences compare only where that agrees."""
+        graph, root = self._connections.graph, np.array(Forest(self._connections.graph, tree).root)
+        nodes = np.unique(self._connections.series.sensor_node)
+        return np.bincount(root[nodes], minlength=graph.n_roots).clip(max=2).tolist()
 
     def _weigh(self, trees: list[Edges]) -> None:
         new = [tree for tree in trees if tree not in self._weighed]

@@ -1,26 +1,29 @@
-"""The connections that a feeder may have: the recorded ones and the candidates, as a graph and as nets."""
+"""The connections that a net may have: the recorded ones and the candidates, as a graph and as nets."""
 
 import copy
 from dataclasses import dataclass
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from ..adapters.geodata import coordinates, looks_like_degrees
-from ..adapters.tables import Net, in_service, numbers, rated_kv, table
-from ..adapters.topology import branch_graph, consumer_buses, find_sources, fuse_buses
-from ..core.arrays import Floats
-from ..core.topology.exchange import Edges, Graph
-from ..findings import Finding, listing, refusal
+from ...adapters.assumptions import Assumptions
+from ...adapters.geodata import coordinates, looks_like_degrees
+from ...adapters.tables import Net, in_service, numbers, rated_kv, table
+from ...adapters.topology import fuse_buses
+from ...core.arrays import Floats
+from ...core.topology.graph import Edges, Forest, Graph
+from ...core.topology.series import Series
+from ...findings import Finding, listing, refusal
+from ...readings import Readings
+from .inputs import LEAST_KM, Area, read_series, recorded_connections, source_nodes, supplied_parts
 
 NEAREST = 6  # candidates for each bus, if none are given
 RECORD_ODDS = 20.0  # that a recorded connection exists, against one that is not recorded
-LEAST_KM = 1e-4
 MAX_KM_PER_KV = 10.0  # a longer candidate was given in metres
 MAX_CONNECTIONS = 3000
+COLUMNS = ("from_bus", "to_bus", "length_km", "recorded", "surveyed", "lines")
 NO_PLACES = "The buses have no geo. Locate them, or give candidates with their length_km."
 FURTHER_COLUMNS = ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km", "g0_us_per_km")  # that runpp_3ph needs
 
@@ -30,15 +33,12 @@ class Connections:
     net: Net
     table: pd.DataFrame  # by connection: from_bus, to_bus, length_km, recorded, surveyed, lines (of the net)
     graph: Graph
-    node: dict[int, int]  # by bus
+    series: Series
     findings: list[Finding]
 
     def first_tree(self) -> Edges:
         """The likeliest before any reading: recorded connections where they reach, else the shortest."""
-        weights = np.where(self.graph.fixed, -1e9, -self.graph.log_prior - 1e6 * self.table.recorded)
-        graph = nx.MultiGraph()
-        graph.add_edges_from((a, b, e, {"weight": weights[e]}) for e, (a, b) in enumerate(self.graph.ends.tolist()))
-        tree = frozenset(edge for _, _, edge in nx.minimum_spanning_edges(graph, data=False))
+        tree = self.graph.spanning(-self.graph.log_prior - 1e6 * self.table.recorded.to_numpy())
         if looped := [line for e in np.flatnonzero(self.graph.fixed) if e not in tree for line in self.table.lines[e]]:
             message = f"The lines in keep form a loop, which {listing('line', looped)} closes. Leave one of them out."
             raise refusal("meshed", message, lines=looped)
@@ -62,48 +62,44 @@ class Connections:
 
     def without_new_stubs(self, tree: Edges) -> Edges:
         """A tree spans all buses, but nothing speaks for a new line to one that supplies nobody."""
-        return self.graph.loaded(tree) | frozenset(edge for edge in tree if self.table.recorded[edge])
+        return Forest(self.graph, tree).loaded | frozenset(edge for edge in tree if self.table.recorded[edge])
 
     def pairs(self, edges: Edges) -> list[tuple[int, int]]:
         rows = self.table.loc[sorted(edges)]
         return list(zip(rows.from_bus.tolist(), rows.to_bus.tolist(), strict=True))
 
 
-def find_connections(net: Net, candidates: Any, keep: list[int], metered: set[int], crs: Any) -> Connections:
-    node_of = fuse_buses(net)
-    roots = {node_of[source.bus] for source in find_sources(net) if source.bus in node_of}
-    unlocated: list[int] = []
+def find_connections(
+    net: Net, readings: Readings, candidates: Any, keep: list[int], crs: Any, assumptions: Assumptions
+) -> Connections:
+    node_of, metered, unlocated = fuse_buses(net), set(readings.buses.tolist()), list[int]()
     if candidates is None:
         candidates, unlocated = _neighbours(net, metered, crs)
-    rows = pd.concat([_recorded(net, node_of, keep), _candidates(net, candidates, node_of, crs)], ignore_index=True)
-    ends = np.sort(rows[["from_bus", "to_bus"]].map(node_of.__getitem__).to_numpy(int), axis=1)
-    distinct = ~pd.DataFrame(ends).duplicated().to_numpy() & (ends[:, 0] != ends[:, 1])
-    roots &= set(ends[distinct].ravel().tolist())
-    if len(roots) != 1:
-        message = (
-            f"Topologies are proposed for one source at a time, but the connections reach {len(roots)}. Cut the net to "
-            "one station with pandapower.toolbox.select_subnet; rank_topologies compares nets with several."
-        )
-        raise refusal("bad_net", message, buses=tuple(sorted(roots)))
-    (root,) = roots
-    reached = nx.node_connected_component(nx.Graph(ends[distinct].tolist()), root)
-    if loose := sorted(bus for bus in metered if bus in node_of and node_of[bus] not in reached):
+    rows = _distinct([_recorded(net, node_of, keep), _candidates(net, candidates, node_of, crs)], node_of)
+    sources = source_nodes(net, node_of)
+    if not (parts := supplied_parts(rows, node_of, sources)):
+        message = "No recorded or candidate connection leads to an ext_grid or a transformer. Add one where it is fed."
+        raise refusal("bad_net", message)
+    area = Area(net, pd.concat(parts).sort_index(), node_of, sources)
+    if loose := sorted(bus for bus in metered - set(area.node) if bus in node_of and node_of[bus] not in sources):
         message = f"No recorded or candidate connection leads to the metered {listing('bus', loose)}. Add candidates."
         raise refusal("not_supplied", message, buses=tuple(loose))
-    kept = distinct & np.isin(ends[:, 0], list(reached))
-    rows, ends = rows[kept].reset_index(drop=True), ends[kept]
-    if len(rows) > MAX_CONNECTIONS:
+    if len(rows := area.table) > MAX_CONNECTIONS:
         message = f"There are {len(rows)} connections; the limit is {MAX_CONNECTIONS}. Give fewer candidates."
         raise refusal("limit_exceeded", message)
 
-    place = {node: i for i, node in enumerate([root, *sorted(reached - {root})])}
-    node = {bus: place[own] for bus, own in node_of.items() if own in place}
-    active = np.zeros(len(place), bool)
-    active[[node[bus] for bus in metered | consumer_buses(net) if bus in node]] = True
-    km, recorded = rows.length_km.to_numpy(float), rows.recorded.to_numpy(bool)
-    log_prior = np.where(recorded, np.log(RECORD_ODDS), -km / km.mean())
-    graph = Graph(np.vectorize(place.__getitem__)(ends), km, log_prior, rows.pop("fixed").to_numpy(bool), active)
-    return Connections(net, rows, graph, node, _untried([bus for bus in unlocated if bus in node]))
+    series, findings = read_series(net, readings, area.node, len(area.roots), assumptions.power_factor)
+    log_prior = np.where(rows.recorded, np.log(RECORD_ODDS), -rows.length_km / rows.length_km.mean())
+    graph = area.graph(series, log_prior, rows.fixed.to_numpy(bool), assumptions)
+    findings = [*_untried([bus for bus in unlocated if bus in area.node]), *findings]
+    return Connections(net, rows.drop(columns=["fixed", "fixed_ohm"]), graph, series, findings)
+
+
+def _distinct(tables: list[pd.DataFrame], node_of: dict[int, int]) -> pd.DataFrame:
+    """The first of the connections between any two nodes."""
+    rows = pd.concat(tables, ignore_index=True)
+    ends = np.sort(rows[["from_bus", "to_bus"]].map(node_of.__getitem__).to_numpy(int), axis=1)
+    return rows[~pd.DataFrame(ends).duplicated().to_numpy() & (ends[:, 0] != ends[:, 1])]
 
 
 def _untried(buses: list[int]) -> list[Finding]:
@@ -130,19 +126,9 @@ def _neighbours(net: Net, metered: set[int], crs: Any) -> tuple[list[tuple[int, 
 def _recorded(net: Net, node_of: dict[int, int], keep: list[int]) -> pd.DataFrame:
     if unknown := [line for line in keep if line not in table(net, "line").index]:
         raise refusal("unknown_line", f"keep names {listing('line', unknown)}, not in net.line.")
-    rows = []
-    for a, b, branch in branch_graph(net, node_of)[0].edges(data="branch"):
-        km, fixed = LEAST_KM, branch.fixed_ohm is not None or bool(set(keep) & set(branch.lines))
-        if branch.lines:
-            a, b, km = net.line.loc[branch.lines[0], ["from_bus", "to_bus", "length_km"]]
-        if not km > 0:
-            message = f"length_km must be positive for {listing('line', branch.lines)}. Give an estimate."
-            raise refusal("bad_length", message, lines=branch.lines)
-        rows.append((int(a), int(b), float(km), True, True, tuple(branch.lines), fixed))
-    frame = pd.DataFrame(rows, columns=["from_bus", "to_bus", "length_km", "recorded", "surveyed", "lines", "fixed"])
-    return frame.astype(
-        {"from_bus": int, "to_bus": int, "length_km": float, "recorded": bool, "surveyed": bool, "fixed": bool}
-    )
+    rows = recorded_connections(net, node_of)
+    fixed = np.array([bool(set(keep) & set(lines)) for lines in rows.lines], bool)
+    return rows.assign(recorded=True, surveyed=True, fixed=fixed)[[*COLUMNS, "fixed", "fixed_ohm"]]
 
 
 def _candidates(net: Net, candidates: Any, node_of: dict[int, int], crs: Any) -> pd.DataFrame:
@@ -168,7 +154,7 @@ def _candidates(net: Net, candidates: Any, node_of: dict[int, int], crs: Any) ->
         message = f"No line of this voltage is as long as {listing('candidate', wrong)}. Give length_km in kilometres."
         raise refusal("bad_length", message)
     columns = {"from_bus": start, "to_bus": end, "length_km": km, "recorded": False, "surveyed": surveyed}
-    return pd.DataFrame(columns | {"lines": [()] * len(km), "fixed": False})
+    return pd.DataFrame(columns | {"lines": [()] * len(km), "fixed": False, "fixed_ohm": None})
 
 
 def _places_km(net: Net, crs: Any) -> pd.DataFrame:
@@ -191,7 +177,7 @@ def _places_km(net: Net, crs: Any) -> pd.DataFrame:
 
 
 def _projected_km(xy: Floats, crs: Any) -> Floats:
-    from ..gis.extra import parse_crs, require_geopandas
+    from ...gis.extra import parse_crs, require_geopandas
 
     require_geopandas()
     from pyproj import Proj, Transformer

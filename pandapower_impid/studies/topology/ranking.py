@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from ..adapters.assumptions import Assumptions
-from ..adapters.study import Study
-from ..adapters.tables import Net
-from ..core.kernels.threads import threads
-from ..core.measurement.model import Model
-from ..core.posterior import Posterior
-from ..core.posterior.evidence import Evidence, evidence
-from ..core.screening import screen
-from ..estimate import check_options, warn
-from ..execution.parts import with_bar
-from ..findings import Finding, ImpidError, listing, refusal
+from ...adapters.assumptions import Assumptions
+from ...adapters.study import Study
+from ...adapters.tables import Net
+from ...core.kernels.threads import threads
+from ...core.measurement.model import Model
+from ...core.posterior import Posterior
+from ...core.posterior.evidence import Evidence, evidence
+from ...core.screening import screen
+from ...estimate import check_options, warn
+from ...execution.parts import with_bar
+from ...findings import Finding, ImpidError, listing, refusal
 
 DECISIVE = 0.95
 ODD_READING = 0.3  # error in log evidence for each reading that only one of two nets explains
@@ -125,9 +125,17 @@ class Judge:
                     found = screen(model, self.method._regress)[1]
             except ImpidError as error:
                 found = list(error.findings)
-            note = " (That is what an estimate would say. The ranking itself repairs no readings.)"
+            note = " (That is what an estimate would say. Here, no readings are repaired.)"
             findings += [replace(finding, message=finding.message + note) for finding in found]
         return findings
+
+    def doubts(self, candidate: Candidate) -> list[Finding]:
+        """As `screen`, for a net that stands even if it cannot be estimated."""
+        try:
+            found = self.screen(candidate)
+        except ImpidError as error:
+            found = list(error.findings)
+        return [replace(each, severity="warning") if each.severity == "error" else each for each in found]
 
     def _start(self, model: Model) -> bytes:
         feeder, meters = model.feeder, model.meters
@@ -186,6 +194,17 @@ def tie(ranking: pd.DataFrame) -> list[Finding]:
         f"{ranking.probability.iloc[0]:.2f}. A longer series, finer voltages or a meter where they differ would help."
     )
     return [Finding("topologies_tied", "warning", message)] if len(names) > 1 else []
+
+
+def distinct(findings: Iterable[Finding]) -> list[Finding]:
+    """Without those that say again of some buses what an earlier finding said, as a search and its screening do."""
+    kept, said = [], set[tuple[str, Hashable]]()
+    for finding in findings:
+        subjects = {(finding.code, subject) for subject in finding.buses or [finding.message]}
+        if not subjects <= said:
+            kept.append(finding)
+        said |= subjects
+    return kept
 
 
 def _attempt(*job: Any) -> Evidence | ImpidError:
