@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from ...adapters.assumptions import Assumptions
+from ...adapters.net_checks import check_tables
 from ...adapters.study import Study
 from ...adapters.tables import Net
 from ...core.kernels.threads import threads
@@ -21,6 +22,8 @@ from ...core.screening import screen
 from ...estimate import check_options, warn
 from ...execution.parts import with_bar
 from ...findings import Finding, ImpidError, listing, refusal
+from ...readings import bind
+from .common_times import CommonTimes
 
 DECISIVE = 0.95
 ODD_READING = 0.3  # error in log evidence for each reading that only one of two nets explains
@@ -83,16 +86,21 @@ class Judge:
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise refusal("bad_option", "executor must be a concurrent.futures.Executor or a Dask Client.")
         self._weighed: dict[bytes, Any] = {}  # an Evidence, or its future
+        self._common: CommonTimes | None = None
         self._first: tuple[Hashable, set[int]] | None = None
 
-    def models(self, candidate: Candidate) -> tuple[list[Model], list[Finding]]:
+    def models(self, candidate: Candidate, common_times: bool = True) -> tuple[list[Model], list[Finding]]:
         """The net's feeders. Raises `ImpidError` if their evidence could not be compared with that of other nets."""
         name, net, assumptions = candidate
         try:
-            study = Study(net, self.meas, assumptions)
+            if self._common is None:
+                check_tables(net)
+                self.meas = bind(self.meas, net)
+                self._common = CommonTimes(self.meas)
+            study = Study(net, self._common if common_times else self.meas, assumptions)
         except ImpidError as error:
             raise ImpidError(*_of_net(name, error.findings)) from None
-        self.meas, parts = study.readings, list(study.parts())
+        parts = list(study.parts())
         findings = [*study.findings, *(finding for part in parts for finding in part.findings)]
         models = [part.model for part in parts if part.model]
         if looped := [line for finding in findings if finding.code == "meshed" for line in finding.lines]:
@@ -118,7 +126,7 @@ class Judge:
 
     def screen(self, candidate: Candidate) -> list[Finding]:
         """What `estimate_impedances` would say of the readings on this net."""
-        models, findings = self.models(candidate)
+        models, findings = self.models(candidate, common_times=False)
         for model in models:
             try:
                 with threads():
