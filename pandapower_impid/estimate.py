@@ -43,7 +43,7 @@ def estimate_impedances(
     """Identify the type and impedance of each line of `net` from smart meter readings.
 
     Args:
-        net: A pandapower net with radial feeders and roughly right lengths. It is never changed.
+        net: A pandapower net, best with roughly right lengths; an unknown one may be empty. It is never changed.
         meas: A long DataFrame, a mapping of wide ones, a path, or what `read_measurements` returns.
         library: Names of types in `net.std_types` for all lines, or `{line: names}`. A single name pins its line.
             Lines without an entry get the types that fit their voltage level and kind.
@@ -78,7 +78,7 @@ def estimate_impedances(
 
     tables = assembly.tables()
     names, temperature = tuple(tables.type_probabilities.columns), assumptions.line_temperature(net)
-    writer = Writer(snapshot(net), names, study.readings.phased, zero_sequence_ratio, temperature)
+    writer = Writer(snapshot(study.net), names, study.readings.phased, zero_sequence_ratio, temperature)
     warn(tables.findings)
     return Result(ResultData(**vars(tables), writer=writer, method=method, power_factor=power_factor))
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..core.arrays import Bools, Floats, Ints
 from ..core.estimate import IDENTIFIED, PRIOR_ONLY, Estimate
-from ..core.network.feeder import NO_TYPE, Library
+from ..core.network.feeder import IN_THE_DROP, NO_TYPE, Library, Lines
 from ..core.solve import Outcome
 from ..findings import Finding, Severity, listing
 from .feeders import Placement
@@ -64,7 +64,8 @@ class Assembly:
             part.skip(findings)
             return
         assert part.model is not None and part.placement is not None
-        solved = _Solved(part.placement, outcome, outcome.estimate, part.model.feeder.library, self._names)
+        feeder = part.model.feeder
+        solved = _Solved(part.placement, outcome, outcome.estimate, feeder.library, feeder.lines, self._names)
         self._solved[part.root_bus] = solved
         part.findings += [*findings, *_line_findings(solved.lines)]
         part.model = None
@@ -148,6 +149,7 @@ class _Solved:
     outcome: Outcome
     estimate: Estimate
     library: Library
+    given: Lines
     names: pd.Index  # the types of the whole net
 
     @cached_property
@@ -180,6 +182,7 @@ class _Solved:
         twins = (probability * (family == family[likeliest, None])).sum(1) >= IDENTIFIED
         why = self.outcome.reason[at]
         why = np.where(np.isin(why, HIDDEN_PART) & _differ_visibly(probability, self.library), "", why)
+        why = np.where(self.given.unknown_length[at] & seen & (why != PRIOR_ONLY), "unknown length", why)
         status = np.select([~seen, foreign, sure], ["unobserved", "not_in_library", "identified"], "ambiguous")
         reason = np.select(
             [~seen, foreign, sure, parallel, twins & (why != PRIOR_ONLY), why != ""],
@@ -202,7 +205,7 @@ def _differ_visibly(probability: Floats, library: Library) -> Bools:
     """Whether each line's two likeliest types differ in the part that always shows, so that noise confuses them."""
     leading = library.ohm_per_km[np.argsort(-probability, axis=1)[:, :2]]
     first, second = leading[:, 0], leading[:, -1]
-    shown = np.array([2, 0.6, 1, 0.3])[: first.shape[1]]  # r + x tan phi, of the loop if there are phases
+    shown = IN_THE_DROP[: first.shape[1]]
     apart = np.abs(first - second) / (first + second).clip(1e-12)
     return np.abs((first - second) @ shown) / ((first + second) @ shown) > apart.max(1) / 3
 

@@ -1,7 +1,8 @@
 """From a tree of the net to the core's `Feeder`."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from ..core.arrays import Complexes, Floats, Ints
 from ..core.network.feeder import NO_TYPE, Feeder, Lines
 from .assumptions import Assumptions, heating
+from .lengths import DRAWN_STD, LEAST_UNKNOWN_STD, likely_lengths
 from .library import IMPEDANCE_COLUMNS, Catalogue, shunts, with_zero_sequence
 from .source import source_ohm
 from .tables import Net, numbers, texts
@@ -20,32 +22,51 @@ class LineData:
     """`net.line` and the assumptions about it, as arrays in its order."""
 
     row: dict[int, int]  # by line index
-    km: Floats  # length over number of parallel systems
-    shunt_km: Floats  # length times number of parallel systems
+    length_km: Floats  # NaN if unknown
+    parallel: Floats
     length_std: Floats
+    length_spread: Floats  # of the logarithm, where `length_km` is a guess; else 0
     heating: Floats
     record: list[str]
-    ohm: Floats  # (lines, D) as recorded, at operating temperature
-    siemens: Complexes  # (lines, S) as recorded
+    ohm_per_km: Floats  # (lines, D) as recorded, at operating temperature
+    siemens_per_km: Complexes  # (lines, S) as recorded
 
     @classmethod
-    def of(cls, net: Net, assumptions: Assumptions, phased: bool) -> "LineData":
+    def of(cls, net: Net, assumptions: Assumptions, phased: bool, drawn: Collection[int] = ()) -> "LineData":
+        """The lengths of the lines that are `drawn` come from coordinates."""
         line = with_zero_sequence(net.line, assumptions.zero_sequence_ratio)
-        length, parallel = numbers(line, "length_km"), numbers(line, "parallel", 1)
-        km = np.divide(length, parallel, out=np.full(len(line), np.nan), where=parallel > 0)
-        warm = heating(net, assumptions.line_temperature(net)).to_numpy()
-        ohm = km[:, None] * line[list(IMPEDANCE_COLUMNS[: 4 if phased else 2])].to_numpy(float)
+        length, warm = numbers(line, "length_km"), heating(net, assumptions.line_temperature(net)).to_numpy()
+        ohm = line[list(IMPEDANCE_COLUMNS[: 4 if phased else 2])].to_numpy(float, copy=True)
         ohm[:, ::2] *= warm[:, None]
+        least_std = DRAWN_STD * line.index.isin(drawn) + LEAST_UNKNOWN_STD * np.isnan(length)
         return cls(
             row={label: row for row, label in enumerate(line.index)},
-            km=km,
-            shunt_km=length * parallel,
-            length_std=assumptions.line_length_std(net).to_numpy(),
+            length_km=length,
+            parallel=numbers(line, "parallel", 1),
+            length_std=np.maximum(assumptions.line_length_std(net).to_numpy(), least_std),
+            length_spread=np.zeros(len(line)),
             heating=warm,
             record=texts(line, "std_type"),
-            ohm=ohm,
-            siemens=np.nan_to_num((length * parallel)[:, None] * shunts(line, float(net.get("f_hz", 50)), phased)),
+            ohm_per_km=ohm,
+            siemens_per_km=shunts(line, float(net.get("f_hz", 50)), phased),
         )
+
+    @cached_property
+    def km(self) -> Floats:
+        """Length over number of parallel systems."""
+        return self.length_km / np.where(self.parallel > 0, self.parallel, np.nan)
+
+    @cached_property
+    def shunt_km(self) -> Floats:
+        return self.length_km * self.parallel
+
+    @cached_property
+    def ohm(self) -> Floats:
+        return self.km[:, None] * self.ohm_per_km
+
+    @cached_property
+    def siemens(self) -> Complexes:
+        return np.nan_to_num(self.shunt_km[:, None] * self.siemens_per_km)
 
     def rows(self, lines: Collection[int]) -> list[int]:
         return [self.row[line] for line in lines]
@@ -72,6 +93,8 @@ def build_feeder(
     free = [[] if _is_fixed(tree.branches[run[0]]) else run for run in chains]
     ends = [end for run in free for end in run]
     groups = [tree.branches[end].lines for end in ends]
+    vn_kv = float(net.bus.vn_kv[tree.root_bus])
+    data = _with_likely_lengths(data, tree, free, vn_kv)
     charging = _charging(tree, live, data)
 
     phased = data.ohm.shape[1] == 4
@@ -85,7 +108,7 @@ def build_feeder(
             fixed_ohm[c] = _known_ohm(tree.branches[run[0]], data)
     feeder = Feeder(
         root_bus=tree.root_bus,
-        vn_kv=float(net.bus.vn_kv[tree.root_bus]),
+        vn_kv=vn_kv,
         upstream=np.array([node_of[tree.parent[run[0]]] for run in chains], int),
         first_line=np.cumsum([0, *map(len, free)]),
         fixed_ohm=fixed_ohm,
@@ -141,6 +164,24 @@ def _chains(tree: Tree, active: list[bool], live: list[bool]) -> list[list[int]]
     return chains
 
 
+def _with_likely_lengths(data: LineData, tree: Tree, chains: list[list[int]], vn_kv: float) -> LineData:
+    """A row of unknown length gets that of a parallel one, or else a guess at its share of its chain."""
+    if not np.isnan(data.length_km[data.rows(tree.lines)]).any():
+        return data
+    length, spread, chains = data.length_km.copy(), data.length_spread.copy(), [run for run in chains if run]
+    rows = {node: data.rows(tree.branches[node].lines) for run in chains for node in run}
+    known = {node: np.fmax.reduce(length[own]) for node, own in rows.items()}
+    feeding = {tree.parent[run[0]] for run in chains}
+    is_service = np.array([run[-1] not in feeding for run in chains], bool)
+    section_km = np.array([sum(known[node] for node in run) for run in chains])
+    for run, guess, width in zip(chains, *likely_lengths(section_km, is_service, vn_kv), strict=True):
+        for node in run:
+            if np.isnan(known[node]):
+                known[node], spread[rows[node]] = guess / len(run), width
+            length[rows[node]] = np.nan_to_num(length[rows[node]], nan=known[node])
+    return replace(data, length_km=length, length_spread=spread)
+
+
 def _charging(tree: Tree, live: list[bool], data: LineData) -> Complexes:
     """(nodes, S) at each live node, the shunts of the lines beyond it that are not identified."""
     total = np.zeros((len(live), data.siemens.shape[1]), complex)
@@ -180,6 +221,7 @@ def _lines(
         km=km,
         shunt_km=np.add.reduceat(data.shunt_km[rows], starts),
         length_std=data.length_std[first],
+        length_spread=data.length_spread[first],
         heating=data.heating[first],
         allowed=np.array([masks[choice] for choice in candidates], bool).reshape(len(groups), len(names)),
         pinned=np.array([group[0] in pinned for group in groups], bool),

@@ -43,15 +43,16 @@ def check_tables(net: Net) -> None:
 
 
 def check_tree(net: Net, tree: Tree, data: LineData, active_buses: Collection[int] | None = None) -> None:
-    """Given the buses with a meter or a consumer, lines that lead to none of them need no length."""
+    """Given the buses with a meter or a consumer, only lines that lead to one count, and a length may be empty."""
     findings = []
     lines = tree.lines if active_buses is None else lines_with_flow(tree, active_buses)
-    km = data.km[data.rows(lines)]
-    if len(short := np.array(lines)[~((km > 0) & np.isfinite(km))]):
+    rows = data.rows(lines)
+    empty = np.isnan(data.length_km[rows]) & (data.parallel[rows] > 0) & (active_buses is not None)
+    if len(short := np.array(lines)[~((data.km[rows] > 0) & np.isfinite(data.km[rows]) | empty)]):
         message = (
             f"length_km and parallel must be positive for {listing('line', short)}. Give an estimate and raise its "
             "length_std, or replace a line of no length by a bus-bus switch."
-        )
+        ) + " A length that is not known may be left empty." * (active_buses is not None)
         findings.append(Finding("bad_length", "error", message, lines=tuple(short)))
     vn_kv = rated_kv(net).loc[[bus for node in tree.buses for bus in node]]
     if len(other := vn_kv.index[~(np.isclose(vn_kv, vn_kv[tree.root_bus], rtol=1e-6) & (vn_kv > 0))]):

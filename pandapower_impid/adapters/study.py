@@ -12,6 +12,7 @@ from ..findings import Finding, ImpidError, listing, refusal
 from ..readings import bind
 from .assumptions import Assumptions
 from .feeders import LineData, Placement, build_feeder, mark_unlike_parallels
+from .lengths import describe_lengths, with_drawn_lengths
 from .library import make_catalogue
 from .meters import build_meters, customers_by_bus
 from .net_checks import check_feeder, check_tables, check_tree, describe_tree, possible_split_phase, untested_records
@@ -45,6 +46,7 @@ class Study:
 
     def __init__(self, net: Net, meas: Any, assumptions: Assumptions) -> None:
         check_tables(net)
+        net, self._drawn = with_drawn_lengths(net)
         self.net, self.assumptions = net, assumptions
         errors: list[Finding] = []
         try:
@@ -64,7 +66,7 @@ class Study:
         if not self.trees:
             message = "No line in service is connected to an ext_grid or a transformer. Add one where the net is fed."
             raise refusal("no_root", message)
-        self.line_data = LineData.of(net, assumptions, self.readings.phased)
+        self.line_data = LineData.of(net, assumptions, self.readings.phased, self._drawn)
         self._consumers = consumer_buses(net)
         self._metered = set(self.readings.buses.tolist())
         self._customers = customers_by_bus(net)
@@ -108,6 +110,8 @@ class Study:
             return
         check_feeder(feeder)
         part.findings += untested_records(feeder, self.line_data)
+        unknown = part.placement.line[feeder.lines.unknown_length[part.placement.position]]
+        part.findings += describe_lengths(self._drawn.intersection(part.placement.line).tolist(), unknown.tolist())
 
         table = self.readings.select(np.array(metered))
         meters, findings = build_meters(
@@ -154,4 +158,4 @@ class Study:
             f"are assumed, give or take {self.assumptions.zero_sequence_std:.0%}. Add r0_ohm_per_km and "
             "x0_ohm_per_km to the types, or set zero_sequence_ratio."
         )
-        return [Finding("assumed_zero_sequence", "warning", message)]
+        return [Finding("assumed_zero_sequence", "info", message)]

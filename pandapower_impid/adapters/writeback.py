@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Bools, Floats, Ints
-from ..core.network.feeder import NO_TYPE
+from ..core.network.feeder import IN_THE_DROP, NO_TYPE
 from ..findings import ImpidWarning, listing
 from .assumptions import ALPHA_PER_K, alpha, heating
 from .library import IMPEDANCE_COLUMNS, near_identical, with_values_of_types, with_zero_sequence
@@ -33,6 +33,7 @@ NEEDED_COLUMNS: dict[str, float] = {
     "in_service": True,
 }
 PLACEHOLDER_KM = 0.001
+SHORTEST_KM = 1e-5
 SAME_AS_TYPE = 1e-3  # a fitted impedance this close to a type's keeps the type's name
 
 
@@ -58,12 +59,17 @@ class Writer:
     temperature_c: pd.Series | None  # by line
 
     def with_types(self, lines: Ints, types: Ints, ohm: Floats, stretch: Floats | float = 1.0) -> Net:
-        """Each line gets its type and `stretch` times its length; one without a type gets its `ohm` instead."""
+        """Each line gets its type and `stretch` times its length; one without a type gets its `ohm` instead.
+
+        A line of unknown length gets the one at which its type gives the voltage drop of its `ohm`.
+        """
         net = self._copy()
         typed = types != NO_TYPE
         self._set_types(net, lines[typed], types[typed])
         self._set_fitted_ratios(net, lines[typed], types[typed], ohm[typed])
-        _set(net, lines, "length_km", numbers(net.line.loc[lines], "length_km") * stretch)
+        length = numbers(net.line.loc[lines], "length_km")
+        implied = self._implied_km(net, lines, types, ohm)
+        _set(net, lines, "length_km", np.where(np.isnan(length), implied, length * stretch))
         self._set_impedances(net, lines[~typed], ohm[~typed])
         _set(net, lines[~typed], "std_type", None)
         self._fill_blanks(net)
@@ -105,10 +111,19 @@ class Writer:
         return with_zero_sequence(self._stated, self.zero_sequence_ratio) if self.phased else self._stated
 
     def _scale(self, net: Net, lines: Ints) -> Floats:
-        rows = net.line.loc[lines]
-        scale = np.outer(numbers(rows, "length_km") / numbers(rows, "parallel", 1), np.ones(len(self._columns)))
+        return numbers(net.line.loc[lines], "length_km")[:, None] * self._scale_per_km(lines)
+
+    def _scale_per_km(self, lines: Ints) -> Floats:
+        scale = np.outer(1 / numbers(self.net.line.loc[lines], "parallel", 1), np.ones(len(self._columns)))
         scale[:, ::2] *= heating(self.net, self.temperature_c).loc[lines].to_numpy()[:, None]
         return scale
+
+    def _implied_km(self, net: Net, lines: Ints, types: Ints, ohm: Floats) -> Floats:
+        """The lengths that go with the types that `net` has been given; without a type, with the median one."""
+        per_km = net.line.loc[lines, list(self._columns)].to_numpy(float, copy=True)
+        per_km[types == NO_TYPE] = self._types[list(self._columns)].median()
+        drop = IN_THE_DROP[: len(self._columns)]
+        return np.maximum(ohm @ drop / ((per_km * self._scale_per_km(lines)) @ drop), SHORTEST_KM)
 
     def _copy(self) -> Net:
         """The net without its results, ready for the power flow that the readings call for."""

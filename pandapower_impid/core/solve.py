@@ -84,11 +84,16 @@ def solve(job: Job) -> Outcome:
 
 
 def _rests_on_prior(fit: Fit, estimate: Estimate) -> Bools:
-    """(L,) lines with a near-certain type, although the readings would hardly notice twice their impedance."""
+    """(L,) lines with a near-certain type, although the readings would hardly notice twice their impedance.
+
+    Where the length is free to make up for it, it is twice the reactance that they would have to notice.
+    """
     feeder = fit.model.feeder
     blocks = fit.likelihood.precision.reshape(*fit.chain_ohm.shape, *fit.chain_ohm.shape)[feeder.chain, :, feeder.chain]
     chain_ohm = feeder.chain_ohm(estimate.mean_ohm)[feeder.chain]
-    faint = np.einsum("li,lij,lj->l", chain_ohm, blocks, chain_ohm) < NOTICEABLE**2
+    parts = np.stack([chain_ohm, chain_ohm * (np.arange(feeder.n_parts) % 2)])
+    (whole, both), (_, reactance) = np.einsum("ali,lij,blj->abl", parts, blocks, parts)
+    faint = np.where(feeder.lines.unknown_length, reactance - both**2 / whole.clip(1e-300), whole) < NOTICEABLE**2
     return faint & (estimate.probability.max(1) >= IDENTIFIED) & fit.model.seen[feeder.chain] & ~feeder.lines.pinned
 
 

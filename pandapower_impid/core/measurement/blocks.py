@@ -70,7 +70,7 @@ class Block:
 def broad_prior(feeder: Feeder) -> Gaussian:
     """Wide enough for any type of the library and for cables well outside it: it only keeps the fit well-posed."""
     allowed = feeder.lines.allowed[:, :, None]
-    std = feeder.chain_ohm((feeder.type_ohm * allowed).max(1)) - feeder.fixed_ohm
+    std = feeder.chain_ohm((feeder.type_ohm * allowed).max(1) * feeder.lines.leeway[:, None]) - feeder.fixed_ohm
     return Gaussian(feeder.typical_ohm.ravel(), std.clip(FIXED_OHM_STD).ravel())
 
 

@@ -18,7 +18,8 @@ def susceptance_std(feeder: Feeder, line_siemens: Complexes, probability: Floats
     lines, known = feeder.lines, 0 * feeder.lines.allowed if probability is None else probability
     chance = known + (1 - known.sum(1, keepdims=True)).clip(0) * lines.allowed / lines.allowed.sum(1, keepdims=True)
     error = lines.shunt_km[:, None] * feeder.library.siemens_per_km[:, 0].imag - line_siemens[:, :1].imag
-    return np.sqrt((chance * error**2).sum(1)) + STUB_STD * lines.stub_siemens[:, 0].imag
+    of_length = lines.length_spread * line_siemens[:, 0].imag
+    return np.sqrt((chance * error**2).sum(1) + of_length**2) + STUB_STD * lines.stub_siemens[:, 0].imag
 
 
 def charging_offsets(model: Model, chain_ohm: Floats, std: Floats) -> Floats:

@@ -10,6 +10,9 @@ from ..arrays import Bools, Complexes, Floats, Ints
 NO_TYPE = -1
 """In an array of types: no record, or a cable outside the library."""
 
+IN_THE_DROP = np.array([2, 0.6, 1, 0.3])
+"""The weights of r, x, r0 and x0 in a household's voltage drop: r + x tan phi, of the loop if there are phases."""
+
 
 @dataclass(frozen=True)
 class Library:
@@ -30,6 +33,7 @@ class Lines:
     km: Floats  # (L,) length over number of parallel systems, so that impedance = km * ohm_per_km
     shunt_km: Floats  # (L,) length times number of parallel systems
     length_std: Floats  # (L,) relative
+    length_spread: Floats  # (L,) 0 if the length is known; else `km` is a guess, and this the spread of its logarithm
     heating: Floats  # (L,) resistance at operating temperature over that at 20 degrees C
     allowed: Bools  # (L, K) the line's own library
     pinned: Bools  # (L,) the user vouches for the one allowed type
@@ -37,6 +41,15 @@ class Lines:
     recorded_ohm: Floats  # (L, D) as the net has it; may be NaN or a placeholder
     recorded_siemens: Complexes  # (L, S)
     stub_siemens: Complexes  # (L, S) charging of unloaded lines that branch off at the line's far end
+
+    @property
+    def unknown_length(self) -> Bools:
+        return self.length_spread > 0
+
+    @property
+    def leeway(self) -> Floats:
+        """(L,) the factor by which a guessed length may well be off, either way; 1 for a known one."""
+        return np.exp(2 * self.length_spread)
 
 
 @dataclass(frozen=True)

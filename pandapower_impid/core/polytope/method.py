@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...findings import refusal
+from ...findings import listing, refusal
 from ..arrays import Floats, Ints
 from ..estimate import Estimate
 from ..inference.fit import Fit
@@ -85,6 +85,9 @@ class Polytope:
         return self.error_bound == "minimax" if self.error_bound else not self.relinearize
 
     def _regress(self, model: Model) -> Fit:
+        if len(lines := model.feeder.lines.label[model.feeder.lines.unknown_length]):
+            message = f"Polytope needs a length_km for {listing('line', lines)}. Give an estimate, or use Posterior."
+            raise refusal("bad_length", message, lines=lines)
         return regress(model)
 
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:

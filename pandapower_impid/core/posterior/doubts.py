@@ -46,7 +46,7 @@ def contradicted_pins(fit: Fit, prior: Prior) -> list[Finding]:
         return []
     for chain, marginal in enumerate(chain_marginals(fit.likelihood, fit.prior, feeder.n_parts)):
         lines = np.flatnonzero(feeder.chain == chain)
-        if len(lines) and feeder.lines.pinned[lines].all():
+        if len(lines) and (feeder.lines.pinned & ~feeder.lines.unknown_length)[lines].all():
             types = feeder.lines.allowed[lines].argmax(1)
             mean, covariance = prior.mean[lines, types].sum(0), prior.covariance[lines, types].sum(0)
             direction, seen, variance = marginal.sharpest(mean)

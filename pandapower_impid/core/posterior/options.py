@@ -3,7 +3,7 @@
 Where too many remain, a random sample of them is kept, weighted so that all expectations stay unbiased.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from ..kernels.layout import Options
 from ..kernels.threads import thread_map
 from ..measurement.blocks import FIXED_OHM_STD
 from ..network.feeder import Feeder
-from .layouts import list_layouts
+from .layouts import FULL_ENUMERATION, list_layouts
+from .lengths import stretched, stretches
 from .marginal import Marginal, chain_marginals
 from .prior import Prior
 
@@ -69,7 +70,9 @@ def _chain_options(
     lines: Ints, prior: Prior, marginal: Marginal, most: int, draws: int, rng: np.random.Generator
 ) -> tuple[Ints, Floats, Floats, Floats, Floats]:
     """Layouts, and their mean, covariance, constant log weight and plain prior."""
-    listed = list_layouts(lines, prior, marginal, 8 * most, draws, rng)
+    unknown_length = prior.size_spread[lines].any()
+    guide = replace(marginal, pull=0 * marginal.pull, precision=0 * marginal.precision) if unknown_length else marginal
+    listed = list_layouts(lines, prior, guide, 8 * most, draws, rng)
     mean, covariance = prior.mean[lines, listed.types].sum(1), prior.covariance[lines, listed.types].sum(1)
     loose_share = listed.sparse * 1.0
     if prior.exact_length[lines].all() and marginal.sharpest(mean.mean(0))[2] < LOOSE**2:
@@ -78,13 +81,20 @@ def _chain_options(
     log_factor = np.log(np.where(loose, loose_share[row], 1 - loose_share[row])) - listed.log_chance[row]
     layouts, mean, log_prior = listed.types[row], mean[row], listed.log_prior[row] + log_factor
     covariance = covariance[row] + (LOOSE * loose[:, None] * mean)[:, :, None] ** 2 * np.eye(mean.shape[1])
+    if unknown_length:
+        factor, log_share = stretches(prior, lines)
+        listing = _inclusion(_normalised(log_prior[:, None] + log_share).ravel(), FULL_ENUMERATION // 4)
+        row, component = np.divmod(kept := _systematic(listing, rng), len(factor))
+        added = log_share[component] - np.log(listing[kept])
+        layouts, log_prior, log_factor = layouts[row], log_prior[row] + added, log_factor[row] + added
+        mean, covariance = stretched(prior, lines, layouts, factor[component])
 
     weight = _normalised(log_prior + marginal.log_fit(mean, covariance))
     if len(lines) == 1:
         chance = 1.0 * (weight > np.where(layouts[:, 0] < prior.n_types, RULED_OUT, RULED_OUT**2))
     else:
         chance = _inclusion(weight, most)
-    kept = np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(chance)] + rng.random())))
+    kept = _systematic(chance, rng)
     of_lines = prior.log_member[layouts[kept]] + (layouts[kept] >= prior.n_types) * prior.log_foreign[lines]
     log_weight = of_lines.sum(1) + log_factor[kept] - np.log(chance[kept])
     return layouts[kept], mean[kept], covariance[kept], log_weight, _normalised(log_prior[kept] - np.log(chance[kept]))
@@ -96,6 +106,11 @@ def _inclusion(weight: Floats, most: int) -> Floats:
     while (chance := np.minimum(size / threshold, 1)).sum() > most:
         threshold *= 1.25
     return chance
+
+
+def _systematic(chance: Floats, rng: np.random.Generator) -> Ints:
+    """A systematic sample, in which each place has its `chance`."""
+    return np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(chance)] + rng.random())))
 
 
 def _normalised(log_weight: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 Mains and services draw on different types, a type tends to continue along a run, and records are right more often
 than not. How strongly each of these holds is sampled along with the types (`kernels.hyperprior`). A few wide
-pseudo-types, numbered after the library's, catch cables outside it.
+pseudo-types, numbered after the library's, catch cables outside it. For lines of unknown length, see `lengths`.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Bools, Floats, Ints
 from ..kernels.layout import NO_LINK, ROLES, Structure
 from ..measurement.model import Model
-from ..network.feeder import NO_TYPE, Feeder
+from ..network.feeder import IN_THE_DROP, NO_TYPE, Feeder
 
 ROLE_LIMITS = (1, 4)  # a service feeds one consumer, a spur up to four, a main more
 JOINT, STRAIGHT_ON, BRANCH, SERVICE = range(4)  # the kinds of link
@@ -25,6 +25,7 @@ FOREIGN_SPREAD = 0.5  # relative standard deviation of each pseudo-type
 TOTAL_CONCENTRATION = 8.0  # lines' worth of belief in the expected shares
 TAPER = 1.3  # log odds by which a service favours a thin cable over a middling one, and a main a thick one
 MAKE_TOLERANCE = 0.2  # each of r and x is off on its own by this part of length_std
+COMPONENT_STD = 0.25  # relative, of an unknown length within one component of its mixture: zero is four away
 LEAST_TOLERANCE = 1e-6  # relative; nets hold their values in single precision at times
 
 
@@ -36,6 +37,7 @@ class Prior:
     covariance: Floats  # (L, K', D, D)
     allowed: Bools  # (L, K')
     exact_length: Bools  # (L,)
+    size_spread: Floats  # (L,) of the logarithm of the impedance if the length is unknown; else 0
     log_member: Floats  # (K',) log of a type's part of its family
     structure: Structure
     n_types: int  # K
@@ -82,19 +84,36 @@ def make_prior(model: Model, use_records: bool) -> Prior:
     feeder, lines = model.feeder, model.feeder.lines
     per_km = np.vstack([feeder.library.ohm_per_km, _foreign_ohm_per_km(feeder)])
     spread = np.vstack([feeder.library.spread, np.full((FOREIGN_TYPES, feeder.n_parts), FOREIGN_SPREAD)])
-    # The record is the true length times 1 + e, so these are the moments of 1 / (1 + e), while their series holds
-    variance = lines.length_std[:, None, None].clip(max=0.25) ** 2
-    mean = feeder.ohm_scale[:, None] * per_km * (1 + variance)
-    std = lines.length_std[:, None, None] * np.sqrt(1 + 6 * variance)
-    own = mean**2 * (spread**2 + (MAKE_TOLERANCE * std) ** 2 + LEAST_TOLERANCE**2)
-    covariance = (std * mean)[..., None] * (std * mean)[..., None, :] + own[..., None] * np.eye(feeder.n_parts)
-
     family = np.unique(feeder.library.family, return_inverse=True)[1]
     family = np.r_[family, [family.max() + 1] * FOREIGN_TYPES]
     allowed = np.hstack([lines.allowed, np.repeat(~lines.pinned[:, None], FOREIGN_TYPES, axis=1)])
     structure = _structure(model, family, lines.record if use_records else np.full(feeder.n_lines, NO_TYPE))
     log_member = -np.log(np.bincount(family))[family]
-    return Prior(mean, covariance, allowed, lines.length_std < 1e-3, log_member, structure, len(feeder.library.names))
+    resize, size_spread = _sizes(feeder, per_km, structure)
+
+    # The record is the true length times 1 + e, so these are the moments of 1 / (1 + e), while their series holds
+    variance = lines.length_std[:, None, None].clip(max=0.25) ** 2
+    mean = feeder.ohm_scale[:, None] * per_km * (1 + variance) * resize[:, :, None]
+    std = lines.length_std[:, None, None] * np.sqrt(1 + 6 * variance)
+    own = mean**2 * (spread**2 + (MAKE_TOLERANCE * std) ** 2 + LEAST_TOLERANCE**2)
+    along = np.where(lines.unknown_length[:, None, None], COMPONENT_STD, std) * mean
+    covariance = along[..., None] * along[..., None, :] + own[..., None] * np.eye(feeder.n_parts)
+    exact_length, types = lines.length_std < 1e-3, len(feeder.library.names)
+    return Prior(mean, covariance, allowed, exact_length, size_spread, log_member, structure, types)
+
+
+def _sizes(feeder: Feeder, per_km: Floats, structure: Structure) -> tuple[Floats, Floats]:
+    """(L, K') factors that give all types of a line of unknown length the same voltage drop, and `size_spread`.
+
+    A guessed length is then no evidence of the type. Were it any, its error would add up over all the lines of a role.
+    """
+    lines, types = feeder.lines, len(feeder.library.names)
+    log_size = np.log(per_km @ IN_THE_DROP[: feeder.n_parts])
+    chance = lines.allowed * structure.concentration[structure.role[:-1]][:, structure.family[:types]]
+    chance /= chance.sum(1, keepdims=True)
+    off = (chance @ log_size[:types])[:, None] - log_size
+    spread = np.sqrt(lines.length_spread**2 + (chance * off[:, :types] ** 2).sum(1))
+    return np.exp(off * lines.unknown_length[:, None]), spread * lines.unknown_length
 
 
 def _foreign_ohm_per_km(feeder: Feeder) -> Floats:

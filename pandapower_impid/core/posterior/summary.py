@@ -6,6 +6,7 @@ from ..arrays import Bools, Floats, Ints
 from ..estimate import Estimate
 from ..kernels.layout import Options
 from ..network.feeder import NO_TYPE, Feeder
+from .lengths import draw_stretches
 from .prior import Prior
 
 QUANTILES = (0.05, 0.5, 0.95)
@@ -25,9 +26,10 @@ def line_ohms(feeder: Feeder, prior: Prior, types: Ints, chain_ohm: Floats, rng:
     for chain in np.flatnonzero(np.diff(feeder.first_line) > 1):
         lines = np.arange(feeder.first_line[chain], feeder.first_line[chain + 1])
         own = types[:, lines]
+        stretch = draw_stretches(prior, lines, own, chain_ohm[:, chain], rng)[:, :, None]
         roots = np.linalg.cholesky(prior.covariance[lines])[lines - lines[0], own]
         free = prior.mean[lines, own] + np.einsum("slij,slj->sli", roots, rng.standard_normal(roots.shape[:-1]))
-        covariance = prior.covariance[lines, own]
+        free, covariance = stretch * free, stretch[..., None] ** 2 * prior.covariance[lines, own]
         lacking = np.linalg.solve(covariance.sum(1), (chain_ohm[:, chain] - free.sum(1))[..., None])
         ohm[:, lines] = free + np.einsum("slij,sj->sli", covariance, lacking[..., 0])
     return ohm
@@ -50,7 +52,7 @@ def summarise(
     keep = np.resize(rng.permutation(len(ohm)), count)
     low, middle, high = np.quantile(ohm, QUANTILES, axis=0)
     # A chain's mean predicts voltages best. Its lines share it as they most likely do, not as they do on average.
-    least = LEAST_OHM * feeder.type_ohm.min(1)
+    least = LEAST_OHM * feeder.type_ohm.min(1) / feeder.lines.leeway[:, None]
     total, middle = feeder.chain_ohm(ohm.mean(0)), np.maximum(middle, least)
     mean = np.maximum(middle * total[feeder.chain] / feeder.chain_ohm(middle)[feeder.chain], least)
     low, high = np.minimum(low, mean), np.maximum(high, mean)  # a rare but distant type can pull the mean outside

@@ -24,6 +24,8 @@ def wrong_unit(
     """From the (L, K) probabilities of the types, with the readings as they are."""
     if probability.sum(1).min() > 1 - SUSPECT or np.mean(probability.max(1) >= IDENTIFIED) > 0.5:
         return []
+    if fit.model.feeder.lines.unknown_length.mean() > 1 / 3:  # their guessed lengths would be the evidence
+        return []
     sampler, as_read = start(fit, likelihood, prior, REPLICAS, rng, "cpu")
     best, factor = as_read, 1.0
     for side in FACTORS:

@@ -29,7 +29,9 @@ class Gauge:
         weighted = np.einsum("ied,ed->ie", fit.step.posterior.covariance.reshape(-1, chains, parts), weights)
         covariance = np.einsum("cde,cd->ce", weighted.reshape(chains, parts, chains), weights) * fit.scatter.inflation
         of_types = np.einsum("lkd,ld->lk", feeder.type_ohm, weights[feeder.chain])
-        ends = (np.bincount(feeder.chain, end, chains) for end in _ends(of_types, feeder.lines.allowed))
+        ends = (
+            np.bincount(feeder.chain, end, chains) for end in _ends(of_types, feeder.lines.allowed, feeder.lines.leeway)
+        )
         value, least, most = (np.r_[part, part.sum()] for part in ((fit.chain_ohm * weights).sum(1), *ends))
         variance = np.r_[np.diag(covariance), covariance.sum()].clip(0)
         return cls(weights, value, np.sqrt(variance).clip(1e-300), least, most)
@@ -100,8 +102,9 @@ def _reactance(fit: Fit, weights: Floats) -> Gauge:
 
 def ohm_range(feeder: Feeder) -> tuple[Floats, Floats]:
     """(L, D) the least and the greatest impedance of each line."""
-    return _ends(feeder.type_ohm, feeder.lines.allowed[:, :, None])
+    return _ends(feeder.type_ohm, feeder.lines.allowed[:, :, None], feeder.lines.leeway[:, None])
 
 
-def _ends(of_types: Floats, allowed: Bools) -> tuple[Floats, Floats]:
-    return np.where(allowed, of_types, np.inf).min(1), np.where(allowed, of_types, -np.inf).max(1)
+def _ends(of_types: Floats, allowed: Bools, leeway: Floats) -> tuple[Floats, Floats]:
+    least, most = np.where(allowed, of_types, np.inf).min(1), np.where(allowed, of_types, -np.inf).max(1)
+    return least / leeway ** np.sign(least), most * leeway ** np.sign(most)

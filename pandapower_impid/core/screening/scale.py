@@ -140,7 +140,8 @@ def _over_records(sketch: Sketch, low: float, high: float) -> float:
     """The factor in this range, if any, by which nearly all lines are off their recorded types, which differ."""
     feeder, gauge = sketch.model.feeder, sketch.gauges.apparent
     record, chain = feeder.lines.record, feeder.chain
-    if (record == NO_TYPE).mean() > 0.2 or len(set(feeder.library.family[record[record != NO_TYPE]])) < 2:
+    unfounded = (record == NO_TYPE) | feeder.lines.unknown_length
+    if unfounded.mean() > 0.2 or len(set(feeder.library.family[record[record != NO_TYPE]])) < 2:
         return 0.0
     typical = sketch.fit.prior.mean.reshape(gauge.weights.shape)[chain] / np.diff(feeder.first_line)[chain, None]
     ohm = np.where((record == NO_TYPE)[:, None], typical, feeder.type_ohm[np.arange(len(record)), record])
@@ -188,6 +189,7 @@ def _matches_only_at(sketch: Sketch, factor: float) -> bool:
     feeder, gauge = sketch.model.feeder, sketch.gauges.apparent
     chain = feeder.chain
     sharp = (np.diff(feeder.first_line)[chain] == 1) & (gauge.std[chain] < 0.05 * gauge.value[chain])
+    sharp &= ~feeder.lines.unknown_length
     if sharp.sum() < 6:
         return False
     value, std = gauge.value[chain[sharp], None], gauge.std[chain[sharp], None]
