@@ -31,6 +31,7 @@ def inputs(tmp_path_factory):
     readings(net).to_csv(folder / "meas.csv", index=False)
     pp.change_std_type(net, 3, "main 95")
     net.line.loc[3, "name"] = "=SUM(A1)"
+    net.load["name"] = [f"house {bus}" for bus in net.load.bus]
     net.line["doubt"] = np.linspace(0.01, 0.02, len(net.line))
     net.bus["geo"] = [json.dumps({"type": "Point", "coordinates": [8 + bus / 1e3, 47]}) for bus in net.bus.index]
     pp.to_json(net, str(folder / "net.json"))
@@ -49,7 +50,13 @@ def in_scratch_folder(tmp_path, monkeypatch):
 
 def test_estimate_writes_everything_and_replaces_only_on_request(inputs, expected, tmp_path, capsys):
     assert main(["estimate", *inputs, "-o", "out", "--solutions", "2"]) == 0
-    assert "15 lines in 3 feeders" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    assert said.startswith("What to do:\n  Correct 1 record of 15") and "15 lines in 3 feeders" in said
+    assert "=SUM(A1) (line 3): recorded main 95, likelier service 16" in said.splitlines()[2]
+    buses = pd.read_csv("out/buses.csv", index_col="bus")
+    np.testing.assert_allclose(buses.r_ohm, expected.buses.r_ohm)
+    assert buses.customers.dropna().to_dict() == {bus: f"house {bus}" for bus in town(3).load.bus}
+    assert f"weakest customer, house {expected.buses.r_ohm.idxmax()}:" in said
     assert_same(impid.load_result("out"), expected)
     lines = pd.read_csv("out/lines.csv", index_col="line")
     assert lines.std_type.tolist() == town(3).line.std_type.tolist()
@@ -67,7 +74,7 @@ def test_estimate_writes_everything_and_replaces_only_on_request(inputs, expecte
     assert main(["estimate", *inputs, "-o", "out"]) == 3
     assert "--overwrite" in capsys.readouterr().err
     assert main(["estimate", *inputs, "-o", "out", "--overwrite", *QUICK]) == 0
-    assert not (tmp_path / "out/solution_nets").exists()
+    assert not (tmp_path / "out/solution_nets").exists() and not (tmp_path / "out/lines.gpkg").exists()
 
 
 def test_options_reach_the_library(inputs):
@@ -101,6 +108,19 @@ def test_a_geopackage_for_a_stated_crs(inputs):
     assert main(["estimate", *inputs, "-o", "out", "--crs", "EPSG:4326", *QUICK]) == 0
     layer = geopandas.read_file("out/lines.gpkg")
     assert (layer.crs.to_epsg(), len(layer), layer.std_type[3]) == (4326, 15, "service 16")
+
+
+def test_a_net_that_states_its_crs_gets_a_geopackage_if_it_can_be_drawn(inputs, capsys):
+    pytest.importorskip("geopandas")
+    net = pp.from_json(inputs[0])
+    net["crs"] = "EPSG:4326"
+    pp.to_json(net, "net.json")
+    assert main(["estimate", "net.json", inputs[1], "-o", "out", *QUICK]) == 0
+    assert "lines.gpkg" in os.listdir("out")
+    net.bus["geo"] = None
+    pp.to_json(net, "net.json")
+    assert main(["estimate", "net.json", inputs[1], "-o", "out", "--overwrite", *QUICK]) == 0
+    assert "lines.gpkg" not in os.listdir("out") and "no lines.gpkg: The net has no coord" in capsys.readouterr().err
 
 
 def test_a_failing_feeder_gives_exit_code_4_and_the_other_results(inputs, capsys):

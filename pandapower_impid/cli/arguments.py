@@ -8,7 +8,13 @@ from typing import Any
 
 from .. import __version__
 
-OPERANDS = {"demo": "", "check": "NET MEAS... ", "estimate": "NET MEAS... -o DIR "}
+OPERANDS = {
+    "demo": "",
+    "layers": "CABLES... -o NET ",
+    "check": "NET MEAS... ",
+    "estimate": "NET MEAS... -o DIR ",
+}
+POINT_LAYERS = ("stations", "transformers", "switches", "customers", "joints")
 EXIT_CODES = """\
 exit codes:
   0    done; read the warnings, if there are any
@@ -22,7 +28,8 @@ ESTIMATE = """\
 Identify the type and impedance of each line, and write to DIR:
 
   report.html          start here
-  results.xlsx         lines, audit, findings, feeders and meters; each also as CSV
+  results.xlsx         lines, buses, audit, findings, feeders and meters; each also as CSV
+  lines.gpkg           the map for QGIS, if the net states its CRS or --crs does
   best_net.json        the most probable types, as pandapower JSON
   calibrated_net.json  the fitted impedances, best for predicting voltages
   solution_nets/       alternative nets, with their weights
@@ -35,6 +42,18 @@ examples:
   impid estimate net.json readings.csv -o out
   impid estimate net.json exports/ -o out --meters meters.csv --column P=p_kw --jobs 4
   impid estimate net.json p_kw=p.csv vm_v=u.csv -o out --library "NAYY 4x50 SE" "NAYY 4x150 SE"
+
+"""
+LAYERS = """\
+Build a pandapower net from the layers of a GIS. A layer is FILE or FILE:LAYER. Layers in the
+cables' file that are called stations, transformers, switches, customers or joints are found
+without asking. What could not be used or joined is listed beside NET, in NET_findings.csv.
+"""
+LAYERS_EXAMPLES = """\
+examples:
+  impid layers grid.gpkg -o net.json
+  impid layers grid.gpkg:mains grid.gpkg:services --stations stations.shp -o net.json \\
+      --column KABELTYP=type --column customers.ZAEHLER=id --types types.csv
 
 """
 
@@ -68,6 +87,7 @@ def make_parser() -> ArgumentParser:
         "",
         _demo,
     )
+    command("layers", "build a net from the layers of a GIS", LAYERS, LAYERS_EXAMPLES, _layers)
     command(
         "check",
         "check a net and its readings, and say which lines they can determine",
@@ -96,11 +116,35 @@ def _demo(parser: ArgumentParser) -> None:
     _seed(add)
 
 
+def _layers(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("cables", nargs="+", metavar="CABLES", help="the layers of cables")
+    _net_output(add)
+    for role in POINT_LAYERS:
+        add(f"--{role}", action="append", default=[], metavar="LAYER", help="a layer of points; repeatable")
+    add("--column", metavar="[LAYER.]COLUMN=FIELD", help="what a column holds, as in LEN=length_m", **_PAIRS)
+    add("--types", metavar="FILE", help="a table of cable types: name, r_ohm_per_km, x_ohm_per_km, max_i_ka")
+    add("--tolerance-m", type=float, metavar="M", help="the largest gap in the drawing to close (default: 0.5)")
+    add("--max-service-m", type=float, metavar="M", help="connect customers this far from a cable (default: 0)")
+    add("--vn-kv", type=float, metavar="KV", help="the rated voltage, where no column states it (default: 0.4)")
+    add("--crs", help="of layers that state none, such as EPSG:25832")
+    _strict(add)
+
+
+def _net_output(add: Callable[..., Any]) -> None:
+    add("-o", "--output", type=_path, required=True, metavar="NET", help="the JSON file to write")
+    add("--overwrite", action="store_true", help="replace it, and the tables beside it")
+
+
+def _strict(add: Callable[..., Any]) -> None:
+    add("--strict", action="store_true", help="exit with 4 on warnings too")
+
+
 def _inputs(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("net", type=_path, metavar="NET", help="a net saved by pandapower.to_json or to_excel")
     add("meas", nargs="+", metavar="MEAS", help="CSV, xlsx or Parquet files, or folders; p_kw=FILE names a wide table")
-    add("--strict", action="store_true", help="exit with 4 on warnings too")
+    _strict(add)
 
 
 def _check_output(parser: ArgumentParser) -> None:
@@ -112,7 +156,7 @@ def _output(parser: ArgumentParser) -> None:
     _folder(add, "a new or an empty folder", required=True)
     add("--restart", action="store_true", help="discard the finished feeders of a run that was cut off")
     add("--solutions", type=_whole(0, 1000), default=10, metavar="N", help="most solution nets (default: 10)")
-    add("--crs", help="also write lines.gpkg for QGIS; the net's CRS, such as EPSG:4326, or one to convert net.crs to")
+    add("--crs", help="of lines.gpkg: the net's CRS, such as EPSG:4326, or one to convert net.crs to")
     add("--no-validation", dest="validation", action="store_false", help="skip the report's pandapower power flows")
 
 

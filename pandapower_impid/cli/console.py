@@ -41,8 +41,13 @@ def told_warnings() -> Iterator[None]:
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", ImpidWarning)
         yield
-    for message in dict.fromkeys(str(doubt.message) for doubt in doubts):
-        say(f"warning {message}")
+    for message in dict.fromkeys(str(doubt.message) for doubt in doubts if doubt.category is ImpidWarning):
+        say(f"warning {printable(with_options(message))}")
+
+
+def printable(text: str) -> str:
+    """Names may hold line breaks, or characters that steer a terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def step(args: Namespace, text: str) -> None:
@@ -57,7 +62,7 @@ def show_findings(findings: Sequence[Finding], stream: TextIO, most: int | None 
     for finding in findings:
         seen[finding.code] += 1
         if most is None or seen[finding.code] <= most:
-            text = "".join(letter if letter.isprintable() else " " for letter in with_options(str(finding)))
+            text = printable(with_options(str(finding)))
             if stream.isatty():
                 text = textwrap.fill(
                     text, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False

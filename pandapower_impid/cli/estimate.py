@@ -12,11 +12,12 @@ from ..adapters.tables import Net
 from ..estimate import estimate_impedances
 from ..execution.checkpoint import finished_feeders
 from ..execution.workers import process_pool
-from ..findings import refusal
+from ..findings import ImpidError, refusal
 from ..output import STAGE, check_folder, whole_folder
 from .console import MOST_OF_A_KIND, Exit, exit_code, say, show_findings, step, told_warnings
-from .folder import REPORT, write_results
+from .folder import write_results
 from .inputs import assumptions, make_method, read_inputs
+from .summary import what_to_do
 
 CHECKPOINT = ".impid-checkpoint"
 CONNECT_SECONDS = 10
@@ -28,8 +29,7 @@ def run(args: Namespace) -> Exit:
     method = make_method(args.method, args.set)
     net, meas = read_inputs(args)
     options = assumptions(args, net) | {"seed": args.seed, "device": args.device}
-    if args.crs is not None:
-        _check_geopackage(args.crs, net)
+    crs = _map_crs(args.crs, net)
 
     with _checkpoint(args) as checkpoint:
         with _executor(args) as executor:
@@ -40,10 +40,10 @@ def run(args: Namespace) -> Exit:
             )
         step(args, f"Writing {args.output}")
         with whole_folder(args.output, args.overwrite) as stage:
-            write_results(result, stage, meas if args.validation else None, args.solutions, args.crs)
+            write_results(result, stage, meas if args.validation else None, args.solutions, crs)
 
+    print(f"{what_to_do(result, args.output)}\n\n{result}")
     show_findings(result.findings, sys.stdout, MOST_OF_A_KIND)
-    print(f"{result}\nReport: {args.output / REPORT}")
     return exit_code(result.findings, args.strict)
 
 
@@ -103,9 +103,18 @@ def _connect(address: str) -> Any:
         raise refusal("executor_failed", message) from error
 
 
-def _check_geopackage(crs: str, net: Net) -> None:
-    """What would stop the export, or casts doubt on it, is said before the fit."""
+def _map_crs(asked: str | None, net: Net) -> Any:
+    """That of the GeoPackage, or None for no such file. What stops it or casts doubt on it is said before the fit."""
     from ..gis.export import placed_routes
 
-    with told_warnings():
-        placed_routes(net, crs)
+    crs = net.get("crs") if asked is None else asked
+    try:
+        if crs is not None:
+            with told_warnings():
+                placed_routes(net, crs)
+    except ImpidError as error:
+        if asked is not None:
+            raise
+        say(f"There will be no lines.gpkg: {error.findings[0].message}")
+        return None
+    return crs

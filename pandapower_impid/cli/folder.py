@@ -10,6 +10,7 @@ import pandas as pd
 from ..adapters.tables import Net, texts
 from ..findings import Finding, ImpidError
 from ..output import write_csv, write_xlsx
+from ..planning.labels import customers
 from ..result import Result, data_of
 from ..storage.results import INSIDE_OUTPUT
 from .console import say, told_warnings
@@ -18,9 +19,8 @@ REPORT = "report.html"
 MOST_LABELS = 200  # in one cell; the saved result has them all
 
 
-def write_results(result: Result, folder: Path, meas: Any, solutions: int, crs: str | None = None) -> None:
+def write_results(result: Result, folder: Path, meas: Any, solutions: int, crs: Any = None) -> None:
     """`meas` are the readings that the report validates against, or None."""
-    net = data_of(result).net
     result.save(folder / INSIDE_OUTPUT)
     with told_warnings():
         best_net = result.best_net()
@@ -28,17 +28,23 @@ def write_results(result: Result, folder: Path, meas: Any, solutions: int, crs: 
     pp.to_json(result.calibrated_net(), str(folder / "calibrated_net.json"))
     if solutions:
         _write_solutions(result, folder / "solution_nets", solutions)
-    tables = {
-        "lines": with_names(result.lines, net),
-        "audit": with_names(result.audit(), net),
-        "findings": findings_table(result.findings),
-        "feeders": result.feeders,
-        "meters": result.meters.set_index("bus"),
-    }
-    write_tables(tables, folder / "results.xlsx")
+    write_tables(_tables(result), folder / "results.xlsx")
     if crs is not None:
         result.write_layer(folder / "lines.gpkg", crs=crs)
     _write_report(result, folder / REPORT, meas)
+
+
+def _tables(result: Result) -> dict[str, pd.DataFrame]:
+    net, buses = data_of(result).net, result.buses.rename_axis("bus")
+    buses.insert(1, "customers", customers(net, buses.index.to_numpy()))
+    return {
+        "lines": with_names(result.lines, net),
+        "buses": buses,
+        "audit": with_names(result.audit(), net),
+        "findings": findings_table(result.findings, net),
+        "feeders": result.feeders.assign(root_name=buses.root_name),
+        "meters": result.meters.join(buses[["customers", "root_name"]], on="bus").set_index("bus"),
+    }
 
 
 def write_tables(tables: dict[str, pd.DataFrame], workbook: Path) -> None:
@@ -49,20 +55,29 @@ def write_tables(tables: dict[str, pd.DataFrame], workbook: Path) -> None:
 
 
 def with_names(lines: pd.DataFrame, net: Net) -> pd.DataFrame:
-    """A table by line, led by what an operator knows a line by."""
+    """A table by line, led by what an operator knows a line by, and ending in the names of its buses."""
     rows = net.line.loc[lines.index]
     known_by = rows[["from_bus", "to_bus", "length_km"]].assign(name=texts(rows, "name"))
-    leading = [column for column in ("name", "from_bus", "to_bus", "length_km") if column not in lines]
-    return known_by[leading].join(lines).rename_axis("line")
+    leading = ["name", "from_bus", "to_bus", "length_km"]
+    ends = {f"{end}_name": texts(net.bus.reindex(rows[f"{end}_bus"]), "name") for end in ("from", "to")}
+    return known_by[leading].join(lines.drop(columns=leading, errors="ignore")).assign(**ends).rename_axis("line")
 
 
-def findings_table(findings: Sequence[Finding]) -> pd.DataFrame:
+def findings_table(findings: Sequence[Finding], net: Net) -> pd.DataFrame:
     def cell(labels: Sequence[object]) -> str:
         rest = f" and {len(labels) - MOST_LABELS} more" if len(labels) > MOST_LABELS else ""
         return ", ".join(map(str, labels[:MOST_LABELS])) + rest
 
-    rows = [(f.severity, f.code, f.message, cell(f.buses), cell(f.lines), cell(f.times)) for f in findings]
-    return pd.DataFrame(rows, columns=["severity", "code", "message", "buses", "lines", "times"]).set_index("severity")
+    def names(finding: Finding) -> list[str]:
+        found = [*map(line_names.get, finding.lines), *map(bus_names.get, finding.buses)]
+        return list(dict.fromkeys(filter(None, found)))
+
+    line_names = dict(zip(net.line.index, texts(net.line, "name"), strict=True))
+    at_buses = zip(net.bus.index, customers(net, net.bus.index.to_numpy()), texts(net.bus, "name"), strict=True)
+    bus_names = {bus: customer or name for bus, customer, name in at_buses}
+    rows = [(f.severity, f.code, f.message, *map(cell, (f.buses, f.lines, f.times, names(f)))) for f in findings]
+    columns = ["severity", "code", "message", "buses", "lines", "times", "names"]
+    return pd.DataFrame(rows, columns=columns).set_index("severity")
 
 
 def _write_report(result: Result, path: Path, meas: Any) -> None:

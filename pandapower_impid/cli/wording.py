@@ -24,7 +24,7 @@ def _columns(found: re.Match[str]) -> str:
 _OPTIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
     rf"\bcolumns=(?P<value>\{{(?:{QUOTED}|[^'\"}}])*\}})": _columns,
     r"\bmeters=\{[^}]*\}": "--meters FILE",
-    r"\b(?P<name>timezone|decimal|encoding|sheet)='(?P<value>[^']*)'": r'--\g<name> "\g<value>"',
+    r"\b(?P<name>timezone|decimal|encoding|sheet|crs)='(?P<value>[^']*)'": r'--\g<name> "\g<value>"',
     r"\b(?P<name>dayfirst|multiply)=True": r"--\g<name>",
     r"\b(?P<name>dayfirst|multiply)=False": r"--no-\g<name>",
     r"`good_flags`": "--good-flag",
@@ -34,4 +34,12 @@ _OPTIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\b(?P<name>voltage|power)_timing=['\"](?P<value>\w+)['\"]": r"--\g<name>-timing \g<value>",
     r"`(?P<name>voltage|power)_timing`": r"--\g<name>-timing",
     r"\boverwrite=True": "--overwrite",
+    r"\b(?:tolerance|max_service)_m\b": lambda found: f"--{found[0].replace('_', '-')}",
+    r"\bcables=\(path, layer name\)": "FILE:LAYER",
+    r"\b(?P<name>\w+)=\(path, layer name\)": r"--\g<name> FILE:LAYER",
+    r"\bcolumns=\{your column: field\}": "--column COLUMN=FIELD",
+    r"\bset id_column\b": "name its column with --column COLUMN=id",
+    r"\bwith std_types\b": "with --types FILE",
+    r"\bstd_types\[(?P<name>[^]]*)\](?= needs| has)": r"In --types, \g<name>",
+    r"\bwith crs=,": "with --crs,",
 }

@@ -1,0 +1,104 @@
+"""`impid layers`."""
+
+import os
+from argparse import Namespace
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from ..findings import listing, refusal
+from ..gis import net_from_layers
+from ..gis.extra import require_geopandas
+from ..output import whole_file, write_csv
+from ..readings.tables.numerals import number
+from .arguments import POINT_LAYERS
+from .console import Exit, step, told_warnings
+
+Layer = tuple[Path, str | None]
+
+
+def run(args: Namespace) -> Exit:
+    require_geopandas()
+    findings = args.output.with_name(f"{args.output.stem}_findings.csv")
+    with whole_file(args.output, args.overwrite) as net_file, whole_file(findings, args.overwrite) as findings_file:
+        layers = _layers(args)
+        for role, given in layers.items():
+            step(args, f"{role.capitalize()}: {', '.join(f'{at}:{name}' if name else str(at) for at, name in given)}")
+        options = {name: vars(args)[name] for name in ("tolerance_m", "max_service_m", "vn_kv", "crs")}
+        options |= {"columns": _columns(args.column), "std_types": args.types and _types(_layer(args.types))}
+        with told_warnings():
+            net = net_from_layers(**layers, **{name: value for name, value in options.items() if value is not None})
+        pp.to_json(net, str(net_file))
+        write_csv(net.gis_findings.set_index("code"), findings_file)
+
+    doubts = int((net.gis_findings.severity != "info").sum())
+    print(f"{args.output}: lines {len(net.line)}, customers {len(net.load)}, stations {len(net.ext_grid)}")
+    print(f"{findings}: warnings {doubts}, notes {len(net.gis_findings) - doubts}; its x and y are in {net.crs}")
+    print(f"Next: impid check {args.output} READINGS")
+    return Exit.DOUBTFUL if args.strict and doubts else Exit.DONE
+
+
+def _layers(args: Namespace) -> dict[str, Any]:
+    """By role. Where none is given, the layer of that name in the cables' files is taken."""
+    cables = [_layer(text) for text in args.cables]
+    files = {path: _names_in(path) for path, _ in cables}
+    layers = {"cables": cables}
+    for role in POINT_LAYERS:
+        beside: list[Layer] = [(path, name) for path, names in files.items() for name in names if name.lower() == role]
+        layers[role] = [_layer(text) for text in vars(args)[role]] or beside
+    return {role: given for role, given in layers.items() if given}
+
+
+def _layer(text: str) -> Layer:
+    """FILE or FILE:LAYER. A file's own name may hold a colon, as on Windows."""
+    text = os.path.expanduser(text)
+    path, _, name = text.rpartition(":")
+    return (Path(path), name or None) if not os.path.exists(text) and os.path.exists(path) else (Path(text), None)
+
+
+def _names_in(path: Path) -> list[str]:
+    import geopandas
+
+    with suppress(RuntimeError):  # reading the cables says what is wrong with the file
+        if path.exists():
+            return geopandas.list_layers(path).name.tolist()
+    return []
+
+
+def _columns(pairs: list[tuple[str, str]]) -> dict[str, Any]:
+    """A point divides only after the name of a layer, since joined columns have names such as `assets.id`."""
+    columns: dict[str, Any] = {}
+    for name, field in pairs:
+        role, _, column = name.partition(".")
+        if column and role in ("cables", *POINT_LAYERS):
+            columns.setdefault(role, {})[column] = field
+        else:
+            columns[name] = field
+    return columns
+
+
+def _types(layer: Layer) -> dict[str, dict[str, Any]]:
+    """From a table with a row for each type, and pandapower's names for its columns."""
+    from ..gis.sources import load
+
+    (table,) = load(layer, "types")
+    table = table.rename(columns=lambda name: str(name).strip().lower())
+    if not (named := [column for column in ("name", "std_type") if column in table]):
+        found = listing("column", table.columns)
+        raise refusal("bad_layer", f"{layer[0]} has {found}. Call the column of the types' names 'name'.")
+    names = table.pop(named[0]).astype(str).str.strip()
+    if len(twice := names[names.duplicated()]):
+        raise refusal("bad_layer", f"{layer[0]} lists {listing('type', twice)} more than once. Keep one row of each.")
+    return {
+        name: {field: value for field, cell in row.items() if pd.notna(value := _value(cell))}
+        for name, row in zip(names, table.to_dict("records"), strict=True)
+    }
+
+
+def _value(cell: Any) -> Any:
+    """A number with a decimal point or comma, or else the text. No figure of a cable has a separator of thousands."""
+    value = number(cell, "," if "," in str(cell) else ".")
+    return cell if value is None else value
