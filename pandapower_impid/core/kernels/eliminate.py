@@ -3,9 +3,12 @@
 An unknown reading moves a snapshot's residuals along one direction n, so integrating it out lowers their precision
 W by rank one: W - l l', with l = W n / sqrt(n' W n + 1 / variance). Several unknowns are the steps of a Cholesky
 factorisation of Q = N' W N. The first M directions are the sensors' own, so l is the first M entries of a factor row.
+
+Arrays are copied in plain loops: an assignment to a slice takes seconds to compile, for the text of its error alone.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Bools, Floats, Ints
 from .compiler import REORDERED, compiled
@@ -13,14 +16,25 @@ from .compiler import REORDERED, compiled
 SPENT = 1e-9  # a direction with this share of its precision left has been integrated out with the others
 
 _compiled = compiled(REORDERED - {"arcp"})
+_inner = compiled(REORDERED - {"arcp"}, inner=True)
 
 
-@_compiled
+@_inner
+def _doubled(rows: NDArray) -> NDArray:
+    longer = np.empty((2 * len(rows), rows.shape[1]), rows.dtype)
+    for i in range(len(rows)):
+        for m in range(rows.shape[1]):
+            longer[i, m] = rows[i, m]
+    return longer
+
+
+@_inner
 def _factor_row(q: Floats, prior: Floats, factor: Floats, left: Floats, k: int, j: int) -> float:
     """Fill row k of the factor for direction j, and what is `left` of Q's diagonal after it. Returns the pivot."""
     pivot = np.sqrt(left[k, j] + prior[j]) if left[k, j] > SPENT * q[j, j] else np.inf
     row = factor[k]
-    row[:] = q[j]
+    for m in range(len(row)):
+        row[m] = q[j, m]
     for i in range(k):
         above, weight = factor[i], factor[i, j]
         for m in range(len(row)):
@@ -31,7 +45,7 @@ def _factor_row(q: Floats, prior: Floats, factor: Floats, left: Floats, k: int, 
     return pivot
 
 
-@_compiled
+@_inner
 def _worst_spike(q: Floats, u: Floats, left: Floats, missing: Bools, limit: Floats, least: Floats) -> int:
     """A power can look just like one sensor's voltage. The voltages come first, and keep a near tie."""
     worst, score = -1, 0.0
@@ -68,23 +82,22 @@ def eliminate(
     count, size = u.shape
     depth = most_spikes + 1
     for t in range(count):
-        depth = max(depth, (missing[t].sum() if kept[t] else 0) + most_spikes + 1)
-    factor, left = np.empty((depth, size)), np.empty((depth + 1, size))
-    left[0] = np.diag(q)
-    direction, pivot, step, stored = (
-        np.empty(depth, np.int64),
-        np.empty(depth),
-        np.empty(depth),
-        np.empty(depth, np.int64),
-    )
+        gaps = 0
+        for m in range(size):
+            gaps += missing[t, m]
+        depth = max(depth, gaps * kept[t] + most_spikes + 1)
+    factor, left, flat = np.empty((depth, size)), np.empty((depth + 1, size)), np.empty(size)
+    for m in range(size):
+        left[0, m], flat[m] = q[m, m], 0.0
+    direction, stored = np.empty(depth, np.int64), np.empty(depth, np.int64)
+    pivot, step = np.empty(depth), np.empty(depth)
     rows, spans = np.empty((16, sensors)), np.empty((16, 2), np.int64)
-    flat = np.zeros(size)
     written, reusable, log_factor = 0, 0, 0.0
 
     for t in range(count):
         if not kept[t]:
             continue
-        k, position, gaps, log_here = 0, 0, 0, 0.0
+        k, position, gaps, log_here = np.intp(0), 0, 0, 0.0  # a literal k would compile _factor_row twice
         while True:
             while position < len(order) and not missing[t, order[position]]:
                 position += 1
@@ -97,8 +110,10 @@ def eliminate(
                 direction[k], reusable = j, gaps
                 pivot[k] = _factor_row(q, prior if gap else flat, factor, left, k, j)
                 if written == len(rows):
-                    rows, spans = np.concatenate((rows, rows)), np.concatenate((spans, spans))
-                rows[written], spans[written, 0], stored[k] = factor[k, :sensors], t, written
+                    rows, spans = _doubled(rows), _doubled(spans)
+                for m in range(sensors):
+                    rows[written, m] = factor[k, m]
+                spans[written, 0], stored[k] = t, written
                 written += 1
             spans[stored[k], 1] = t + 1
             step[k] = u[t, j] / pivot[k]
