@@ -13,13 +13,16 @@ from .adapters.tables import Net
 __all__ = ["hide_types", "ieee_feeder"]
 
 PER_KM = ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
+# pandapower's NAYY 4x50 SE and NAYY 4x150 SE: ohm per km, and kA. Between and beyond them, a power law.
+RATED = np.log([[0.642, 0.208], [0.142, 0.270]])
 
 
 def ieee_feeder() -> Net:
     """The IEEE European LV feeder without its unloaded stubs, and with each run of one cable type as one line.
 
     An ext_grid feeds it at the LV busbar, bus 0. Each of the 55 customers is a balanced load, and `net.load.phase`
-    holds the phase that it has in the original. Coordinates are in metres. The ampacities are placeholders.
+    holds the phase that it has in the original. Coordinates are in metres. The original has no ampacities,
+    so they follow from the resistances, as those of pandapower's NAYY cables do.
     """
     return copy.deepcopy(_reduced())
 
@@ -76,8 +79,9 @@ def _add_lines(net: Net, full: Net, runs: list[tuple[list[int], list[int]]], num
     first = full.line.loc[[lines[0] for lines, _ in runs]]
     for name in sorted(set(first.std_type)):
         # The source holds single precision: 1.15 comes as 1.149999976
-        values = {key: round(float(full.std_types["line"][name][key]), 5) for key in (*PER_KM, "max_i_ka")}
-        pp.create_std_type(net, {**values, "type": "cs"}, name)
+        values = {key: round(float(full.std_types["line"][name][key]), 5) for key in PER_KM}
+        max_i_ka = np.exp(np.polyval(np.polyfit(*RATED, 1), np.log(values["r_ohm_per_km"])))
+        pp.create_std_type(net, {**values, "max_i_ka": round(float(max_i_ka), 3), "type": "cs"}, name)
     pp.create_lines(
         net,
         number[[buses[0] for _, buses in runs]].tolist(),

@@ -8,6 +8,8 @@ from nets import exact_runpp
 from pandapower.networks import ieee_european_lv_asymmetric
 
 from pandapower_impid.cli import main
+from pandapower_impid.core.kernels.ahead import compile_sampler
+from pandapower_impid.core.kernels.regrow import grow, sample
 from pandapower_impid.demo import hide_types, ieee_feeder
 
 
@@ -43,13 +45,30 @@ def test_hiding_leaves_no_trace_of_the_types_and_spares_the_original():
     assert (hidden.line.filter(like="_per_km").nunique() == 1).all()
 
 
-def test_the_demo_finds_the_types_and_spares_an_earlier_run(tmp_path, monkeypatch, capsys):
+def test_ampacities_are_like_those_of_pandapowers_cables():
+    stock = pd.DataFrame(pp.create_empty_network().std_types["line"]).T.filter(like="NAYY", axis=0)
+    types = pd.DataFrame(ieee_feeder().std_types["line"]).T.sort_values("r_ohm_per_km")
+    assert types.max_i_ka.is_monotonic_decreasing and 0.08 < types.max_i_ka["2c_16"] < 0.12
+    assert stock.max_i_ka["NAYY 4x50 SE"] < types.max_i_ka["4c_70"] < stock.max_i_ka["NAYY 4x120 SE"]
+
+
+def test_the_demo_ends_with_an_audit_and_spares_an_earlier_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "impid-demo").mkdir()
-    assert main(["demo", "--days", "2"]) == 0
+    assert main(["demo", "--days", "3"]) == 0
+    said = capsys.readouterr()
     table = pd.read_csv("impid-demo-2/beside_truth.csv")
     assert table.true_type.tolist() == ieee_feeder().line.std_type.tolist()
-    right = table.found_type == table.true_type
-    assert right.sum() >= 70 and right[table.status == "identified"].mean() >= 0.95
-    assert f"for {right.sum()} of 116 lines" in capsys.readouterr().out
+    assert table.recorded_type.tolist() == pp.from_json("impid-demo-2/net.json").line.std_type.tolist()
+    right, wrong = table.found_type == table.true_type, table.recorded_type != table.true_type
+    assert right[table.status == "identified"].mean() >= 0.95 and f"for {right.sum()} of 116 lines" in said.out
+    caught = (table.doubted & wrong).sum()
+    assert caught >= 5 and table.doubted[~wrong].sum() <= 2 and f"catches {caught} of the 6 wrong" in said.out
+    assert set(pd.read_csv("impid-demo-2/readings.csv").phase) == set("abc")
     assert (tmp_path / "impid-demo-2/report.html").is_file()
+    assert "fitting and screening the readings, pass 1" in said.err and "weighing the types" in said.err
+
+    # What a first demo compiles ahead is what it then needs; if not, mend the types in core/kernels/ahead.py
+    needed = [kernel._cpu.signatures for kernel in (grow, sample)]
+    compile_sampler(4)
+    assert [kernel._cpu.signatures for kernel in (grow, sample)] == needed

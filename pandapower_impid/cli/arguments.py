@@ -82,8 +82,8 @@ def make_parser() -> ArgumentParser:
     command(
         "demo",
         "try it on the IEEE European LV feeder, with simulated readings",
-        "Simulate households on the IEEE European LV feeder, hide its cable types,\n"
-        "identify them, and print the result beside the truth.",
+        "Simulate households with imperfect meters on the IEEE European LV feeder, spoil some\n"
+        "of its records, and print the audit beside the truth.",
         "",
         _demo,
     )
@@ -111,7 +111,7 @@ def _demo(parser: ArgumentParser) -> None:
     add = parser.add_argument
     _folder(add, "where to write (default: a new folder impid-demo)")
     add("--days", type=_whole(1, 366), default=7, metavar="N", help="of quarter-hour readings (default: 7)")
-    add("--unbalanced", action="store_true", help="put each household on its own phase")
+    add("--unbalanced", action=BooleanOptionalAction, help="single-phase households (default, except for polytope)")
     _method_name(add, "polytope gets the paper's 10 exact snapshots")
     _seed(add)
 

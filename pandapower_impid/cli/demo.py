@@ -1,10 +1,13 @@
 """`impid demo`."""
 
+import copy
 import sys
 from argparse import Namespace
 from itertools import count
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
@@ -15,37 +18,42 @@ from ..output import check_folder, whole_folder, write_csv
 from ..result import Result
 from ..simulate import simulate_measurements
 from .console import Exit, show_findings, step
-from .folder import REPORT, write_results
+from .folder import map_crs, write_results
 from .inputs import make_method
+from .summary import what_to_do
 
 FOLDER = "impid-demo"
-ROWS = 15
-VOLTAGE_STEP_V = 0.1
+METERS: dict[str, Any] = {"averaged": True, "voltage_step_v": 0.1, "gain_std": 0.002, "gaps": 0.01, "spikes": 0.0005}
+LENGTH_STD = 0.03
+WRONG_RECORDS, LEAST_KM, LEAST_FACTOR = 6, 0.01, 1.3  # on lines this long, and this far off in resistance
+SOURCE = {"s_sc_max_mva": 20.0, "rx_max": 0.1}  # the original's transformer, of 800 kVA and 4 %
+CRS = "EPSG:27700"  # the original names none; in the British grid its coordinates lie near Manchester
 
 
 def run(args: Namespace) -> Exit:
     folder = args.output or _free_name(args.overwrite)
     check_folder(folder, args.overwrite)
     truth = ieee_feeder()
-    meas = _simulate(truth, args)
-    net = hide_types(truth)
-    step(args, f"Identifying its {len(net.line)} lines, with their types hidden (a first run also compiles its code)")
+    truth["crs"], truth.bus.loc[0, "name"] = CRS, "Station"
+    truth.ext_grid = truth.ext_grid.assign(**SOURCE)
+    net, meas, length_std = (_as_in_the_paper if args.method == "polytope" else _as_in_the_field)(truth, args)
     method = make_method(args.method, [])
-    result = estimate_impedances(net, meas, method=method, length_std=0.0, seed=args.seed, progress=False)
+    result = estimate_impedances(net, meas, None, method, length_std, args.seed, progress=not args.quiet)
 
     step(args, f"Writing {folder}")
-    comparison = _beside_truth(result, truth)
+    comparison, crs = _beside_truth(result, truth), map_crs(None, net)
     with whole_folder(folder, args.overwrite) as stage:
-        write_results(result, stage, meas, solutions=3)
+        write_results(result, stage, meas, 3, crs)
         write_csv(comparison, stage / "beside_truth.csv")
         pp.to_json(net, str(stage / "net.json"))
         meas.to_csv(stage / "readings.csv", index=False)
 
-    print(f"\n{_excerpt(comparison)}\n\n{_verdict(comparison)}")
-    show_findings(result.findings, sys.stdout)
-    print(f"\nReport: {folder / REPORT}")
+    show_findings([finding for finding in result.findings if finding.severity != "info"], sys.stdout)
+    print(f"\n{_verdict(comparison)}\n")
+    if comparison.recorded_type.notna().any():
+        print(f"{_audit(comparison)}\n")
     files = f"{folder / 'net.json'} {folder / 'readings.csv'}"
-    print(f"Try its input yourself; the lengths are exact: impid estimate {files} --length-std 0 -o out")
+    print(f"{what_to_do(result, folder)}\n\nTry its input yourself: impid estimate {files} -o out")
     return Exit.DONE
 
 
@@ -54,15 +62,32 @@ def _free_name(overwrite: bool) -> Path:
     return next(name for name in names if overwrite or not name.exists())
 
 
-def _simulate(truth: Net, args: Namespace) -> pd.DataFrame:
-    feeder = f"the IEEE European LV feeder's {len(truth.load)} households"
-    if args.method == "polytope":
-        step(args, f"Simulating {feeder} as in the paper: 10 exact snapshots")
-        return simulate_measurements(truth, snapshots=10, unbalanced=args.unbalanced, seed=args.seed)
-    step(args, f"Simulating {feeder}: {args.days * 96} quarter-hours, voltages rounded to {VOLTAGE_STEP_V} V")
-    return simulate_measurements(
-        truth, days=args.days, unbalanced=args.unbalanced, voltage_step_v=VOLTAGE_STEP_V, seed=args.seed
-    )
+def _as_in_the_paper(truth: Net, args: Namespace) -> tuple[Net, pd.DataFrame, float]:
+    """The operator's net, its readings, and the relative error of its lengths."""
+    step(args, "Simulating the IEEE European LV feeder as in the paper: 10 exact snapshots, and no records")
+    meas = simulate_measurements(truth, snapshots=10, unbalanced=bool(args.unbalanced), seed=args.seed)
+    return hide_types(truth), meas, 0.0
+
+
+def _as_in_the_field(truth: Net, args: Namespace) -> tuple[Net, pd.DataFrame, float]:
+    unbalanced = args.unbalanced is not False
+    households = f"{len(truth.load)} {'single-phase' if unbalanced else 'balanced'} households"
+    step(args, f"Simulating the IEEE European LV feeder: {households}, {args.days * 96} quarter-hours")
+    step(args, f"  The meters round to {METERS['voltage_step_v']} V, and have gain errors, gaps and spikes.")
+    step(args, f"  The recorded lengths are some {LENGTH_STD:.0%} off, and {WRONG_RECORDS} recorded types are wrong.")
+    meas = simulate_measurements(truth, days=args.days, unbalanced=unbalanced, whole_net=True, seed=args.seed, **METERS)
+    return _as_recorded(truth, np.random.default_rng(args.seed)), meas, LENGTH_STD
+
+
+def _as_recorded(truth: Net, rng: np.random.Generator) -> Net:
+    """A wrong record names one of the two types that are nearest in resistance, of those that differ noticeably."""
+    net = copy.deepcopy(truth)
+    log_r = np.log(pd.DataFrame(net.std_types["line"]).loc["r_ohm_per_km"].astype(float))
+    for line in rng.choice(net.line.index[net.line.length_km >= LEAST_KM], WRONG_RECORDS, replace=False):
+        away = (log_r - log_r[net.line.std_type[line]]).abs()
+        pp.change_std_type(net, line, str(rng.choice(away[away > np.log(LEAST_FACTOR)].nsmallest(2).index)))
+    net.line["length_km"] *= 1 + LENGTH_STD * rng.standard_normal(len(net.line))
+    return net
 
 
 def _beside_truth(result: Result, truth: Net) -> pd.DataFrame:
@@ -76,22 +101,29 @@ def _beside_truth(result: Result, truth: Net) -> pd.DataFrame:
         "found_r_mohm": lines.r_ohm * 1e3,
         "status": lines.status,
         "reason": lines.reason,
+        "name": true["name"],
+        "recorded_type": lines.recorded_std_type,
+        "doubted": lines.index.isin(result.audit().index),
     }
     return pd.DataFrame(columns).rename_axis("line")
 
 
-def _excerpt(comparison: pd.DataFrame) -> str:
-    """Evenly spaced rows, so that the choice flatters nothing."""
-    rows = comparison.iloc[:: -(-len(comparison) // ROWS)].reset_index()
-    table = rows.to_string(index=False, float_format="{:.2f}".format, formatters={"metres": "{:.1f}".format})
-    return f"{table}\n({len(rows)} of {len(comparison)} lines; beside_truth.csv has all)"
+def _audit(comparison: pd.DataFrame) -> str:
+    """All wrong records and all doubted ones, so that misses and false alarms show too."""
+    wrong, doubted = comparison.recorded_type != comparison.true_type, comparison.doubted
+    rows = comparison.loc[wrong | doubted, ["name", "metres", "recorded_type", "true_type", "found_type", "status"]]
+    rows["audit"] = np.where(doubted, np.where(wrong, "caught", "false alarm"), "missed")[wrong | doubted]
+    return (
+        f"The audit catches {(wrong & doubted).sum()} of the {wrong.sum()} wrong records, "
+        f"and doubts {(doubted & ~wrong).sum()} of the {(~wrong).sum()} right ones:\n"
+        f"{rows.to_string(index=False, float_format='{:.0f}'.format)}"
+    )
 
 
 def _verdict(comparison: pd.DataFrame) -> str:
     right, sure = comparison.found_type == comparison.true_type, comparison.status == "identified"
-    by_length = comparison.metres[right].sum() / comparison.metres.sum()
     return (
-        f"The likeliest type is the true one for {right.sum()} of {len(right)} lines, {by_length:.0%} of the length.\n"
+        f"The likeliest type is the true one for {right.sum()} of {len(right)} lines.\n"
         f"Called identified: {sure.sum()} lines, of which {(right & sure).sum()} are right.\n"
         f"Left open: {(~sure).sum()} lines. Their probabilities promise {comparison.probability[~sure].sum():.0f} "
         f"right, and {(right & ~sure).sum()} are."

@@ -8,14 +8,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..adapters.tables import Net
 from ..estimate import estimate_impedances
 from ..execution.checkpoint import finished_feeders
 from ..execution.workers import process_pool
-from ..findings import ImpidError, refusal
+from ..findings import refusal
 from ..output import STAGE, check_folder, whole_folder
-from .console import MOST_OF_A_KIND, Exit, exit_code, say, show_findings, step, told_warnings
-from .folder import write_results
+from .console import MOST_OF_A_KIND, Exit, exit_code, say, show_findings, step
+from .folder import map_crs, write_results
 from .inputs import assumptions, make_method, read_inputs
 from .summary import what_to_do
 
@@ -29,7 +28,7 @@ def run(args: Namespace) -> Exit:
     method = make_method(args.method, args.set)
     net, meas = read_inputs(args)
     options = assumptions(args, net) | {"seed": args.seed, "device": args.device}
-    crs = _map_crs(args.crs, net)
+    crs = map_crs(args.crs, net)
 
     with _checkpoint(args) as checkpoint:
         with _executor(args) as executor:
@@ -101,20 +100,3 @@ def _connect(address: str) -> Any:
     except (OSError, ValueError, TypeError) as error:
         message = f"No Dask scheduler answers at {address} ({error}). Give the address that `dask scheduler` prints."
         raise refusal("executor_failed", message) from error
-
-
-def _map_crs(asked: str | None, net: Net) -> Any:
-    """That of the GeoPackage, or None for no such file. What stops it or casts doubt on it is said before the fit."""
-    from ..gis.export import placed_routes
-
-    crs = net.get("crs") if asked is None else asked
-    try:
-        if crs is not None:
-            with told_warnings():
-                placed_routes(net, crs)
-    except ImpidError as error:
-        if asked is not None:
-            raise
-        say(f"There will be no lines.gpkg: {error.findings[0].message}")
-        return None
-    return crs

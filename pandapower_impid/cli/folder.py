@@ -19,6 +19,23 @@ REPORT = "report.html"
 MOST_LABELS = 200  # in one cell; the saved result has them all
 
 
+def map_crs(asked: str | None, net: Net) -> Any:
+    """That of the GeoPackage, or None for no such file. What stops it or casts doubt on it is said before the fit."""
+    from ..gis.export import placed_routes
+
+    crs = net.get("crs") if asked is None else asked
+    try:
+        if crs is not None:
+            with told_warnings():
+                placed_routes(net, crs)
+    except ImpidError as error:
+        if asked is not None:
+            raise
+        say(f"There will be no lines.gpkg: {error.findings[0].message}")
+        return None
+    return crs
+
+
 def write_results(result: Result, folder: Path, meas: Any, solutions: int, crs: Any = None) -> None:
     """`meas` are the readings that the report validates against, or None."""
     result.save(folder / INSIDE_OUTPUT)

@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import subprocess
 import sys
 import warnings
 from argparse import Namespace
@@ -10,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 
+from ..core.kernels.threads import thread_count
 from ..findings import ImpidError
 from .arguments import make_parser
 from .console import Exit, say, show_findings
@@ -45,10 +47,25 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: Namespace) -> Exit:
-    with _chatter(args.debug):
+    with _chatter(args.debug), _compiling_ahead(args):
         code = import_module(f"{__package__}.{args.command}").run(args)
     sys.stdout.flush()
     return code
+
+
+@contextmanager
+def _compiling_ahead(args: Namespace) -> Iterator[None]:
+    """The demo is most users' first run, so a second core compiles its sampler meanwhile, if it can."""
+    if args.command != "demo" or args.method != "posterior" or thread_count() < 2:
+        yield
+        return
+    parts = "2" if args.unbalanced is False else "4"
+    command = [sys.executable, "-P", "-m", "pandapower_impid.core.kernels.ahead", parts]
+    with subprocess.Popen(command, stderr=None if args.debug else subprocess.DEVNULL) as compiler:
+        try:
+            yield
+        finally:
+            compiler.kill()
 
 
 @contextmanager

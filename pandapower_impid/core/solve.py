@@ -1,7 +1,9 @@
 """One feeder from readings to estimate. This is what a worker runs."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import count
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -46,6 +48,7 @@ class Job:
     seed: int
     device: str
     threads: int | None = None
+    tell: Callable[[str], None] = logger.debug  # is told each stage as it begins
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,19 @@ class Outcome:
 def solve(job: Job) -> Outcome:
     """Never raises, so that one feeder cannot sink the others."""
     findings: list[Finding] = []
+    fits = count(1)
+
+    def regress(model: Model) -> Fit:
+        job.tell(f"fitting and screening the readings, pass {next(fits)}")
+        return job.method._regress(model)
+
     try:
         with threads(job.threads):
-            fit, findings = screen(Model(job.feeder, job.meters), job.method._regress)
+            fit, findings = screen(Model(job.feeder, job.meters), regress)
             rng = np.random.default_rng([job.seed, abs(job.feeder.root_bus)])
+            job.tell("weighing the types")
             estimate = job.method._identify(fit, rng, job.device)
+            job.tell("testing what the readings determine")
             reason = np.where(_rests_on_prior(fit, estimate), PRIOR_ONLY, identifiability(fit.model).reason)
     except ImpidError as error:
         return Outcome((*findings, *error.findings))

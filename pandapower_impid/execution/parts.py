@@ -1,11 +1,15 @@
 """Solving the feeders of a study: here or on workers, with a progress bar, and with a checkpoint to resume from."""
 
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
+
+from numba.core import event
 
 from ..adapters.study import Part, Study
 from ..core.measurement.model import Model
@@ -14,6 +18,8 @@ from .workers import Workers, solve
 
 Item = TypeVar("Item")
 Solved = tuple[Part, Outcome | None]
+
+BAR = "{desc}: {n_fmt}/{total_fmt} |{bar:10}| {elapsed}<{remaining}{postfix}"  # without the rate, so that a stage fits
 
 
 def solve_parts(
@@ -34,14 +40,41 @@ def solve_parts(
         kept = Checkpoint(Path(checkpoint), study, method, seed, device)
 
     def job(model: Model) -> Job:
-        return Job(model.feeder, model.meters, method, seed, device)
+        job = Job(model.feeder, model.meters, method, seed, device)
+        return job if workers else replace(job, tell=stages.begin)
 
     known = ((part, kept.load(part.root_bus) if kept and part.model else None) for part in study.parts())
     solved = _here(known, job) if workers is None else _spread(known, job, workers)
-    for part, outcome in with_bar(solved, len(study.trees), progress, "Identifying", "feeder"):
-        if kept and outcome:
-            kept.save(part.root_bus, outcome)
-        yield part, outcome
+    stages = _Stages(bar := with_bar(solved, len(study.trees), progress, "Identifying", "feeder"))
+    with event.install_listener("numba:compile", stages):
+        for part, outcome in bar:
+            if kept and outcome:
+                kept.save(part.root_bus, outcome)
+            stages.begin("")
+            yield part, outcome
+
+
+class _Stages(event.Listener):
+    """Says beside the bar, if there is one, what is being done to the present feeder, and when that needs compiling."""
+
+    def __init__(self, bar: Any) -> None:
+        self._show = getattr(bar, "set_postfix_str", lambda text: None)
+        self._stage, self._depth, self._shown = "", 0, 0.0
+
+    def begin(self, stage: str) -> None:
+        self._stage = stage
+        self._show(stage)
+
+    def on_start(self, _: object) -> None:
+        self._depth += 1
+        if time.monotonic() > self._shown + 1:  # a kernel has many parts, which keep the bar's clock running
+            self._shown = time.monotonic()
+            self._show("compiling, which only a first run needs")
+
+    def on_end(self, _: object) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self._show(self._stage)
 
 
 def _here(known: Iterable[Solved], job: Callable[[Model], Job]) -> Iterator[Solved]:
@@ -72,4 +105,4 @@ def with_bar(items: Iterable[Item], total: int, progress: bool | None, title: st
     # The text bar also serves notebooks, where the graphical one would need ipywidgets
     from tqdm import tqdm
 
-    return tqdm(items, title, total, leave=bool(progress), unit=unit)
+    return tqdm(items, title, total, leave=bool(progress), unit=unit, bar_format=BAR if total else None)

@@ -51,6 +51,10 @@ class Kernel:
             parts = min(count, thread_count())
             thread_map(lambda i: self._cpu(i * count // parts, (i + 1) * count // parts, 1, *args), range(parts))
 
+    def compile(self, *args: Any) -> None:
+        """Have the CPU's code ready for arguments of these types."""
+        self._cpu(0, 0, 1, *args)
+
     @cached_property
     def _cpu(self) -> Callable[..., None]:
         return compiled(REORDERED)(self.body)
