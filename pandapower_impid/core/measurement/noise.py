@@ -125,9 +125,9 @@ def with_remainder(model: NoiseModel, noise: Noise, scatter: Floats, count: floa
     whiten = solve_triangular(root, contrasts.T, lower=True)
     seen, axes = np.linalg.eigh(whiten @ scatter @ whiten.T)
     ratio = len(seen) / count
-    least, most = (1 - min(ratio, 1) ** 0.5) ** 2, (1 + ratio**0.5) ** 2
+    least, most = (1 - ratio**0.5) ** 2 if ratio < 0.5 else -np.inf, (1 + ratio**0.5) ** 2
     # A direction that was picked for its small scatter shows more in other readings
-    lowered = np.maximum(seen / max(1 - ratio, 1e-9) ** 2, (axes.T @ whiten) ** 2 @ floor**2).clip(max=1)
+    lowered = np.maximum(seen / max(1 - ratio, 0.5) ** 2, (axes.T @ whiten) ** 2 @ floor**2).clip(max=1)
     change = np.where(seen < least, lowered - 1, (seen - most).clip(0))
     directions = contrasts @ root @ axes
     return replace(noise, remainder=directions * change @ directions.T)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ..tracks import P, Source
-from .lags import STRETCHES, Response, changes, clock_lags, own_part
+from .lags import STRETCHES, Response, changes, clock_lags, own_part, usable
 from .series import END, MIDDLE, SAME, SPOT, START, Series, Windows, means_of
 
 LEAST_WINDOWS = 6 * STRETCHES
@@ -45,12 +45,15 @@ def _with_kinds(series: list[Series], members: list[Source]) -> list[Series]:
     options = list(product(*([each.stated] if each.stated else MIDDLE for each in (voltage, power))))
     coarser = max(power, voltage, key=lambda each: each.interval)
     windows = Windows.over(series, coarser.interval, coarser.edge)
-    if len(options) == 1 or min(windows.count, len(coarser.stamps)) < LEAST_WINDOWS:
+    if len(options) == 1 or len(coarser.stamps) < LEAST_WINDOWS:
         return series
     levels, powers = means_of(voltages, windows), means_of([pairs[source][1] for source in members], windows)
     own = [place[pairs[source][0].column] for source in members]
     phases = np.array([each.phase for each in voltages])
-    response = Response.of(own_part(changes(levels), phases)[:, own], changes(powers))
+    drops = own_part(changes(levels), phases)[:, own]
+    if len(usable(drops)) < LEAST_WINDOWS:
+        return series
+    response = Response.of(drops, changes(powers))
 
     def moved(each: Series, kind: str) -> float:
         return (MIDDLE[kind] - MIDDLE[each.kind]) * each.interval / windows.length
@@ -108,12 +111,12 @@ def _with_clocks(series: list[Series], length: float) -> list[Series]:
     voltages = [each for each in series if each.is_voltage]
     sources = list(dict.fromkeys(each.source for each in voltages))
     windows = Windows.over(series, length, voltages[0].edge if voltages else 0.0)
-    if len(sources) < 2 or min(windows.count, np.median([len(each.stamps) for each in voltages])) < LEAST_WINDOWS:
+    if len(sources) < 2 or len(usable(moves := changes(means_of(voltages, windows)))) < LEAST_WINDOWS:
         return series
     number = {source: at for at, source in enumerate(sources)}
     meter = np.array([number[each.source] for each in voltages])
-    local, overall = clock_lags(changes(means_of(voltages, windows)), meter)
-    # Lags against the neighbours are the sharper test, since whole phases are tied to each other only loosely
+    local, overall = clock_lags(moves, meter, np.array([each.phase for each in voltages]))
+    # Lags against the neighbours are the sharper test, since the errors of a chain of pairs add up
     shows = ((local.sigmas > SIGMAS) & (np.abs(local.size) > 2 * SAME)).any(1, keepdims=True)
     if not shows.any():
         return series

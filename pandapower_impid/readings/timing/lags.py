@@ -22,12 +22,12 @@ class Response:
     """Of K voltages to their own meters' powers, and last of all together."""
 
     taps: Floats  # (K + 1, TAPS) the coefficients
-    pulls: Floats  # (STRETCHES, K + 1, TAPS) what each stretch adds to their errors
+    covariance: Floats  # (K + 1, TAPS, TAPS)
 
     @classmethod
     def of(cls, voltage: Floats, power: Floats) -> "Response":
         """From the (T, K) changes of both, 0 in gaps."""
-        rows = _stretches(len(voltage))
+        rows = _stretches(voltage)
         y, x = voltage[rows].transpose(0, 2, 1), np.stack([power[rows + tap].transpose(0, 2, 1) for tap in TAPS], 2)
         x = x * (y != 0)[:, :, None]
         weight = 1 / ((y**2).mean((0, 2)) * (x**2).mean((0, 2, 3))).clip(1e-300) ** 0.5 * y.any((0, 2))
@@ -43,13 +43,20 @@ class Response:
         inverse = np.linalg.pinv(gram.sum(0), hermitian=True)
         taps = np.einsum("kab,kb->ka", inverse, cross.sum(0))
         pulls = np.einsum("kab,skb->ska", inverse, cross - np.einsum("skab,kb->ska", gram, taps))
-        return cls(taps, pulls)
+        # The scatter between stretches misses the error of a few large changes, which the coefficients fit exactly
+        noise = (y**2).sum((0, 2)) / np.count_nonzero(y, axis=(0, 2)).clip(1) * weight
+        of_noise = inverse * np.r_[noise, 0][:, None, None]
+        return cls(taps, np.einsum("ska,skb->kab", pulls, pulls) + of_noise / 2)
+
+    def _sigmas(self, contrasts: Floats, least: Floats | float = 0.0) -> Floats:
+        """(..., K + 1) of (..., TAPS) combinations of the coefficients."""
+        variance = np.einsum("...a,kab,...b->...k", contrasts, self.covariance, contrasts) + least**2
+        return np.abs(contrasts @ self.taps.T) / np.sqrt(variance.clip(1e-300))
 
     @property
     def strength(self) -> Floats:
         """(K + 1,) the response itself, in standard errors, of the two neighbouring taps that show it best."""
-        taps, pulls = (a[..., 1:] + a[..., :-1] for a in (self.taps, self.pulls))
-        return (np.abs(taps) / np.linalg.norm(pulls, axis=0).clip(1e-300)).max(1)
+        return self._sigmas(np.eye(len(TAPS))[1:] + np.eye(len(TAPS))[:-1]).max(0)
 
     def deviance(self, lags: Floats) -> Floats:
         """(lags, K + 1) by how many squared standard errors the taps fail to balance about each of some lags.
@@ -58,8 +65,7 @@ class Response:
         """
         arms, size = TAPS - lags[:, None], np.abs(self.taps[:, 1:] + self.taps[:, :-1]).max(1)
         arms = np.array([arms, arms * (3 - 2 * np.abs(arms)).clip(0, 1)])
-        variance = (np.einsum("skt,alt->salk", self.pulls, arms) ** 2).sum(0) + (TOLERANCE * size) ** 2
-        return ((arms @ self.taps.T) ** 2 / variance.clip(1e-300)).max(0)
+        return self._sigmas(arms, TOLERANCE * size).max(0) ** 2
 
 
 @dataclass(frozen=True)
@@ -82,19 +88,20 @@ class Trend:
         return cls(size, np.abs(size) / scatter * np.sqrt(squares))
 
 
-def clock_lags(changes: Floats, meter: Ints) -> tuple[Trend, Trend]:
+def clock_lags(changes: Floats, meter: Ints, phase: Ints) -> tuple[Trend, Trend]:
     """By how much each meter's voltages belong later than those most like them; and than those of the typical meter.
 
-    From the (T, M) changes of the voltages, 0 in gaps, and each one's meter.
+    From the (T, M) changes of the voltages, 0 in gaps, and each one's meter and phase. Only those on one phase
+    are compared, since the phases' own slow swings may lead one another.
     """
-    rows, member = _stretches(len(changes)), np.eye(meter.max() + 1)[meter]
+    rows, member = _stretches(changes), np.eye(meter.max() + 1)[meter]
     unit = changes / np.linalg.norm(changes[rows.ravel()], axis=0).clip(1e-300)
     now = unit[rows].swapaxes(1, 2)
     likeness, next_, second = (now @ unit[rows]).sum(0), now @ unit[rows + 1], (now @ unit[rows + 2]).sum(0)
     # With y = (1 - d) x[t] + d x[t + 1], the covariances at lags 1 and -1 differ by d times those at 0 and 2
     beside = np.abs(next_.sum(0) - next_.sum(0).T)
     slope = (likeness + beside - (second + second.T) / 2).clip(LEAST_LIKENESS)
-    alike = np.hypot(likeness.clip(0), beside).clip(max=0.95) * (meter[:, None] != meter)
+    alike = np.hypot(likeness.clip(0), beside).clip(max=0.95) * (meter[:, None] != meter) * (phase[:, None] == phase)
     weight = alike**2 / (1 - alike**2) * (alike > LEAST_LIKENESS)
     pulls = STRETCHES * ((next_ - next_.swapaxes(1, 2)) * (weight / slope)).sum(2) @ member
     pairs = member.T @ weight @ member
@@ -120,8 +127,14 @@ def own_part(voltage: Floats, group: Ints) -> Floats:
     return (voltage - voltage @ others / (1.0 * read @ others).clip(1)) * read
 
 
-def _stretches(count: int) -> Ints:
-    """(STRETCHES, length) rows that leave room for the taps."""
-    usable = count - 2 * TAPS.max()
-    length = min(usable, MOST_WINDOWS) // STRETCHES
-    return TAPS.max() + np.linspace(0, usable - length, STRETCHES).astype(int)[:, None] + np.arange(length)
+def usable(changes: Floats) -> Ints:
+    """The rows of (T, K) changes that are no gap, and leave room for the taps."""
+    reach = TAPS.max()
+    return reach + np.flatnonzero(changes[reach:-reach].any(1))
+
+
+def _stretches(changes: Floats) -> Ints:
+    """(STRETCHES, length) rows"""
+    rows = usable(changes)
+    length = min(len(rows), MOST_WINDOWS) // STRETCHES
+    return rows[np.linspace(0, len(rows) - length, STRETCHES).astype(int)[:, None] + np.arange(length)]
