@@ -55,6 +55,7 @@ def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) 
     change = 1.0
     for _ in range(rounds - 1):
         point = _moved(fit, spread_over_lines(model, fit.chain_ohm))
+        prior = blocks.broad_prior(model.feeder, fit.chain_ohm)
         # While the misfit falls fast, a true peak of power may have been taken for a spike, so all are tried again
         before, fit = fit, _round(readings if change < 0.2 else fit.readings, fit.known, prior, point, fit)
         readings_used = fit.kept.sum() * len(model.sensors)

@@ -14,7 +14,7 @@ from scipy import sparse
 from ..arrays import Complexes, Floats, Ints
 from ..inference.gaussian import Gaussian
 from ..network.earthing import Neutral
-from ..network.feeder import Feeder
+from ..network.feeder import IN_THE_DROP, Feeder
 from ..network.powerflow import Circuit
 from .model import Model
 from .noise import Noise, NoiseModel
@@ -67,11 +67,20 @@ class Block:
     spreads: tuple[float, float] | None = None  # the usual range of a further spread, which the readings are to tell
 
 
-def broad_prior(feeder: Feeder) -> Gaussian:
-    """Wide enough for any type of the library and for cables well outside it: it only keeps the fit well-posed."""
-    allowed = feeder.lines.allowed[:, :, None]
-    std = feeder.chain_ohm((feeder.type_ohm * allowed).max(1) * feeder.lines.leeway[:, None]) - feeder.fixed_ohm
-    return Gaussian(feeder.typical_ohm.ravel(), std.clip(FIXED_OHM_STD).ravel())
+def broad_prior(feeder: Feeder, fitted_ohm: Floats | None = None) -> Gaussian:
+    """Wide enough for any type of the library and for cables well outside it: it only keeps the fit well-posed.
+
+    Where a length is unknown, it takes its size from an earlier (n, D) fit. A prior as wide as all possible lengths
+    would let r and r0 drift far apart where only their sum shows, and the power flow is not linear that far.
+    """
+    lines, mean = feeder.lines, feeder.typical_ohm
+    std = feeder.chain_ohm((feeder.type_ohm * lines.allowed[:, :, None]).max(1)) - feeder.fixed_ohm
+    if fitted_ohm is not None and lines.unknown_length.any():
+        leeway, drop = np.ones(feeder.n_chains), IN_THE_DROP[: feeder.n_parts]
+        np.maximum.at(leeway, feeder.chain, lines.leeway)
+        size = (fitted_ohm @ drop / (mean @ drop).clip(FIXED_OHM_STD)).clip(leeway**-0.5, leeway**2)[:, None]
+        mean, std = mean * size, std * size
+    return Gaussian(mean.ravel(), std.clip(FIXED_OHM_STD).ravel())
 
 
 def impedances(readings: Observations, circuit: Circuit, neutral: Neutral | None) -> Jacobian:
