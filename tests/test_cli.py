@@ -106,7 +106,7 @@ def test_a_geopackage_for_a_stated_crs(inputs):
     geopandas = pytest.importorskip("geopandas")
     assert main(["estimate", *inputs, "-o", "out", "--crs", "nowhere"]) == 3
     assert main(["estimate", *inputs, "-o", "out", "--crs", "EPSG:4326", *QUICK]) == 0
-    layer = geopandas.read_file("out/lines.gpkg")
+    layer = geopandas.read_file("out/lines.gpkg", layer="lines")
     assert (layer.crs.to_epsg(), len(layer), layer.std_type[3]) == (4326, 15, "service 16")
 
 
@@ -223,6 +223,29 @@ def test_check_shows_how_the_readings_were_understood(inputs, capsys):
     assert main(["check", inputs[0], "export.csv", "--good-flag", "ok"]) == 3
     assert main(["check", inputs[0], "export.csv", "--power-timing", "nobody=end"]) == 3
     assert "--power-timing has the key 'nobody'" in capsys.readouterr().err
+
+
+def test_open_points_writes_a_radial_net_and_its_tables(inputs, capsys):
+    net = pp.from_json(inputs[0])
+    tie = pp.create_line(net, 2, 12, 0.03, "main 95", name="tie")
+    net.bus.loc[10, "name"] = "Mill"
+    pp.to_json(net, "meshed.json")
+    assert main(["open-points", "meshed.json", inputs[1], "-o", "net.json", "--length-std", "0.1"]) == 0
+    assert "1 open point" in capsys.readouterr().out
+    assert pp.from_json("net.json").line.query("not in_service").index.tolist() == [tie]
+    assert pd.read_csv("net_lines.csv").query("open").name.tolist() == ["tie"]
+    assert pd.read_csv("net_buses.csv", index_col="customers").root_name["house 14"] == "Mill"
+    assert main(["open-points", "meshed.json", inputs[1], "-o", "meshed.json"]) == 3
+
+
+def test_tree_builds_a_net_from_readings(inputs):
+    pd.read_csv(inputs[1]).query("bus < 10").to_csv("one.csv", index=False)
+    assert main(["tree", "one.csv", "-o", "net.json", "--root", "nobody"]) == 3
+    assert main(["tree", "one.csv", "-o", "net.json", "--root", "0"]) == 0
+    net, true = pp.from_json("net.json"), town(3).line[:5]
+    assert (net.ext_grid.bus.tolist(), net.load.bus.tolist(), len(net.line)) == ([0], [3, 4, 5], 5)
+    r_ohm = [sorted(lines.r_ohm_per_km * lines.length_km) for lines in (net.line, true)]
+    np.testing.assert_allclose(*r_ohm, rtol=0.05)
 
 
 def test_jobs_are_capped_on_windows(monkeypatch):

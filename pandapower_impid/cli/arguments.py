@@ -11,6 +11,8 @@ from .. import __version__
 OPERANDS = {
     "demo": "",
     "layers": "CABLES... -o NET ",
+    "open-points": "NET MEAS... -o NET ",
+    "tree": "MEAS... -o NET ",
     "check": "NET MEAS... ",
     "estimate": "NET MEAS... -o DIR ",
 }
@@ -89,6 +91,22 @@ def make_parser() -> ArgumentParser:
     )
     command("layers", "build a net from the layers of a GIS", LAYERS, LAYERS_EXAMPLES, _layers)
     command(
+        "open-points",
+        "find from the readings where a meshed net is open",
+        "Open each loop, and each path between two stations, where the readings say so. The radial net\n"
+        "is written, and beside it the probabilities of the open lines and of each customer's station.",
+        "example:\n  impid open-points meshed.json readings.csv -o radial.json\n\n",
+        *(_inputs, _net_output, _reading, _assumptions, _line_assumptions, _progress, _seed),
+    )
+    command(
+        "tree",
+        "build the net of one station from its readings alone",
+        "Build a radial net from the readings of one station, with the joints that they support.\n"
+        "Its lines have impedances, but no true lengths.",
+        "example:\n  impid tree readings.csv -o net.json --root substation\n\n",
+        *(_meas, _net_output, _station, _reading, _progress),
+    )
+    command(
         "check",
         "check a net and its readings, and say which lines they can determine",
         "Show how each column is read, list what is wrong with a net and its readings, and say\n"
@@ -102,7 +120,7 @@ def make_parser() -> ArgumentParser:
         "identify the lines, and write tables, nets and a report",
         ESTIMATE,
         ESTIMATE_EXAMPLES,
-        *(_inputs, _output, _reading, _assumptions, _fit, _running),
+        *(_inputs, _output, _reading, _assumptions, _line_assumptions, _fit, _running),
     )
     return parser
 
@@ -113,13 +131,13 @@ def _demo(parser: ArgumentParser) -> None:
     add("--days", type=_whole(1, 366), default=7, metavar="N", help="of quarter-hour readings (default: 7)")
     add("--unbalanced", action=BooleanOptionalAction, help="single-phase households (default, except for polytope)")
     _method_name(add, "polytope gets the paper's 10 exact snapshots")
-    _seed(add)
+    _seed(parser)
 
 
 def _layers(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("cables", nargs="+", metavar="CABLES", help="the layers of cables")
-    _net_output(add)
+    _net_output(parser)
     for role in POINT_LAYERS:
         add(f"--{role}", action="append", default=[], metavar="LAYER", help="a layer of points; repeatable")
     add("--column", metavar="[LAYER.]COLUMN=FIELD", help="what a column holds, as in LEN=length_m", **_PAIRS)
@@ -131,7 +149,15 @@ def _layers(parser: ArgumentParser) -> None:
     _strict(add)
 
 
-def _net_output(add: Callable[..., Any]) -> None:
+def _station(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--root", metavar="METER", help="the meter or the bus at the station, if it has readings")
+    add("--vn-kv", type=float, metavar="KV", help="the rated voltage between phases (default: 0.4)")
+    _power_factor(add)
+
+
+def _net_output(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add("-o", "--output", type=_path, required=True, metavar="NET", help="the JSON file to write")
     add("--overwrite", action="store_true", help="replace it, and the tables beside it")
 
@@ -141,8 +167,12 @@ def _strict(add: Callable[..., Any]) -> None:
 
 
 def _inputs(parser: ArgumentParser) -> None:
+    parser.add_argument("net", type=_path, metavar="NET", help="a net saved by pandapower.to_json or to_excel")
+    _meas(parser)
+
+
+def _meas(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("net", type=_path, metavar="NET", help="a net saved by pandapower.to_json or to_excel")
     add("meas", nargs="+", metavar="MEAS", help="CSV, xlsx or Parquet files, or folders; p_kw=FILE names a wide table")
     _strict(add)
 
@@ -189,25 +219,34 @@ def _assumptions(parser: ArgumentParser) -> None:
     names: dict[str, Any] = {"nargs": "+", "default": []}
     add("--library", action="extend", metavar="TYPE", help="candidate types (default: the fitting std_types)", **names)
     add("--line", action="append", metavar=("INDEX", "TYPE"), help="one line's candidates; one type pins it", **names)
+    _power_factor(add)
+
+
+def _power_factor(add: Callable[..., Any]) -> None:
     add("--power-factor", type=float, metavar="X", help="of meters without reactive power (default: 0.95)")
 
 
-def _fit(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("the fit").add_argument
+def _line_assumptions(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the lines").add_argument
     add("--length-std", metavar="X", help="relative error of lengths, or a column of net.line (default: 0.05)")
     add("--temperature", metavar="C", help="of the conductors, or a column of net.line (default: 20)")
     two: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("R", "X")}
     add("--zero-sequence-ratio", help="r0/r and x0/x of types that state none (default: 4 3)", **two)
     add("--zero-sequence-std", type=float, metavar="X", help="relative error of those ratios (default: 0.3)")
+
+
+def _fit(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("the fit")
+    add = group.add_argument
     _method_name(add, "polytope is the paper's, for readings with little noise")
     add("--set", metavar="NAME=VALUE", help="an option of the method, as in use_records=false; repeatable", **_PAIRS)
-    _seed(add)
+    _seed(group)
 
 
 def _running(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("running")
     group.add_argument("--device", choices=("auto", "cpu", "cuda"), default="auto", help="default: auto")
-    group.add_argument("--progress", action="store_true", default=None, help="show the bar in a log too")
+    _progress(group)
     add = group.add_mutually_exclusive_group().add_argument
     add("-j", "--jobs", type=_whole(1, 1024), metavar="N", help="spread the feeders over N processes")
     add("--scheduler", metavar="ADDRESS", help="spread the feeders over a Dask cluster")
@@ -228,7 +267,12 @@ def _method_name(add: Callable[..., Any], note: str) -> None:
     )
 
 
-def _seed(add: Callable[..., Any]) -> None:
+def _progress(parser: Any) -> None:
+    parser.add_argument("--progress", action="store_true", default=None, help="show the bar in a log too")
+
+
+def _seed(parser: Any) -> None:
+    add = parser.add_argument
     add("--seed", type=_whole(0, 2**63 - 1), default=0, metavar="N", help="of the random numbers (default: 0)")
 
 

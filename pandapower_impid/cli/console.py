@@ -36,12 +36,14 @@ def say(text: str) -> None:
 
 
 @contextmanager
-def told_warnings() -> Iterator[None]:
-    """For doubts that are not among a result's findings. Each is said once."""
+def told_warnings() -> Iterator[list[str]]:
+    """For doubts that are not among a result's findings. Each is said once, and put in the list, after the block."""
+    told: list[str] = []
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", ImpidWarning)
-        yield
-    for message in dict.fromkeys(str(doubt.message) for doubt in doubts if doubt.category is ImpidWarning):
+        yield told
+    told += dict.fromkeys(str(doubt.message) for doubt in doubts if doubt.category is ImpidWarning)
+    for message in told:
         say(f"warning {printable(with_options(message))}")
 
 
@@ -53,6 +55,10 @@ def printable(text: str) -> str:
 def step(args: Namespace, text: str) -> None:
     if not args.quiet:
         say(text)
+
+
+def progress(args: Namespace) -> bool | None:
+    return False if args.quiet else args.progress
 
 
 def show_findings(findings: Sequence[Finding], stream: TextIO, most: int | None = None) -> None:

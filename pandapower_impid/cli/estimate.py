@@ -13,7 +13,7 @@ from ..execution.checkpoint import finished_feeders
 from ..execution.workers import process_pool
 from ..findings import refusal
 from ..output import STAGE, check_folder, whole_folder
-from .console import MOST_OF_A_KIND, Exit, exit_code, say, show_findings, step
+from .console import MOST_OF_A_KIND, Exit, exit_code, progress, say, show_findings, step
 from .folder import map_crs, write_results
 from .inputs import assumptions, make_method, read_inputs
 from .summary import what_to_do
@@ -33,9 +33,8 @@ def run(args: Namespace) -> Exit:
     with _checkpoint(args) as checkpoint:
         with _executor(args) as executor:
             step(args, f"Identifying {len(net.line)} lines")
-            progress = False if args.quiet else args.progress
             result = estimate_impedances(
-                net, meas, method=method, executor=executor, progress=progress, checkpoint=checkpoint, **options
+                net, meas, method=method, executor=executor, progress=progress(args), checkpoint=checkpoint, **options
             )
         step(args, f"Writing {args.output}")
         with whole_folder(args.output, args.overwrite) as stage:

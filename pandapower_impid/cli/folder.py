@@ -1,6 +1,8 @@
-"""The output folder of `impid estimate` and `impid demo`."""
+"""What the commands write: a folder of results, or a net with tables beside it."""
 
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,7 @@ import pandas as pd
 
 from ..adapters.tables import Net, texts
 from ..findings import Finding, ImpidError
-from ..output import write_csv, write_xlsx
+from ..output import whole_file, write_csv, write_xlsx
 from ..planning.labels import customers
 from ..result import Result, data_of
 from ..storage.results import INSIDE_OUTPUT
@@ -17,6 +19,22 @@ from .console import say, told_warnings
 
 REPORT = "report.html"
 MOST_LABELS = 200  # in one cell; the saved result has them all
+
+
+@contextmanager
+def net_files(args: Namespace, *titles: str) -> Iterator[Callable[..., list[Path]]]:
+    """Gives `write(net, *tables)`, which returns the tables' paths. Files in the way are refused before any work."""
+    paths = [args.output.with_name(f"{args.output.stem}_{title}.csv") for title in titles]
+    with ExitStack() as stack:
+        net_file, *files = (stack.enter_context(whole_file(path, args.overwrite)) for path in (args.output, *paths))
+
+        def write(net: Net, *tables: pd.DataFrame) -> list[Path]:
+            net_file.write_text(pp.to_json(net), "utf-8")
+            for table, file in zip(tables, files, strict=True):
+                write_csv(table, file)
+            return paths
+
+        yield write
 
 
 def map_crs(asked: str | None, net: Net) -> Any:

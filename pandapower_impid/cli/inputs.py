@@ -33,9 +33,7 @@ def read_inputs(args: Namespace) -> tuple[Net, Measurements]:
     except ImpidError as error:
         errors += error.findings
     try:
-        options = {name: vars(args)[name] for name in READING}
-        options |= {name: _timing(name, vars(args)[name]) for name in ("voltage_timing", "power_timing")}
-        meas = read_measurements(_source(args.meas), columns={old: new or None for old, new in args.column}, **options)
+        meas = read_readings(args)
     except ImpidError as error:
         errors += error.findings
     if errors:
@@ -43,17 +41,27 @@ def read_inputs(args: Namespace) -> tuple[Net, Measurements]:
     return net, meas
 
 
+def read_readings(args: Namespace) -> Measurements:
+    options = {name: vars(args)[name] for name in READING}
+    options |= {name: _timing(name, vars(args)[name]) for name in ("voltage_timing", "power_timing")}
+    return read_measurements(_source(args.meas), columns={old: new or None for old, new in args.column}, **options)
+
+
+def given(args: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the options that were given, so that the library's defaults hold for the rest."""
+    return {name: vars(args)[name] for name in names if vars(args)[name] is not None}
+
+
 def assumptions(args: Namespace, net: Net) -> dict[str, Any]:
-    """Only those that were given, so that the library's defaults hold for the rest."""
-    given = {"library": _library(args.library, args.line, net), "power_factor": args.power_factor}
-    if args.command == "estimate":
-        given |= {
+    options = {"library": _library(args.library, args.line, net), "power_factor": args.power_factor}
+    if args.command != "check":
+        options |= {
             "length_std": _number_or_column("--length-std", args.length_std, net),
             "temperature_c": _number_or_column("--temperature", args.temperature, net),
             "zero_sequence_ratio": args.zero_sequence_ratio and tuple(args.zero_sequence_ratio),
             "zero_sequence_std": args.zero_sequence_std,
         }
-    return {name: value for name, value in given.items() if value is not None}
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def make_method(name: str, settings: Sequence[tuple[str, str]]) -> Any:

@@ -6,38 +6,38 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import pandapower as pp
 import pandas as pd
 
 from ..findings import listing, refusal
 from ..gis import net_from_layers
 from ..gis.extra import require_geopandas
-from ..output import whole_file, write_csv
 from ..readings.tables.numerals import number
 from .arguments import POINT_LAYERS
 from .console import Exit, step, told_warnings
+from .folder import net_files
+from .inputs import given
 
 Layer = tuple[Path, str | None]
 
 
 def run(args: Namespace) -> Exit:
     require_geopandas()
-    findings = args.output.with_name(f"{args.output.stem}_findings.csv")
-    with whole_file(args.output, args.overwrite) as net_file, whole_file(findings, args.overwrite) as findings_file:
+    with net_files(args, "findings") as write:
         layers = _layers(args)
-        for role, given in layers.items():
-            step(args, f"{role.capitalize()}: {', '.join(f'{at}:{name}' if name else str(at) for at, name in given)}")
-        options = {name: vars(args)[name] for name in ("tolerance_m", "max_service_m", "vn_kv", "crs")}
-        options |= {"columns": _columns(args.column), "std_types": args.types and _types(_layer(args.types))}
+        for role, parts in layers.items():
+            step(args, f"{role.capitalize()}: {', '.join(f'{at}:{name}' if name else str(at) for at, name in parts)}")
+        options = given(args, "tolerance_m", "max_service_m", "vn_kv", "crs")
+        options |= {"columns": _columns(args.column), "std_types": _types(_layer(args.types)) if args.types else None}
         with told_warnings():
-            net = net_from_layers(**layers, **{name: value for name, value in options.items() if value is not None})
-        pp.to_json(net, str(net_file))
-        write_csv(net.gis_findings.set_index("code"), findings_file)
+            net = net_from_layers(**layers, **options)
+        (findings,) = write(net, net.gis_findings.set_index("code"))
 
     doubts = int((net.gis_findings.severity != "info").sum())
     print(f"{args.output}: lines {len(net.line)}, customers {len(net.load)}, stations {len(net.ext_grid)}")
     print(f"{findings}: warnings {doubts}, notes {len(net.gis_findings) - doubts}; its x and y are in {net.crs}")
-    print(f"Next: impid check {args.output} READINGS")
+    meshed = (net.gis_findings.code == "loop").any()
+    then = f"open-points {args.output} READINGS -o radial.json" if meshed else f"check {args.output} READINGS"
+    print(f"Next: impid {then}")
     return Exit.DOUBTFUL if args.strict and doubts else Exit.DONE
 
 
@@ -49,7 +49,7 @@ def _layers(args: Namespace) -> dict[str, Any]:
     for role in POINT_LAYERS:
         beside: list[Layer] = [(path, name) for path, names in files.items() for name in names if name.lower() == role]
         layers[role] = [_layer(text) for text in vars(args)[role]] or beside
-    return {role: given for role, given in layers.items() if given}
+    return {role: parts for role, parts in layers.items() if parts}
 
 
 def _layer(text: str) -> Layer:

@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: Namespace) -> Exit:
     with _chatter(args.debug), _compiling_ahead(args):
-        code = import_module(f"{__package__}.{args.command}").run(args)
+        code = import_module(f"{__package__}.{args.command.replace('-', '_')}").run(args)
     sys.stdout.flush()
     return code
 

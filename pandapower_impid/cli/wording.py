@@ -41,5 +41,7 @@ _OPTIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\bset id_column\b": "name its column with --column COLUMN=id",
     r"\bwith std_types\b": "with --types FILE",
     r"\bstd_types\[(?P<name>[^]]*)\](?= needs| has)": r"In --types, \g<name>",
+    r"\bfind_open_points\b(?!\()": "impid open-points",
+    r"\bname it as root\b": "name it with --root",
     r"\bwith crs=,": "with --crs,",
 }
