@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint manual clean
 
 demo: $(VENV)/.base
 	$(BIN)/impid demo --overwrite
@@ -17,6 +17,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Warnings, such as a broken link, are errors
+manual: $(VENV)/.docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/manual
+	@echo "Open build/manual/index.html"
+
 clean:
 	rm -rf $(VENV) build dist
 
@@ -24,7 +29,11 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: setup.cfg | $(BIN)/pip
-	$(BIN)/python -m pip install --disable-pip-version-check -e .
+	$(BIN)/python -m pip install --disable-pip-version-check -e ".[gis]"
+	touch $@
+
+$(VENV)/.docs: setup.cfg | $(BIN)/pip
+	$(BIN)/python -m pip install --disable-pip-version-check -e ".[docs]"
 	touch $@
 
 $(VENV)/.dev: setup.cfg | $(BIN)/pip
