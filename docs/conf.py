@@ -23,7 +23,7 @@ SECTIONS = {
 project, release = "pandapower_impid", __version__
 root_doc = "docs/index"
 include_patterns = ["README.md", "docs", "docs/**", "tutorials", "tutorials/*.ipynb"]
-exclude_patterns = ["**/.ipynb_checkpoints"]
+exclude_patterns = [".*", "**/.*", "build"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_heading_anchors = 4
