@@ -13,8 +13,8 @@ from .adapters.tables import Net
 __all__ = ["hide_types", "ieee_feeder"]
 
 PER_KM = ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km")
-# pandapower's NAYY 4x50 SE and NAYY 4x150 SE: ohm per km, and kA. Between and beyond them, a power law.
-RATED = np.log([[0.642, 0.208], [0.142, 0.270]])
+# Ampacity as a power of the resistance per km, through pandapower's NAYY 4x50 SE and NAYY 4x150 SE
+KA_AT_1_OHM, AMPACITY_POWER = 0.1103, -0.57
 
 
 def ieee_feeder() -> Net:
@@ -80,8 +80,8 @@ def _add_lines(net: Net, full: Net, runs: list[tuple[list[int], list[int]]], num
     for name in sorted(set(first.std_type)):
         # The source holds single precision: 1.15 comes as 1.149999976
         values = {key: round(float(full.std_types["line"][name][key]), 5) for key in PER_KM}
-        max_i_ka = np.exp(np.polyval(np.polyfit(*RATED, 1), np.log(values["r_ohm_per_km"])))
-        pp.create_std_type(net, {**values, "max_i_ka": round(float(max_i_ka), 3), "type": "cs"}, name)
+        max_i_ka = round(KA_AT_1_OHM * values["r_ohm_per_km"] ** AMPACITY_POWER, 3)
+        pp.create_std_type(net, {**values, "max_i_ka": max_i_ka, "type": "cs"}, name)
     pp.create_lines(
         net,
         number[[buses[0] for _, buses in runs]].tolist(),

@@ -59,6 +59,7 @@ def test_own_layers_columns_and_types(tmp_path):
         (["grid.gpkg", "--tolerance-m", "99"], "", "--tolerance-m must"),
         (["grid.gpkg", "--types", "types.csv"], TYPES.replace("Name", "Typ"), "types' names"),
         (["grid.gpkg", "--types", "types.csv"], TYPES.replace("Al 150", "16"), "type 16 more than once"),
+        (["grid.gpkg", "--types", "types.csv"], "name;max i ka\n;kA\n", "names no type"),
         (["grid.gpkg", "--types", "types.csv"], TYPES.replace("0,206", "low"), "In --types, 'Al 150' needs numbers"),
     ],
 )

@@ -85,11 +85,14 @@ def _types(layer: Layer) -> dict[str, dict[str, Any]]:
     from ..gis.sources import load
 
     (table,) = load(layer, "types")
-    table = table.rename(columns=lambda name: str(name).strip().lower())
+    table = table.rename(columns=lambda name: "_".join(str(name).lower().split()))
     if not (named := [column for column in ("name", "std_type") if column in table]):
         found = listing("column", table.columns)
         raise refusal("bad_layer", f"{layer[0]} has {found}. Call the column of the types' names 'name'.")
-    names = table.pop(named[0]).astype(str).str.strip()
+    names = table.pop(named[0]).fillna("").astype(str).str.strip()
+    names, table = names[names != ""], table[names != ""]  # such as a row of units
+    if table.empty:
+        raise refusal("bad_layer", f"{layer[0]} names no type. Give a row for each, with its name.")
     if len(twice := names[names.duplicated()]):
         raise refusal("bad_layer", f"{layer[0]} lists {listing('type', twice)} more than once. Keep one row of each.")
     return {
@@ -99,6 +102,6 @@ def _types(layer: Layer) -> dict[str, dict[str, Any]]:
 
 
 def _value(cell: Any) -> Any:
-    """A number with a decimal point or comma, or else the text. No figure of a cable has a separator of thousands."""
+    """A number, whose point or comma marks decimals, or else a word such as pandapower's "cs"."""
     value = number(cell, "," if "," in str(cell) else ".")
-    return cell if value is None else value
+    return str(cell).lower() if value is None else value
