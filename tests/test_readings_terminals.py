@@ -54,10 +54,11 @@ def test_monitors_on_one_bus_stay_apart(suffix, net, tmp_path):
     assert [p.source.element for p in places.values()] == [("trafo", "0"), ("line", "7"), ("line", "9"), None]
 
 
-def test_the_fit_gets_the_voltage_of_a_monitor_and_no_flow(net):
-    table, said = selected(STATION, net)
-    np.testing.assert_allclose([table.p_mw[0], 230 * table.vm_pu[0]], [[np.nan, 0.004], [231, 229]])
-    assert "flow into a line" in said
+def test_the_fit_gets_the_flows_and_a_current_as_apparent_power(net):
+    table, _ = selected(STATION, net)
+    np.testing.assert_allclose(table.p_mw[0], [-0.009, 0.005, 3**0.5 * 230 * 30e-6, 0.004])
+    assert table.names.tolist() == ["trafo 0", "line 7", "line 9", ""]
+    assert table.apparent.tolist() == [False, False, True, False]
 
 
 def test_an_element_that_does_not_end_at_the_bus(net):

@@ -2,43 +2,18 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Bools, Floats
-from ..core.measurement.meters import NO_PHASE, Meters
+from ..core.arrays import Bools, Floats, Ints
+from ..core.measurement.meters import NO_MONITOR, NO_PHASE, Meters
 from ..findings import Finding, listing
 from ..readings import MeterTable
-from ..readings.tables.labels import loosely, text_of
-from .tables import Net, in_service, numbers, texts
+from ..readings.tables.labels import loosely
+from .customers import Customers
 
 HANDOVER = 4  # snapshots in which a meter and its successor may both report
-
-
-@dataclass
-class Customers:
-    """What the net says of the elements on a bus."""
-
-    loads: set[str] = field(default_factory=set)  # their names, spelled `loosely`
-    generators: set[str] = field(default_factory=set)
-    demand_mw: float = 0.0
-    generation_mw: float = 0.0
-
-
-def customers_by_bus(net: Net) -> dict[int, Customers]:
-    found: dict[int, Customers] = defaultdict(Customers)
-    for kind in ("load", "asymmetric_load", "sgen", "asymmetric_sgen", "storage"):
-        elements = in_service(net, kind)
-        powers = ("p_a_mw", "p_b_mw", "p_c_mw") if kind.startswith("asymmetric") else ("p_mw",)
-        rated = np.abs(np.sum([numbers(elements, power, 0) for power in powers], 0))
-        for bus, name, mw in zip(elements.get("bus", ()), texts(elements, "name"), rated, strict=True):
-            held = found[int(bus)]
-            (held.loads if kind.endswith("load") else held.generators).add(loosely(text_of(name)))
-            held.demand_mw += mw * (not kind.endswith("sgen"))
-            held.generation_mw += mw * kind.endswith("sgen")
-    return dict(found)
 
 
 def build_meters(
@@ -48,14 +23,16 @@ def build_meters(
     customers: Mapping[int, Customers],
     inner: Collection[int],
     power_factor: float,
+    feeds: Ints | None = None,
+    phased: bool = False,
 ) -> tuple[Meters, list[Finding]]:
     """The readings by node, with an empty column for each consumer that has no power reading.
 
-    `inner` holds the nodes that have lines beyond them.
+    `inner` holds the nodes that have lines beyond them. Flows are used only with the `feeds` of `placed_monitors`.
     """
     node = np.array([node_of[bus] for bus in table.bus], int)
     has_p, has_q = ~np.isnan(table.p_mw).all(0), ~np.isnan(table.q_mvar).all(0)
-    metered = has_p & (node > 0)  # power at the root passes through no line, and may be the transformer's
+    metered = has_p & (node > 0) & ~table.is_monitor  # power at the root passes through no line
     unmetered = _unmetered_buses(table, metered, node_of, consumers, customers)
     loaded = metered | _phases_without_power(table, metered, unmetered)
     extra = sorted(unmetered - set(table.bus[loaded & ~metered]))
@@ -73,12 +50,14 @@ def build_meters(
     # The columns of a bus share what the net states for it
     columns = Counter(bus[draws].tolist())
     own = [(customers.get(at, Customers()), max(columns[at], 1)) for at in bus.tolist()]
+    listed = [own[column][0].phase if phased else NO_PHASE for column in range(len(node), len(bus))]
+    phase = np.r_[table.phase, listed].astype(int)
     meters = Meters(
         time=(time.tz_convert(None) if getattr(time, "tz", None) else time).to_numpy(),
         bus=bus,
-        name=padded(np.asarray(table.meter, str), ""),
+        name=padded(table.names, ""),
         node=np.r_[node, [node_of[bus] for bus in extra]].astype(int),
-        phase=padded(table.phase.astype(int), NO_PHASE),
+        phase=phase,
         loaded=draws,
         p_mw=padded(p_mw, np.nan),
         q_mvar=padded(q_mvar, np.nan),
@@ -89,9 +68,15 @@ def build_meters(
         generation_mw=np.array([held.generation_mw / count for held, count in own]),
         mismatch=padded(table.mismatch, 0.0),
         sampled=padded(table.sampled, np.nan),
+        phase_listed=padded(np.zeros(len(node), bool), True) & (phase != NO_PHASE),
+        feeds=np.full(len(bus), NO_MONITOR) if feeds is None else padded(feeds, NO_MONITOR),
+        apparent=padded(table.apparent, False),
+        tap_step=padded(table.tap_step, 0.0),
+        own_drop=padded(table.own_drop, 0.0),
     )
     findings = _findings(sorted(unmetered), table.bus[q_assumed], power_factor)
-    return meters, findings + _passing_flows(meters, {node_of[bus] for bus in consumers if bus in node_of}, inner)
+    consuming = {node_of[bus] for bus in consumers if bus in node_of}
+    return meters, findings + _passing_flows(meters, consuming, inner)
 
 
 def _zero_while_replaced(table: MeterTable, metered: Bools) -> tuple[Floats, Floats]:
@@ -129,6 +114,7 @@ def _unmetered_buses(
         bus for bus, node in node_of.items() if node > 0 and bus in consumers and bus not in with_power
         if node not in covered
     }  # fmt: skip
+    unmetered |= set(table.bus[metered & table.partial].tolist())
     meters_at = defaultdict(set)
     for bus, name in zip(table.bus[metered].tolist(), np.asarray(table.meter)[metered], strict=True):
         meters_at[bus].add(loosely(name))
@@ -142,10 +128,9 @@ def _unmetered_buses(
 
 def _phases_without_power(table: MeterTable, metered: Bools, unmetered: set[int]) -> Bools:
     """(C,) voltage columns that tell the phase of a consumer whose power is not read."""
-    return (
-        np.isin(table.bus, list(unmetered - set(table.bus[metered])))
-        & ~pd.DataFrame({"bus": table.bus, "phase": table.phase}).duplicated().to_numpy()
-    )
+    places = pd.DataFrame({"bus": table.bus, "phase": table.phase, "monitor": table.is_monitor})
+    first = ~places.duplicated().to_numpy() & ~table.is_monitor
+    return np.isin(table.bus, list(unmetered - set(table.bus[metered]))) & first
 
 
 def _passing_flows(meters: Meters, consuming: set[int], inner: Collection[int]) -> list[Finding]:
@@ -156,8 +141,8 @@ def _passing_flows(meters: Meters, consuming: set[int], inner: Collection[int]) 
         return []
     message = (
         f"There are power readings for {listing('bus', meters.bus[at_joint])}, where lines go on and the net has no "
-        "consumer. They count as consumption there. If they are the flow through a cabinet, give only its voltage; "
-        "if not, add a load."
+        "consumer. They count as consumption there. If they are the flow through a cabinet, name the line that it "
+        "flows into in a column `line`; if not, add a load."
     )
     return [Finding("no_consumer", "warning", message, buses=tuple(meters.bus[at_joint]))]
 

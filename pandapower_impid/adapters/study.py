@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..core.measurement.model import Model
@@ -14,8 +13,10 @@ from .assumptions import Assumptions
 from .feeders import LineData, Placement, build_feeder, mark_unlike_parallels
 from .lengths import describe_lengths, with_drawn_lengths
 from .library import make_catalogue
-from .meters import build_meters, customers_by_bus
+from .meters import build_meters
+from .monitors import placed_monitors
 from .net_checks import check_feeder, check_tables, check_tree, describe_tree, possible_split_phase, untested_records
+from .substations import Substations
 from .tables import Net, in_service
 from .topology import Tree, consumer_buses, find_sources, find_trees, fuse_buses
 
@@ -69,7 +70,7 @@ class Study:
         self.line_data = LineData.of(net, assumptions, self.readings.phased, self._drawn)
         self._consumers = consumer_buses(net)
         self._metered = set(self.readings.buses.tolist())
-        self._customers = customers_by_bus(net)
+        self._stations = Substations(net, self.readings, self.trees, assumptions.power_factor)
         self.findings = [*self.readings.findings, *self._unsupplied(), *self._assumed_zero_sequence()]
         self.findings += [*self.catalogue.findings, *possible_split_phase(net, self.trees)]
 
@@ -96,7 +97,8 @@ class Study:
         mark_unlike_parallels(tree, self.line_data, self.catalogue)
         part.left_out |= dict.fromkeys(tree.meshed_lines, ("skipped", "mesh"))
         buses = [bus for node in tree.buses for bus in node]
-        metered = [bus for bus in buses if bus in self._metered]
+        metered, unused = self._stations.metered(tree)
+        part.findings += unused
         if not set(metered) - set(tree.buses[0]):
             part.left_out = dict.fromkeys(tree.lines, ("unobserved", "no readings"))
             message = f"No meter beyond the root of the feeder at bus {tree.root_bus} has readings. Add them to meas."
@@ -113,16 +115,19 @@ class Study:
         unknown = part.placement.line[feeder.lines.unknown_length[part.placement.position]]
         part.findings += describe_lengths(self._drawn.intersection(part.placement.line).tolist(), unknown.tolist())
 
-        table = self.readings.select(np.array(metered))
+        table = self._stations.select(tree, metered)
+        table, feeds, unused = placed_monitors(table, tree, feeder, part.placement, self._consumers)
         meters, findings = build_meters(
             table,
             part.placement.node,
             self._consumers,
-            self._customers,
+            self._stations.customers,
             feeder.upstream.tolist(),
             self.assumptions.power_factor,
+            feeds,
+            self.readings.phased,
         )
-        part.findings += [*table.findings, *findings]
+        part.findings += [*table.findings, *unused, *findings]
         part.timezone = getattr(table.time, "tz", None)
         model = Model(feeder, meters)
         if not len(model.sensors) or not model.seen[feeder.chain].any():

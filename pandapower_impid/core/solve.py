@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import ClassVar, Protocol
 
@@ -15,8 +15,10 @@ from .estimate import IDENTIFIED, PRIOR_ONLY, Estimate
 from .identifiability import identifiability
 from .inference.fit import Fit
 from .kernels.threads import threads
+from .measurement.balances import balances
 from .measurement.meters import Meters
 from .measurement.model import Model
+from .measurement.transformers import with_true_taps
 from .network.feeder import Feeder
 from .screening import screen
 
@@ -74,10 +76,15 @@ def solve(job: Job) -> Outcome:
     try:
         with threads(job.threads):
             fit, findings = screen(Model(job.feeder, job.meters), regress)
+            retapped, of_taps = with_true_taps(fit.model, fit.step.values(fit.step.posterior.mean)["gain"])
+            fit = regress(retapped) if of_taps else fit
+            figures, of_monitors = balances(fit.readings, fit.point.circuit(fit.model), fit.point.level_pu)
+            findings += of_taps + of_monitors
             rng = np.random.default_rng([job.seed, abs(job.feeder.root_bus)])
             job.tell("weighing the types")
             estimate = job.method._identify(fit, rng, job.device)
             job.tell("testing what the readings determine")
+            estimate = replace(estimate, figures=estimate.figures | figures)
             reason = np.where(_rests_on_prior(fit, estimate), PRIOR_ONLY, identifiability(fit.model).reason)
     except ImpidError as error:
         return Outcome((*findings, *error.findings))

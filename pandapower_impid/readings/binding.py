@@ -21,7 +21,8 @@ from .tracks import NO_PHASE, PER_UNIT, Source, Track, in_order
 class Readings:
     """The readings that have a bus in the net. Where any come from Parquet, all are made tidy feeder by feeder.
 
-    `buses` are those with any reading, and `phased` says whether any reading has a phase.
+    `buses` are those with any reading, and `phased` says whether any reading has a phase. `monitors` holds the
+    bus, table and index of each element into which a flow is read.
     """
 
     def __init__(self, read: Input, places: dict[Source, Place], vn_kv: dict[int, float], found: list[Finding]) -> None:
@@ -40,6 +41,8 @@ class Readings:
                 phases |= {*file.phases[source], places[source].phase}
         self.buses = np.array(sorted(self._tracks.keys() | self._on_disk.keys()), np.int64)
         self.phased = bool(phases - {NO_PHASE})
+        sources = {found.source for found in places.values()}
+        self.monitors = {(int(s.bus), s.element[0], int(s.element[1])) for s in sources if s.element}
         self._check_usable(read, tracks, found)
         self.findings = tuple(found)
 
@@ -52,7 +55,7 @@ class Readings:
             sources = {source for bus in chosen for source in self._on_disk.get(bus, ())}
             tracks += self._placed([track for file in self._files for track in file.tracks(sources, found)])
             tracks = self._prepared(tracks, found)
-        return tabulate(tracks, found)
+        return tabulate(tracks, found, self._vn_kv)
 
     def fingerprint(self) -> str:
         """A hash of the readings and their buses."""

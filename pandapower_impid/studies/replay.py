@@ -7,12 +7,14 @@ from functools import cache, partial
 
 import numpy as np
 import pandapower as pp
-import pandas as pd
 
 from ..adapters.tables import Net, in_service, table
 from ..adapters.topology import Tree
 from ..core.arrays import Bools, Complexes, Floats, Ints
 from ..core.measurement.meters import NO_PHASE, Meters
+from ..core.measurement.model import Model
+from ..core.measurement.observations import Observations
+from ..core.network.powerflow import Circuit
 from .flows import Copies, batches
 
 FEWEST_SNAPSHOTS = 12  # snapshots with gaps in the powers are used only to reach this number
@@ -35,13 +37,13 @@ class Replay:
     root_pu: Floats  # (T, P), NaN for a phase without a meter at the root
 
     @classmethod
-    def of(cls, net: Net, tree: Tree, meters: Meters, max_snapshots: int) -> "Replay | None":
-        """None if no snapshot has what it takes."""
+    def of(cls, tree: Tree, model: Model, line_ohm: Floats, max_snapshots: int) -> "Replay | None":
+        """None if no snapshot has what it takes. The (L, D) impedances give the losses in a monitor's flow."""
+        meters = model.meters
         by_phase = np.where((meters.phase == NO_PHASE)[:, None], 1 / 3, np.eye(3)[meters.phase])
         share = by_phase if (meters.phase != NO_PHASE).any() else np.ones((len(by_phase), 1))
         sensors = np.flatnonzero((meters.node > 0) & ~np.isnan(meters.vm_pu).all(0))
         root_pu = _root_voltage(meters, share)
-        s_mva = (meters.p_mw + 1j * meters.q_mvar)[:, meters.loaded]
 
         # Where a meter's own power is guessed, its voltage says little of the net
         vm_pu = np.where(meters.loaded & np.isnan(meters.p_mw), np.nan, meters.vm_pu)[:, sensors]
@@ -51,10 +53,13 @@ class Replay:
         usable = ~np.isnan(vm_pu).all(1) & (np.isnan(root_pu) == np.isnan(root_pu).all(0)).all(1)
         if not usable.any():
             return None
-        filled = _without_gaps(s_mva, np.isin(meters.bus[meters.loaded], in_service(net, "load").get("bus", ())))
-        rows = _choose(usable, np.isnan(s_mva).sum(1), np.abs(filled).sum(1), max_snapshots)
+        s_mva, draws = _powers(model, line_ohm), model.loads.share.any(1)
+        gaps = np.isnan(meters.p_mw + meters.q_mvar)[:, meters.loaded].sum(1)
+        gaps += np.isnan(meters.p_mw[:, model.monitors]).sum(1)
+        rows = _choose(usable, gaps, np.abs(s_mva[:, : meters.loaded.sum()]).sum(1), max_snapshots)
         buses = [bus for node in tree.buses for bus in node]
-        loads = meters.bus[meters.loaded], filled[rows, :, None] * by_phase[meters.loaded]
+        on_phases = model.loads.share[draws] * np.ones(3) * model.feeder.n_phases / 3
+        loads = meters.bus[model.load_columns[draws]], s_mva[rows][:, draws, None] * on_phases
         return cls(tree.root_bus, buses, meters, sensors, share[sensors], vm_pu[rows], *loads, root_pu[rows])
 
     @property
@@ -115,13 +120,12 @@ def _root_voltage(meters: Meters, share: Floats) -> Floats:
     return np.nan_to_num(meters.vm_pu[:, at_root]) @ share[at_root] / np.where(weight > 0, weight, np.nan)
 
 
-def _without_gaps(s_mva: Complexes, is_load: Bools) -> Complexes:
-    """A gap is bridged in time. A load without a meter draws the mean of the others; any other consumer nothing."""
-    p, q = (pd.DataFrame(part).interpolate(limit_direction="both").to_numpy() for part in (s_mva.real, s_mva.imag))
-    s_mva = p + 1j * q
-    metered = ~np.isnan(s_mva).any(0)
-    typical = s_mva[:, metered & is_load].mean(1, keepdims=True) if (metered & is_load).any() else 0
-    return np.where(metered, s_mva, typical * is_load)
+def _powers(model: Model, line_ohm: Floats) -> Complexes:
+    """(T, J) as read, and as the fit's prior has them where they are not."""
+    readings = Observations.of(model)
+    level = np.ones((len(readings.power), 1, 1))
+    circuit = Circuit.of(model.feeder, line_ohm)
+    return readings.conditioned(readings.expected(readings.prior.factors.mean), circuit, level).view(complex)
 
 
 def _choose(usable: Bools, gaps: Ints, load: Floats, most: int) -> Ints:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..adapters.assemble import OHM_COLUMNS
 from ..adapters.assumptions import Assumptions
 from ..adapters.library import with_zero_sequence
 from ..adapters.result_data import ResultData
@@ -19,14 +20,19 @@ from ..adapters.tables import Net, numbers
 from ..adapters.topology import Tree
 from ..core.arrays import Floats
 from ..core.measurement.meters import NO_PHASE, Meters
+from ..core.measurement.model import Model
 from ..findings import Finding, ImpidError, ImpidWarning, listing, refusal
 from .replay import Replay
 
 SPIKE_PU = 0.01  # a spike stands out from its meter's other errors by at least this, and by SPIKE_SIGMAS
 SPIKE_SIGMAS = 6.0
 PHASE_NAMES = np.array(["a", "b", "c", ""], object)
-REPAIRED = {"power_sign", "reactive_sign", "time_shift", "bad_meter", "swapped_meters", "wrong_bus"}
-RELEVANT = {"unmetered_load", "no_readings"}  # of the findings on a feeder; the others concern only the fit
+REPAIRED = {"power_sign", "reactive_sign", "time_shift", "bad_meter", "swapped_meters", "wrong_bus", "wrong_tap"}
+RELEVANT = {
+    "unmetered_load",
+    "no_readings",
+    "flow_unused",
+}  # of the findings on a feeder; the others concern only the fit
 
 
 @dataclass(frozen=True)
@@ -79,8 +85,10 @@ def _replays(data: ResultData, study: Study, max_snapshots: int, findings: list[
             message = f"The feeder at bus {tree.root_bus} is not validated: what its second source feeds in is unknown."
             findings.append(Finding("meshed", "warning", message, buses=(tree.root_bus,)))
             continue
-        meters = _with_corrected_phases(part.model.meters, data.meters)
-        if replay := Replay.of(study.net, tree, meters, max_snapshots):
+        feeder = part.model.feeder
+        meters = _with_assumed_q(_with_corrected_phases(part.model.meters, data.meters), data.findings)
+        fitted = data.lines.reindex(feeder.lines.label, columns=OHM_COLUMNS[: feeder.n_parts]).to_numpy(float)
+        if replay := Replay.of(tree, Model(feeder, meters), np.nan_to_num(fitted), max_snapshots):
             yield replay
 
 
@@ -96,6 +104,13 @@ def _with_corrected_phases(meters: Meters, fitted: pd.DataFrame) -> Meters:
     used = {(m.bus, m.meter, number[m.recorded_phase]): number[m.phase] for m in fitted.itertuples()}
     keys = zip(meters.bus, meters.name, meters.phase, strict=True)
     return replace(meters, phase=np.array([used.get(key, key[2]) for key in keys]))
+
+
+def _with_assumed_q(meters: Meters, of_fit: Iterable[Finding]) -> Meters:
+    """Reactive power that is always 0 counts as not measured wherever the fit took it so."""
+    buses = [bus for finding in of_fit if finding.code == "assumed_power_factor" for bus in finding.buses]
+    zero = np.isin(meters.bus, buses) & meters.loaded & (np.nan_to_num(meters.q_mvar) == 0).all(0)
+    return replace(meters, q_mvar=np.where(zero, meters.p_mw.clip(0) * meters.tan_phi, meters.q_mvar))
 
 
 def _nets(data: ResultData, n: int) -> Iterator[tuple[str, Net]]:

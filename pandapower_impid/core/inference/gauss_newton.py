@@ -17,6 +17,7 @@ from ..measurement.model import Model
 from ..measurement.noise import Known, Noise, NoiseModel, learn_noise, with_remainder
 from ..measurement.observations import GAP_WIDTH, Observations
 from ..measurement.rounding import shared_rounding
+from ..measurement.transformers import drop_errors
 from .discrepancy import Periods
 from .fit import Fit
 from .gaussian import Gaussian, Likelihood
@@ -148,6 +149,7 @@ def _round(
         *([blocks.power_gains(readings, errors, noise)] if whole and before and not before.is_exact else []),
         *([blocks.load_factors(readings, at.sensitivity)] if len(point.load_factor) else []),
         *([blocks.daily_loads(readings)] if len(point.daily) else []),
+        *([drop_errors(readings)] if len(point.drop_error) else []),
         *([blocks.earthing(readings, at.neutral)] if at.neutral else []),
     ]
     jacobian = Jacobian.joined([blocks.impedances(readings, at.circuit, at.neutral), *(b.jacobian for b in others)])

@@ -11,6 +11,7 @@ from ..measurement.blocks import EARTHING, earthing_rise
 from ..measurement.charging import susceptance_std
 from ..measurement.model import Model
 from ..measurement.observations import Observations
+from ..measurement.transformers import drop_rise, no_drop_errors
 from ..network.earthing import Neutral
 from ..network.powerflow import Circuit, solve
 
@@ -31,6 +32,7 @@ class Point:
     power_gain: Floats  # (J + 1,)
     load_factor: Floats
     daily: Floats
+    drop_error: Floats
     earthing: Floats = field(default_factory=EARTHING.mean.copy)  # (1,)
     deviation: Floats | None = None  # (T, 2 J) of unknown powers from their prior, where the voltages fix them
     source_scale: tuple[float, float] = (1.0, 1.0)  # factors on the negative- and zero-sequence source impedance
@@ -43,11 +45,11 @@ class Point:
         """(T, 2 J) what the loads are taken to draw (6)."""
         power = readings.filled
         if self.power_gain.any() or len(self.load_factor) or self.deviation is not None:
-            power = power * np.repeat(np.exp(self.power_gain[:-1] + self.power_gain[-1]), 2)
-            columns, expected = readings.prior.expected(self.load_factor)
-            power[:, columns] += expected
+            power = readings.expected(self.load_factor, np.exp(self.power_gain[:-1] + self.power_gain[-1]))
             power += 0 if self.deviation is None else self.deviation
-        return power
+        if readings.monitors is None:
+            return power
+        return readings.conditioned(power, self.circuit(readings.model), self.level_pu)
 
 
 def spread_over_lines(model: Model, chain_ohm: Floats) -> Floats:
@@ -76,7 +78,8 @@ def first_point(readings: Observations, chain_ohm: Floats) -> Point:
     std = susceptance_std(model.feeder, siemens)
     daily = np.zeros(model.cycles.shape[1] * model.daily_patterns.shape[1])
     power_gain, factors = np.zeros(len(model.load_columns) + 1), readings.prior.factors.mean
-    return Point(spread_over_lines(model, chain_ohm), siemens, std, level, gain, power_gain, factors, daily)
+    line_ohm = spread_over_lines(model, chain_ohm)
+    return Point(line_ohm, siemens, std, level, gain, power_gain, factors, daily, no_drop_errors(model))
 
 
 def with_shunts(model: Model, point: Point, power: Floats, line_siemens: Complexes) -> Point:
@@ -116,11 +119,11 @@ class Prediction:
     def __init__(self, model: Model, point: Point, tolerance: float) -> None:
         self._model, self._level, self._tolerance = model, point.level_pu, tolerance
         self.circuit, self.neutral = point.circuit(model), None
-        self.rise = np.zeros((2 * len(model.load_columns), len(model.sensors)))  # by the earthing, per MW and Mvar
+        self.rise = drop_rise(model, point.drop_error)  # by transformers and by the earthing, per MW and Mvar
         if model.feeder.n_phases == 3:
             electrodes = np.unique(model.loads.node)
             self.neutral = Neutral.of(model.feeder, self.circuit.chain_ohm, electrodes, float(point.earthing[0]))
-            self.rise = earthing_rise(model, self.neutral.relief)
+            self.rise += earthing_rise(model, self.neutral.relief)
         self._daily = point.daily.reshape(-1, model.daily_patterns.shape[1]) @ model.daily_patterns.T
 
     def __call__(self, power: Floats, rows: slice | Ints) -> tuple[Floats, Floats]:
@@ -147,7 +150,7 @@ class Linearisation:
         self.readings, self.point, self.power = readings, point, point.power(readings)
         predict = Prediction(readings.model, point, tolerance)
         self.circuit, self.neutral = predict.circuit, predict.neutral
-        self.sensitivity = readings.model.sensitivity(self.circuit.chain_ohm) - predict.rise  # (2 J, M)
+        self.sensitivity = readings.passed_on(readings.model.sensitivity(self.circuit.chain_ohm) - predict.rise)
         self.blocks = blocks(len(self.power), SNAPSHOTS_AT_ONCE)
         solved = thread_map(lambda rows: predict(self.power[rows], rows), self.blocks)
         self.predicted, self._at_loads = map(np.vstack, zip(*solved, strict=True))  # (T, M) and (T, J)

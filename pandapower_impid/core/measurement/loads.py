@@ -4,7 +4,7 @@ of customers that report only their total.
 Each is a sum of profiles, which come from the readings of that time, times factors that the fit learns; plus noise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -12,11 +12,14 @@ from scipy import sparse
 from ..arrays import Bools, Floats, Ints
 from ..inference.gaussian import Gaussian
 from .model import IMBALANCES, Model
+from .monitors import GAIN_STD, Monitors
 
 TYPICAL_MW = 1e-3  # a household's load, where no meter tells
 SIZE_STD = 0.6  # relative; the annual energies of the IEEE feeder's 100 load shapes scatter by about half their mean
 TAN_PHI_STD = 0.2  # households range from slightly capacitive to a power factor of 0.9; as much again for each
 SINGLE_PHASE_IMBALANCE = (2 / 3) ** 0.5  # of each pattern in `IMBALANCES`, if all power is on one phase at random
+WRONG_PHASE = 0.15  # the chance that is allowed for a listed phase to be no better than a guess
+SHARE_STD = 0.8  # relative, of a load's share in a flow, which goes with the square of its size
 GENERATION_STD = 0.3  # of the rated power: the scatter of a solar plant's output over day and night
 CONSTANT, ACTIVE, REACTIVE, GENERATION = range(4)  # the profiles that all loads share
 
@@ -31,6 +34,7 @@ class LoadPrior:
     weights: sparse.csr_array  # (E, factors)
     factors: Gaussian
     spread: Floats  # (2 J,) MW, of the noise in each power that is not read; 0 for the others
+    shares: Floats  # (2 J, 2 K) of each power in what the monitors read beyond all this
 
     @classmethod
     def none(cls, snapshots: int, powers: int) -> "LoadPrior":
@@ -60,12 +64,13 @@ class Neighbours:
         """From (T, 2 J) powers with NaN in their gaps."""
         count = len(power)
         s = power.reshape(count, -1, 2)
-        read = ~np.isnan(s[..., 0])
-        metered, size = read.any(0), _relative_size(model, np.asarray(~read.any(0)))
+        read = ~np.isnan(s[..., 0]) & model.meters.loaded[model.load_columns]
+        metered = np.asarray(read.any(0))
+        exports = ((s[..., 0] < 0) & read).sum(0) > 0.01 * read.sum(0)
+        consumes = metered & ~exports if (metered & ~exports).any() else metered
+        size = _relative_size(model, consumes, np.nanmean(s[:, consumes, 0], 0))
         if not metered.any():
             return cls(size, np.zeros(2), np.zeros((count, 2)), np.full(2, TYPICAL_MW), np.zeros(count), 0.0)
-        exports = (s[..., 0] < 0).sum(0) > 0.01 * read.sum(0)
-        consumes = metered & ~exports if (metered & ~exports).any() else metered
         weight = size[consumes].clip(0.1)
         own = s[:, consumes] / weight[:, None]
         mean = np.nanmean(own, 0)
@@ -83,16 +88,25 @@ class Neighbours:
         return cls(size, mean.mean(0), slope * common, spread, generation, (exports & ~consumes).sum() / metered.sum())
 
 
-def _relative_size(model: Model, unread: Bools) -> Floats:
-    """(J,) from the net's own figures, where it has them for metered loads too."""
+def _relative_size(model: Model, metered: Bools, mean_mw: Floats) -> Floats:
+    """(J,) from the net's own figures, as far as they foretell the mean powers of the `metered` loads.
+
+    Many nets hold one snapshot, which says little. So size goes with a power of the figure, fitted under a prior of
+    1 +- 0.5; beyond the range of the metered loads, it goes with the figure itself.
+    """
     rated = model.meters.demand_mw[model.load_columns]
-    known = rated > 0
-    if not (known & ~unread).any():
+    both = (rated[metered] > 0) & (mean_mw > 0)
+    if not both.any():
         return np.ones(len(rated))
-    return np.where(known, rated / np.median(rated[known & ~unread]), 1.0)
+    usual = np.median(rated[metered][both])
+    figure = np.log(np.where(rated > 0, rated, usual) / usual)
+    x, y, weight = figure[metered][both], np.log(mean_mw[both]), (SIZE_STD / 0.5) ** 2
+    exponent = np.clip(((x - x.mean()) @ y + weight) / (x.var() * len(x) + weight), 0, 1)
+    within = figure.clip(x.min() - SIZE_STD, x.max() + SIZE_STD)
+    return np.exp(exponent * within + figure - within)
 
 
-def load_prior(model: Model, power: Floats, filled: Floats, near: Neighbours) -> LoadPrior:
+def load_prior(model: Model, power: Floats, filled: Floats, near: Neighbours, monitors: Monitors | None) -> LoadPrior:
     """From the (T, 2 J) powers as read, and with their gaps filled."""
     meters, columns, terms = model.meters, model.load_columns, _Terms()
     profiles = [np.ones(len(power)), *near.swing.T, near.generation]
@@ -101,9 +115,11 @@ def load_prior(model: Model, power: Floats, filled: Floats, near: Neighbours) ->
     generates = np.nan_to_num(meters.generation_mw[columns])
     typical_generation = np.median(generates[(generates > 0) & ~unread]) if (generates * ~unread).any() else 0
 
-    for load in np.flatnonzero(unread).tolist():
+    for load in np.flatnonzero(unread[: len(columns) - len(model.monitors)]).tolist():
         total, p, q = model.load_of[columns[load]], 2 * load, 2 * load + 1
         mean, std = (1.0, SIZE_STD) if load < direct else (0.0, SINGLE_PHASE_IMBALANCE)
+        if load >= direct and meters.phase_listed[columns[load]]:
+            std *= (2 * WRONG_PHASE) ** 0.5  # two phases at random differ by twice the variance of one
         if not unread[total]:  # the imbalance of a metered total follows that total
             if (load - direct) % len(IMBALANCES) == 0:
                 profiles += [filled[:, 2 * total], filled[:, 2 * total + 1]]
@@ -117,7 +133,9 @@ def load_prior(model: Model, power: Floats, filled: Floats, near: Neighbours) ->
         if near.exporting:
             # Where the net lists its generators, it says who has one; otherwise anyone may
             share = generates[load] / typical_generation if typical_generation else near.exporting
-            terms.add(mean * share, std * max(share, near.exporting**0.5), (GENERATION, p, -1.0))
+            doubt = 0 if typical_generation else share * (1 - share)
+            of_share = np.sqrt((std * share) ** 2 + doubt * (mean or std) ** 2) or std * near.exporting
+            terms.add(mean * share, of_share, (GENERATION, p, -1.0))
 
     assumed = np.flatnonzero(meters.q_assumed[columns[:direct]] & ~unread[:direct])
     own = [(len(profiles) + k, 2 * load + 1, 1.0) for k, load in enumerate(assumed.tolist())]
@@ -125,7 +143,26 @@ def load_prior(model: Model, power: Floats, filled: Floats, near: Neighbours) ->
     for group in [own, *([term] for term in own)] if own else []:
         terms.add(0.0, TAN_PHI_STD, *group)
     spread[assumed, 1] = TAN_PHI_STD * np.sqrt((filled[:, 2 * assumed] ** 2).mean(0))
-    return terms.prior(np.column_stack(profiles), spread.ravel())
+    prior = terms.prior(np.column_stack(profiles), spread.ravel())
+    return prior if monitors is None else _under_monitors(prior, terms, monitors, filled, np.repeat(unread, 2))
+
+
+def _under_monitors(prior: LoadPrior, terms: "_Terms", monitors: Monitors, filled: Floats, unread: Bools) -> LoadPrior:
+    """With each load's share in the flows, a factor on that share, and a gain for each monitor."""
+    shares, spread = monitors.shares(prior.spread * unread), prior.spread.copy()
+    spread[monitors.powers] = monitors.noise
+    columns, expected = prior.expected(prior.factors.mean)
+    surprise = filled @ monitors.balance.T + expected @ monitors.balance[:, columns].T
+    first, count, flows = prior.profiles.shape[1], len(monitors.noise), np.arange(len(spread))[monitors.powers]
+    for k in np.flatnonzero(shares[:, ::2].any(0) | shares[:, 1::2].any(0)).tolist():
+        terms.add(0.0, GAIN_STD, *((first + count + 2 * k + part, flows[2 * k + part], 1.0) for part in (0, 1)))
+    active = np.abs(shares[::2, ::2])
+    # A load's small shares in the flows of other phases and places are left as they are
+    for load, k in np.argwhere(active > active.max(1, keepdims=True) / 3).tolist():
+        own = ((first + 2 * k + part, 2 * load + part, shares[2 * load + part, 2 * k + part]) for part in (0, 1))
+        terms.add(0.0, SHARE_STD, *own)
+    profiles = np.hstack([prior.profiles, surprise - surprise.mean(0), filled[:, monitors.powers]])
+    return replace(terms.prior(profiles, spread), shares=shares)
 
 
 class _Terms:
@@ -143,4 +180,4 @@ class _Terms:
         shape = len(weight), len(self._factors)
         weights = sparse.csr_array((weight, (np.arange(len(weight)), factor.astype(int))), shape)
         factors = Gaussian(*np.reshape(self._factors, (-1, 2)).T)
-        return LoadPrior(profiles, profile.astype(int), power.astype(int), weights, factors, spread)
+        return LoadPrior(profiles, profile.astype(int), power.astype(int), weights, factors, spread, np.zeros((0, 0)))

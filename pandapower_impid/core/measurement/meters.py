@@ -5,17 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Complexes, Floats, Ints
 
 NO_PHASE = -1
 """In an array of phases: all phases together."""
+NO_MONITOR = -1
 
 
 @dataclass(frozen=True)
 class Meters:
     """The readings of one feeder, a column per meter and phase. NaN is a missing reading.
 
-    A load without a meter is a column that is `loaded` and has no power reading.
+    A load without a meter is a column that is `loaded` and has no power reading. A monitor's column is not
+    `loaded`; its powers are the flow away from the root.
     """
 
     time: NDArray  # (T,) ascending: datetime64 or step numbers
@@ -33,3 +35,8 @@ class Meters:
     generation_mw: Floats  # (C,)
     mismatch: Floats  # (C,) how far the power read may miss the one that moved the voltages, as a relative gain
     sampled: Floats  # (C,) the share of that miss's variance which is noise in the power read; NaN if not known
+    phase_listed: Bools  # (C,) the phase is only what the net lists for a customer without a meter
+    feeds: Ints  # (C,) a monitor's flow supplies this node and all beyond it; else NO_MONITOR
+    apparent: Bools  # (C,) the monitor reads only a current, and p_mw holds the apparent power
+    tap_step: Floats  # (C,) what one step up of a tap would add to vm_pu, if that was read behind a transformer; else 0
+    own_drop: Complexes  # (C,) what that transformer is taken to add to vm_pu, per MW and per Mvar

@@ -14,7 +14,7 @@ from ..kernels.sweep import TURN
 from ..network.earthing import neutral_ohm
 from ..network.feeder import Feeder
 from ..network.powerflow import Circuit, Loads, solve
-from .meters import NO_PHASE, Meters
+from .meters import NO_MONITOR, NO_PHASE, Meters
 
 # How the power of a meter that gives only its total may be spread unevenly over the phases
 IMBALANCES = np.array([[1, -1, 0], [1 / 3**0.5, 1 / 3**0.5, -2 / 3**0.5]]) / 2
@@ -65,8 +65,13 @@ class Model:
 
     @cached_property
     def load_columns(self) -> Ints:
-        """(J,) the column of each load. The columns in `totals` come twice more, for their imbalance."""
-        return np.r_[np.flatnonzero(self.meters.loaded), np.repeat(self.totals, len(IMBALANCES))]
+        """(J,) the column of each load. The columns in `totals` come twice more, for their imbalance; then monitors."""
+        return np.r_[np.flatnonzero(self.meters.loaded), np.repeat(self.totals, len(IMBALANCES)), self.monitors]
+
+    @cached_property
+    def monitors(self) -> Ints:
+        """(K,) the columns that hold a flow. As loads they draw nothing; see `monitors`."""
+        return np.flatnonzero(self.meters.feeds != NO_MONITOR)
 
     @cached_property
     def load_of(self) -> Ints:
@@ -76,14 +81,16 @@ class Model:
     @cached_property
     def totals(self) -> Ints:
         """The columns of a three-phase feeder whose power is known only in total."""
-        return np.flatnonzero(self.meters.loaded & (self.meters.phase == NO_PHASE) & (self.feeder.n_phases == 3))
+        unsure = (self.meters.phase == NO_PHASE) | self.meters.phase_listed
+        return np.flatnonzero(self.meters.loaded & unsure & (self.feeder.n_phases == 3))
 
     @cached_property
     def loads(self) -> Loads:
         share = self.share[self.meters.loaded]
         if len(self.totals):
             share = np.vstack([share, np.tile(IMBALANCES, (len(self.totals), 1))])
-        return Loads(self.meters.node[self.load_columns], share)
+        share = np.vstack([share, np.zeros((len(self.monitors), share.shape[1]))])
+        return Loads(self.meters.node[self.load_columns] * share.any(1), share)
 
     @cached_property
     def s_mva(self) -> Complexes:

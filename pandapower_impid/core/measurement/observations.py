@@ -1,13 +1,15 @@
 """The readings as the fit uses them: what is missing, what stands in for it, and how sure that is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Bools, Floats
+from ..network.powerflow import Circuit
 from .loads import LoadPrior, Neighbours, load_prior
 from .model import Model
+from .monitors import Monitors
 from .rounding import ROUNDING_VARIANCE, rounding_step
 
 GAP_WIDTH = 3.0  # prior standard deviation of a missing power, in root mean squares of its meter
@@ -20,14 +22,44 @@ class Observations:
 
     model: Model
     power: Floats  # NaN where missing or found faulty
+    read: Floats  # the same, with the faulty ones
+    monitors: Monitors | None = None
 
     @classmethod
     def of(cls, model: Model) -> "Observations":
-        return cls(model, model.s_mva.view(float))
+        power = model.s_mva.view(float)
+        alone = cls(model, power, power)
+        if not len(model.monitors):
+            return alone
+        expected, spread = alone.expected(alone.prior.factors.mean), alone.prior.spread
+        monitors, power = Monitors.of(model, power, expected, spread), power.copy()
+        power[:, monitors.powers] = monitors.flow
+        return cls(model, power, power, monitors)
+
+    def expected(self, factors: Floats, gains: Floats | None = None) -> Floats:
+        """(T, 2 J) with the load prior's means at these factors, and with (J,) gains on what is read."""
+        power = self.filled * (1.0 if gains is None else np.repeat(gains, 2))
+        columns, expected = self.prior.expected(factors)
+        power[:, columns] += expected
+        return power
+
+    def conditioned(self, power: Floats, circuit: Circuit, level_pu: Floats) -> Floats:
+        """The (T, 2 J) powers, with the unread ones moved towards what the monitors read."""
+        if self.monitors is None or not self.prior.shares.any():
+            return power
+        lossless = power + power @ self.monitors.balance.T @ self.prior.shares.T
+        remainder = self.monitors.remainder(lossless, circuit, level_pu) + (power - lossless) @ self.monitors.balance.T
+        return power + remainder @ self.prior.shares.T
+
+    def passed_on(self, sensitivity: Floats) -> Floats:
+        """(2 J, M) with what a change in each power does to the unread loads under the same monitor."""
+        if self.monitors is None:
+            return sensitivity
+        return sensitivity + self.monitors.balance.T @ (self.prior.shares.T @ sensitivity)
 
     def revised(self, spikes: Bools, estimate: Floats) -> "Observations":
         """Without the powers that are (T, 2 J) `spikes`, and with earlier ones back if the estimate agrees."""
-        read = self.model.s_mva.view(float)
+        read = self.read
         if not spikes.any() and not self.absent[:, ~self.unread].any():
             return self
         faulty = spikes | (self.absent & (np.abs(estimate - read) > LEAST_POWER_SPIKE * self.size))
@@ -36,7 +68,7 @@ class Observations:
         faulty[(faulty | np.isnan(read)).all(1)] = False
         if np.array_equal(faulty | np.isnan(read), self.absent):
             return self
-        return Observations(self.model, np.where(faulty, np.nan, read))
+        return replace(self, power=np.where(faulty, np.nan, read))
 
     @cached_property
     def absent(self) -> Bools:
@@ -57,6 +89,9 @@ class Observations:
         time, power = np.nonzero(self.absent)
         filled, size = self.power.copy(), np.repeat(self.neighbours.size, 2) * ~self.unread
         filled[time, power] = mean[power] + size[power] * self.neighbours.swing[time, power % 2]
+        if self.monitors is not None:
+            flows = self.monitors.powers
+            filled[:, flows] = np.where(self.absent[:, flows], self.monitors.stand_in, self.power[:, flows])
         return filled
 
     @cached_property
@@ -66,9 +101,9 @@ class Observations:
     @cached_property
     def prior(self) -> LoadPrior:
         """Of the powers that are never read."""
-        if not (self.unread.any() or self.model.meters.q_assumed.any()):
+        if not (self.unread.any() or self.model.meters.q_assumed.any() or self.monitors):
             return LoadPrior.none(*self.power.shape)
-        return load_prior(self.model, self.power, self.filled, self.neighbours)
+        return load_prior(self.model, self.power, self.filled, self.neighbours, self.monitors)
 
     @cached_property
     def profiles(self) -> Floats:
@@ -101,10 +136,9 @@ class Observations:
 
     @cached_property
     def usable(self) -> Bools:
-        """(T,) snapshots that have two voltages to compare and most of the powers."""
-        sensors = len(self.model.sensors)
-        voltages, lost = (~self.missing[:, :sensors]).sum(1), self.missing[:, sensors::2].sum(1)
-        return (voltages >= 2) & (lost < np.maximum((~self.unread[::2]).sum(), 1))
+        """(T,) snapshots that have two voltages to compare and some power."""
+        read = ~self.absent[:, ::2] & (self.rms[::2] > 0 if self.monitors else True)
+        return ((~np.isnan(self.model.vm_pu)).sum(1) >= 2) & (read.any(1) | ~read.any())
 
     @cached_property
     def step_pu(self) -> Floats:

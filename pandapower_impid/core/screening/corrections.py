@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ...findings import Finding, Severity, listing
 from ..arrays import Bools, Floats, Ints
-from ..measurement.meters import NO_PHASE, Meters
+from ..measurement.meters import NO_MONITOR, NO_PHASE, Meters
 from ..measurement.model import Model
 from .timeline import Timeline
 
@@ -105,6 +105,7 @@ def phase_name(phase: int) -> str:
 
 def _with_unread_load(meters: Meters, node: int, phase: int) -> Meters:
     new = {"bus": -1, "name": "", "node": node, "phase": phase, "loaded": True, "q_assumed": False, "mismatch": 0.0}
+    new |= {"phase_listed": False, "feeds": NO_MONITOR, "apparent": False, "tap_step": 0.0, "own_drop": 0.0}
 
     def extended(name: str) -> NDArray:
         values = getattr(meters, name)

@@ -1,4 +1,4 @@
-"""What the reader understands and the fit does not take: measured flows, and readings between two phases."""
+"""What the reader understands and the fit does not take: readings between two phases."""
 
 import numpy as np
 
@@ -7,14 +7,7 @@ from ..tracks import NO_PHASE, PAIRS, PER_UNIT, PHASE_NAMES, Source, Track, abou
 
 
 def for_the_fit(tracks: list[Track], findings: list[Finding]) -> list[Track]:
-    """Tracks without flows and pairs of phases. A monitor keeps its voltage."""
-    if flows := [track.source for track in tracks if track.source.element and track.values.keys() - {PER_UNIT}]:
-        message = (
-            "the flow into a line or transformer is not fitted, and only the voltage was used. If these are customers, "
-            "drop the column that names the element, as in read_measurements(..., columns={'line': None})."
-        )
-        findings.append(about("column_ignored", "warning", message, flows))
-    tracks = [t.only(PER_UNIT) if t.source.element else t for t in tracks]
+    """Tracks without pairs of phases."""
     if loaded := [track for track in tracks if track.phase in PAIRS and track.values.keys() - {PER_UNIT}]:
         message = (
             f"power between two phases ({PHASE_NAMES[loaded[0].phase]}), as of a delta load in a grid without neutral, "

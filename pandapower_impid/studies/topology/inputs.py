@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ...adapters.assumptions import Assumptions
+from ...adapters.customers import customers_by_bus
 from ...adapters.library import make_catalogue
-from ...adapters.meters import build_meters, customers_by_bus
+from ...adapters.meters import build_meters
 from ...adapters.tables import Net, numbers, rated_kv
 from ...adapters.topology import branch_graph, consumer_buses, find_sources
 from ...core.arrays import Bools, Floats, Ints

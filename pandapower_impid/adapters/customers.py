@@ -1,0 +1,44 @@
+"""What the net says of its customers, whether or not they have a meter."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..core.measurement.meters import NO_PHASE
+from ..readings.tables.labels import loosely, text_of
+from .tables import Net, in_service, numbers, texts
+
+_PHASES = {name: at for names in ("a b c", "l1 l2 l3", "1 2 3", "r s t") for at, name in enumerate(names.split())}
+
+
+@dataclass
+class Customers:
+    """The elements on one bus."""
+
+    loads: set[str] = field(default_factory=set)  # their names, spelled `loosely`
+    generators: set[str] = field(default_factory=set)
+    demand_mw: float = 0.0
+    generation_mw: float = 0.0
+    phases: set[int] = field(default_factory=set)  # of the loads; NO_PHASE for one on several, or on an unknown one
+
+    @property
+    def phase(self) -> int:
+        return min(self.phases) if len(self.phases) == 1 else NO_PHASE
+
+
+def customers_by_bus(net: Net) -> dict[int, Customers]:
+    found: dict[int, Customers] = defaultdict(Customers)
+    for kind in ("load", "asymmetric_load", "sgen", "asymmetric_sgen", "storage"):
+        elements = in_service(net, kind)
+        powers = ("p_a_mw", "p_b_mw", "p_c_mw") if kind.startswith("asymmetric") else ("p_mw",)
+        stated = np.column_stack([numbers(elements, power, 0) for power in powers])
+        phases = [_PHASES.get(name.strip().lower().removesuffix(".0"), NO_PHASE) for name in texts(elements, "phase")]
+        for bus, name, mw, phase in zip(elements.get("bus", ()), texts(elements, "name"), stated, phases, strict=True):
+            held = found[int(bus)]
+            (held.loads if kind.endswith("load") else held.generators).add(loosely(text_of(name)))
+            held.demand_mw += abs(mw.sum()) * (not kind.endswith("sgen"))
+            held.generation_mw += abs(mw.sum()) * kind.endswith("sgen")
+            if kind.endswith("load"):
+                held.phases.add(int(np.abs(mw).argmax()) if len(mw) == 3 and np.count_nonzero(mw) == 1 else phase)
+    return dict(found)
