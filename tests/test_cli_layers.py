@@ -7,7 +7,7 @@ from test_gis_layers import GROUND, layer, street
 
 from pandapower_impid.cli import main
 
-TYPES = "Name;r_ohm_per_km;x_ohm_per_km;max_i_ka;type;q_mm2\nAl 150;0,206;0,08;0,27;cs;\n16;1,150;0,09;0,1;cs;16\n"
+TYPES = "Name;r_ohm_per_km;x_ohm_per_km;max_i_ka;type;q_mm2\nAl 150 mm²;0,206;0,08;0,27;cs;\n16;1,150;0,09;0,1;cs;16\n"
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +32,7 @@ def test_a_geopackage_alone_gives_a_net_and_its_findings(capsys):
 
 
 def test_own_layers_columns_and_types(tmp_path):
-    cables = street()["cables"].assign(**{"a.kind": ["Al 150", "16", "16"]})
+    cables = street()["cables"].assign(**{"a.kind": ["Al 150 mm²", "16", "16"]})
     cables[:1].to_file("grid.gpkg", layer="mains")
     cables[1:].to_file("grid.gpkg", layer="services")
     layer({"x": (30, 20)}, meter=["01"]).to_file("a.geojson")
@@ -46,7 +46,7 @@ def test_own_layers_columns_and_types(tmp_path):
     assert main(["layers", "grid.gpkg:mains", "grid.gpkg:services", "-o", "net.json", *options]) == 0
     net = pp.from_json("net.json")
     assert (net.load.name.tolist(), set(net.bus.vn_kv)) == (["01", "02"], {0.23})
-    assert net.line.groupby("std_type").r_ohm_per_km.first().to_dict() == {"16": 1.15, "Al 150": 0.206}
+    assert net.line.groupby("std_type").r_ohm_per_km.first().to_dict() == {"16": 1.15, "Al 150 mm2": 0.206}
 
 
 @pytest.mark.parametrize(
@@ -58,13 +58,17 @@ def test_own_layers_columns_and_types(tmp_path):
         (["grid.gpkg", "--column", "id=colour"], "", "--column COLUMN=FIELD"),
         (["grid.gpkg", "--tolerance-m", "99"], "", "--tolerance-m must"),
         (["grid.gpkg", "--types", "types.csv"], TYPES.replace("Name", "Typ"), "types' names"),
-        (["grid.gpkg", "--types", "types.csv"], TYPES.replace("Al 150", "16"), "type 16 more than once"),
+        (["grid.gpkg", "--types", "types.csv"], TYPES.replace("Al 150 mm²", "16"), "type 16 more than once"),
         (["grid.gpkg", "--types", "types.csv"], "name;max i ka\n;kA\n", "names no type"),
-        (["grid.gpkg", "--types", "types.csv"], TYPES.replace("0,206", "low"), "In --types, 'Al 150' needs numbers"),
+        (
+            ["grid.gpkg", "--types", "types.csv"],
+            TYPES.replace("0,206", "low"),
+            "In --types, 'Al 150 mm2' needs numbers",
+        ),
     ],
 )
 def test_a_refusal_names_its_cause_and_leaves_nothing(tmp_path, capsys, arguments, types, said):
-    (tmp_path / "types.csv").write_text(types)
+    (tmp_path / "types.csv").write_text(types, "utf-8")
     assert main(["layers", *arguments, "-o", "net.json"]) == 3
     assert said in capsys.readouterr().err
     assert sorted(os.listdir()) == ["grid.gpkg", "types.csv"]

@@ -1,6 +1,7 @@
 """From a connected drawing to a pandapower net."""
 
 import difflib
+import unicodedata
 from collections.abc import Mapping
 from functools import cache
 from numbers import Real
@@ -124,7 +125,7 @@ def _recorded_types(pieces: pd.DataFrame, known: Mapping[str, Any], notes: Notes
     """Each piece's type as the net spells it. Case and spaces do not count, and an unknown name is kept."""
 
     def plain(name: str) -> str:
-        return "".join(str(name).lower().split())
+        return "".join(unicodedata.normalize("NFKC", str(name)).lower().split())  # so that mm² is mm2
 
     @cache
     def hint(record: str) -> str:
