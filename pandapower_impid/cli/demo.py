@@ -52,7 +52,7 @@ def run(args: Namespace) -> Exit:
     print(f"\n{_verdict(comparison)}\n")
     if comparison.recorded_type.notna().any():
         print(f"{_audit(comparison)}\n")
-    files = f"{folder / 'net.json'} {folder / 'readings.csv'}"
+    files = f"{folder / 'net.json'} {folder / 'readings.csv'} --length-std {length_std:g}"
     print(f"{what_to_do(result, folder)}\n\nTry its input yourself: impid estimate {files} -o out")
     return Exit.DONE
 
@@ -125,6 +125,6 @@ def _verdict(comparison: pd.DataFrame) -> str:
     return (
         f"The likeliest type is the true one for {right.sum()} of {len(right)} lines.\n"
         f"Called identified: {sure.sum()} lines, of which {(right & sure).sum()} are right.\n"
-        f"Left open: {(~sure).sum()} lines. Their probabilities promise {comparison.probability[~sure].sum():.0f} "
-        f"right, and {(right & ~sure).sum()} are."
+        f"Left open: {(~sure).sum()} lines. Their probabilities add up to {comparison.probability[~sure].sum():.0f}, "
+        f"and the likeliest type is right for {(right & ~sure).sum()}."
     )
