@@ -42,7 +42,8 @@ def test_the_tree_and_its_impedances_are_found_and_the_net_can_be_used():
     assert not warned
     pp.runpp(net, numba=False)
     assert net.res_bus.vm_pu.between(0.95, 1).all()
-    assert estimate(net, MEAS, length_std=0.5).lines.r_ohm.tolist() == pytest.approx(ohms(net).tolist(), rel=0.05)
+    fitted, net.line["length_km"] = ohms(net).tolist(), np.nan
+    assert estimate(net, MEAS).lines.r_ohm.tolist() == pytest.approx(fitted, rel=0.1)
 
 
 def test_named_single_phase_meters_with_gaps_need_no_station_meter():
@@ -86,6 +87,8 @@ def test_a_forgotten_station_meter_is_pointed_out():
         (MEAS, {"root": "station"}, "root is 'station', but"),
         (MEAS, {"vn_kv": 0}, "vn_kv must"),
         (MEAS, {"vn_kv": 20, "root": 0, "power_factor": 2}, "power_factor must"),
+        (MEAS.assign(vm_pu=1.0), {"root": 0}, "voltages that vary"),
+        (MEAS.drop(columns="vm_pu"), {"root": 0}, "no voltages"),
         (MEAS[MEAS.bus < 3], {"root": 0}, "two customers or more"),
         (MEAS.assign(bus=MEAS.bus + 10**11), {}, "Call that column"),
     ],

@@ -49,7 +49,8 @@ class Search:
             self.score.learn_noise(self.forest, correlated)
             for _ in range(MOST_SWEEPS):
                 before, unexplained = self.forest, self._jumps(self.score.residuals(self.forest))
-                suspect = np.where(unexplained > SUSPECT * np.median(unexplained[unexplained > 0]), unexplained, 0)
+                usual = np.median(unexplained[unexplained > 0]) if unexplained.any() else 0
+                suspect = np.where(unexplained > SUSPECT * usual, unexplained, 0)
                 for opened in before.open:
                     if opened not in self.forest.edges:
                         self._move(opened, suspect, self._reach * correlated)

@@ -37,7 +37,7 @@ class Reconstruction:
     ohm: Floats  # (E, D)
     r_std: Floats  # (E,) of the loop resistance
     probability: Floats  # (E,) that a branch supplies just these nodes
-    explained: float  # share of the variance of the differences between the voltages
+    misfit: float  # share of the variance between the voltages that neither the tree nor independent noise explains
 
 
 class Reconstructor:
@@ -84,8 +84,9 @@ class Reconstructor:
         cut = std * np.exp(norm.logpdf(mean / std) - norm.logcdf(mean / std))
         ohm = fit.ohm + np.outer(cut, self._basis @ self._shape)
         order = sorted(range(len(branches)), key=lambda e: (-len(branches[e]), min(branches[e])))
-        explained = 1 - float(np.sum(fit.residuals**2) / np.sum(self._station.voltage**2))
-        return Reconstruction([branches[e] for e in order], ohm[order], std[order], probability[order], explained)
+        noise = self._noise.floor * fit.residuals.shape[1] * self._station.count
+        misfit = float((np.sum(fit.residuals**2) - noise) / np.sum(self._station.voltage**2))
+        return Reconstruction([branches[e] for e in order], ohm[order], std[order], probability[order], misfit)
 
     def _fit(self) -> TreeFit:
         """Any loop resistance is possible beforehand; the rest of an impedance is about in proportion to it."""

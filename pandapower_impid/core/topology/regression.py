@@ -33,6 +33,7 @@ class Noise:
     variance: float  # pu^2
     weight: float = np.inf
     inflation: float = 1.0  # by how much errors that last make the snapshots overstate what they know
+    floor: float = 0.0  # pu^2, the part of correlated errors that is each meter's own
 
     def log_levels(self, station: "Station") -> float:
         """What a station's free levels cost, so that trees which leave a station without meters can be compared.
@@ -40,7 +41,8 @@ class Noise:
         Each counts as an error of twice the usual size. That is too little for a whole station to gain by joining
         its neighbour, whose level may be much the same, and too much for one meter to gain by standing alone.
         """
-        return -len(station.groups) * station.count / 2 * float(np.log(2 * np.pi * np.e * 2**2 * self.variance))
+        variance = 2**2 * (self.floor or self.variance)
+        return -len(station.groups) * station.count / 2 * float(np.log(2 * np.pi * np.e * variance))
 
     def log_likelihood(self, squares: float, volume: float, size: int, count: int) -> float:
         """Of `count` residuals of `size` numbers each, whose scatter matrix S has the trace `squares`.
@@ -231,4 +233,5 @@ def likeliest_noise(fits: Sequence[TreeFit], correlated: bool = True) -> Noise:
     bounds = [(np.log(LEAST_STD**2), 0), (0, np.log(100 * count))]
     best = minimize(cost, np.log([white.variance, count]), method="Nelder-Mead", bounds=bounds)
     variance, weight = np.exp(best.x).tolist()
-    return Noise(variance, weight, white.inflation)
+    floor = np.median(np.concatenate([values[1 - count :] / max(count, len(values)) for values in spectra]))
+    return Noise(variance, weight, white.inflation, max(float(floor), LEAST_STD**2))

@@ -79,12 +79,16 @@ def read_series(
     beyond_roots = {bus: own * (own >= n_roots) for bus, own in node.items()}
     meters, findings = build_meters(table, beyond_roots, consumer_buses(net), customers_by_bus(net), (), power_factor)
     s_mva = np.where(meters.loaded, meters.p_mw + 1j * meters.q_mvar, np.nan)
-    read = np.sum(~np.isnan(meters.vm_pu), 1), np.sum(~np.isnan(s_mva), 1)
-    usable = np.flatnonzero(np.all([2 * count > count.max(initial=0) for count in read], 0) & (read[0] > 1))
+    stuck = np.fmax.reduce(meters.vm_pu, initial=0) == np.fmin.reduce(meters.vm_pu, initial=np.inf)
+    vm_pu = np.where(stuck, np.nan, meters.vm_pu)
+    voltages, powers = np.isfinite(vm_pu).sum(1), np.isfinite(s_mva).sum(1)
+    comparable = np.any([np.isfinite(vm_pu[:, meters.phase == phase]).sum(1) > 1 for phase in set(meters.phase)], 0)
+    most = (2 * voltages > voltages.max(initial=0)) & (2 * powers > powers.max(initial=0))
+    usable = np.flatnonzero(most & comparable)
     if len(usable) < SNAPSHOTS[0]:
         message = (
-            f"Finding connections takes at least {SNAPSHOTS[0]} snapshots with the voltages and powers of most "
-            f"meters, two or more, but there are {len(usable)}. Add readings that cover the same times."
+            f"Finding connections takes at least {SNAPSHOTS[0]} snapshots of most meters, with powers and with "
+            f"voltages that vary, two or more on one phase. There are {len(usable)}. Add such readings."
         )
         raise ImpidError(Finding("no_readings", "error", message), *table.findings)
     if len(usable) > SNAPSHOTS[1]:
@@ -92,7 +96,7 @@ def read_series(
         message = f"The connections are those of the last {SNAPSHOTS[1]} snapshots, from {table.time[usable[0]]} on."
         findings.append(Finding("latest_readings", "info", message))
     at, vn_kv = np.array([node[bus] for bus in meters.bus]), rated_kv(net)[meters.bus].to_numpy()
-    series = make_series(meters.vm_pu[usable], s_mva[usable], meters.loaded, at, meters.phase, vn_kv)
+    series = make_series(vm_pu[usable], s_mva[usable], meters.loaded, at, meters.phase, vn_kv)
     return series, [*table.findings, *findings]
 
 

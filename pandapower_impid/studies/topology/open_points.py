@@ -113,7 +113,8 @@ def _meshed_areas(net: Net) -> list[Area]:
 
 def _left_alone(area: Area, error: ImpidError) -> list[Finding]:
     prefix = f"The loops that are fed at {listing('bus', area.roots)} stay as they are. "
-    return [replace(f, message=prefix + f.message, buses=(*area.roots, *f.buses)) for f in error.findings]
+    causes = (finding for finding in error.findings if finding.severity != "info")
+    return [replace(cause, message=prefix + cause.message, buses=(*area.roots, *cause.buses)) for cause in causes]
 
 
 def _closed_rings(area: Area, points: list[OpenPoint]) -> list[Finding]:

@@ -106,7 +106,8 @@ class Judge:
         if looped := [line for finding in findings if finding.code == "meshed" for line in finding.lines]:
             message = f"Only radial nets can be ranked. Open the loop through {listing('line', looped)}."
             findings.append(Finding("meshed", "error", message, lines=tuple(looped)))
-        if fatal := [finding for finding in findings if finding.severity == "error" or not models]:
+        grave = ("error",) if models else ("error", "warning")
+        if fatal := [finding for finding in findings if finding.severity in grave]:
             raise ImpidError(*_of_net(name, fatal))
 
         buses = {int(bus) for model in models for bus in model.meters.bus[model.sensors]}

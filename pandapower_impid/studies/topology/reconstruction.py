@@ -1,5 +1,6 @@
 """A net for a station of which only the readings are known."""
 
+import copy
 from collections.abc import Hashable, Iterator
 from numbers import Real
 from typing import Any
@@ -13,16 +14,16 @@ from ...core.kernels.threads import threads
 from ...core.topology.reconstruction import Reconstruction, Reconstructor
 from ...estimate import warn
 from ...execution.parts import with_bar
-from ...findings import Finding, listing, refusal
-from ...readings import Measurements, bind, read_measurements
+from ...findings import Finding, ImpidError, listing, refusal
+from ...readings import Measurements, Readings, bind, read_measurements
 from ...readings.tables.labels import text_of
 from .inputs import TYPICAL_OHM_PER_KM, read_series
 from .ranking import DECISIVE, Candidate, Judge, distinct
 
 MAX_CUSTOMERS = 400  # the time grows with the cube
 MAX_BUS = 10**7  # pandapower allocates arrays as long as the highest index
-WELL_EXPLAINED = 0.9  # aligned meters at all customers explain over 0.95
-ABOUT_RECORDS = ("assumed_zero_sequence", "scale_mismatch", "swapped_meters", "wrong_bus")  # which this net has none of
+MOST_MISFIT = 0.1  # aligned meters at all customers leave under 0.02
+ABOUT_RECORDS = ("unknown_length", "swapped_meters", "wrong_bus")  # findings that make no sense of a fitted tree
 LEAST_PART = 0.01  # of the loop resistance, in each part of an impedance: pandapower needs them positive
 
 
@@ -51,9 +52,12 @@ def net_from_readings(
     """
     if not isinstance(vn_kv, Real) or not 0 < float(vn_kv) < np.inf:
         raise refusal("bad_option", f"vn_kv must be the rated voltage between phases in kV, not {vn_kv!r}.")
-    assumed = Assumptions(length_std=0.5, power_factor=power_factor)
+    assumed = Assumptions(power_factor=power_factor)
     meas = meas if isinstance(meas, Measurements) else read_measurements(meas)
-    meters = _meters(meas.to_frame(), root)
+    frame = meas.to_frame()
+    if not {"vm_pu", "vm_v"} & set(frame):
+        raise ImpidError(Finding("no_readings", "error", "The readings hold no voltages. Add them."), *meas.findings)
+    meters = _meters(frame, root)
     net, buses = _without_lines(meters, vn_kv)
     readings = bind(meas, net)
     series, findings = read_series(net, readings, {bus: node for node, bus in enumerate(buses)}, 1, power_factor)
@@ -63,8 +67,9 @@ def net_from_readings(
             pass
         tree = reconstructor.result()
     _add_lines(net, buses, tree)
-    doubts = _misfit(tree) or Judge(readings, None, 0, "cpu", None).doubts(Candidate("", net, assumed))
-    doubts = [finding for finding in doubts if finding.code not in ABOUT_RECORDS]
+    doubts = _screened(net, readings, assumed)
+    if tree.misfit > MOST_MISFIT:  # on such a tree, the screening would blame sound meters
+        doubts = [_poor_fit(tree), *(finding for finding in doubts if finding.code == "wrong_phase")]
     warn(distinct([*_verdicts(net, meters), *doubts, *readings.findings, *findings]))
     return net
 
@@ -145,13 +150,20 @@ def _add_lines(net: Net, buses: list[int], tree: Reconstruction) -> None:
     net.line["length_assumed"] = True
 
 
-def _misfit(tree: Reconstruction) -> list[Finding]:
+def _poor_fit(tree: Reconstruction) -> Finding:
     message = (
-        f"The best tree explains only {max(tree.explained, 0):.0%} of the differences between the voltages, so its "
-        "probabilities may be too high. Check that the meters hang on one station, that single-phase meters state "
-        "their phase, and that most customers are among them. Coarse or unaligned voltages do the same."
+        f"Neither the best tree nor the meters' own noise explains {min(tree.misfit, 1):.0%} of the differences "
+        "between the voltages, so its probabilities may be too high. Check that consumption is positive, that "
+        "single-phase meters state their phase, and that most customers have one. Spot values do the same."
     )
-    return [Finding("poor_fit", "warning", message)] if tree.explained < WELL_EXPLAINED else []
+    return Finding("poor_fit", "warning", message)
+
+
+def _screened(net: Net, readings: Readings, assumed: Assumptions) -> list[Finding]:
+    net = copy.copy(net)
+    net["line"] = net.line.assign(length_km=np.nan)
+    doubts = Judge(readings, None, 0, "cpu", None).doubts(Candidate("", net, assumed))
+    return [finding for finding in doubts if finding.code not in ABOUT_RECORDS]
 
 
 def _verdicts(net: Net, meters: pd.DataFrame) -> Iterator[Finding]:
