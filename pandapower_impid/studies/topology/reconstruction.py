@@ -67,9 +67,8 @@ def net_from_readings(
             pass
         tree = reconstructor.result()
     _add_lines(net, buses, tree)
-    doubts = _screened(net, readings, assumed)
-    if tree.misfit > MOST_MISFIT:  # on such a tree, the screening would blame sound meters
-        doubts = [_poor_fit(tree), *(finding for finding in doubts if finding.code == "wrong_phase")]
+    # On a tree that fits poorly, the screening would blame sound meters
+    doubts = [_poor_fit(tree)] if tree.misfit > MOST_MISFIT else _screened(net, readings, assumed)
     warn(distinct([*_verdicts(net, meters), *doubts, *readings.findings, *findings]))
     return net
 
@@ -154,7 +153,7 @@ def _poor_fit(tree: Reconstruction) -> Finding:
     message = (
         f"Neither the best tree nor the meters' own noise explains {min(tree.misfit, 1):.0%} of the differences "
         "between the voltages, so its probabilities may be too high. Check that consumption is positive, that "
-        "single-phase meters state their phase, and that most customers have one. Spot values do the same."
+        "single-phase meters state their true phase, and that most customers have one. Spot values do the same."
     )
     return Finding("poor_fit", "warning", message)
 
