@@ -66,10 +66,13 @@ def estimate_impedances(
     method = Posterior() if method is None else method
     check_options(method, seed, device, executor)
     assumptions = Assumptions(library, length_std, temperature_c, power_factor, zero_sequence_ratio, zero_sequence_std)
-    study = Study(net, meas, assumptions)
+    study = Study(net, meas, assumptions, rings=isinstance(method, Posterior))
     if unknown := [line for line in getattr(method, "free", None) or () if line not in net.line.index]:
         raise refusal("unknown_line", f"free names {listing('line', unknown)}, not in net.line.")
 
+    warn(
+        meshes := [finding for finding in study.findings if finding.code == "meshed"]
+    )  # before a fit that may be futile
     assembly = Assembly(study)
     for part, outcome in solve_parts(study, method, int(seed), device, executor, progress, checkpoint):
         assembly.add(part, outcome)
@@ -79,7 +82,7 @@ def estimate_impedances(
     tables = assembly.tables()
     names, temperature = tuple(tables.type_probabilities.columns), assumptions.line_temperature(net)
     writer = Writer(snapshot(study.net), names, study.readings.phased, zero_sequence_ratio, temperature)
-    warn(tables.findings)
+    warn(finding for finding in tables.findings if finding not in meshes)
     return Result(ResultData(**vars(tables), writer=writer, method=method, power_factor=power_factor))
 
 

@@ -98,18 +98,6 @@ def test_parallel_rows_are_one_type_and_never_called_identified():
     assert why(recorded, 2) == why(recorded, second) == ("skipped", "mesh")
 
 
-def test_a_closed_loop_costs_only_its_own_lines():
-    net = street(8)
-    closing = pp.create_line(net, 4, 10, 0.07, "main 95")
-    result = identify(net)
-    loop = [4, 6, closing]
-    assert [finding.lines for finding in result.findings if finding.severity != "info"] == [tuple(loop)]
-    assert {why(result, line) for line in loop} == {("skipped", "mesh")}
-    lone_services = result.lines.index[result.lines.status == "unobserved"]
-    assert set(net.line.to_bus[lone_services]) <= {8}
-    assert_right(result, net, [*loop, *lone_services])
-
-
 def test_a_second_source_is_a_loop_through_the_grid():
     net, roots = two_stations()
     pp.create_line(net, 1, net.line.to_bus[net.line.from_bus == roots[1]].iloc[0], 0.1, "main 95")

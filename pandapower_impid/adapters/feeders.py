@@ -86,7 +86,7 @@ def build_feeder(
     net: Net, tree: Tree, active_buses: Collection[int], data: LineData, catalogue: Catalogue
 ) -> tuple[Feeder, Placement]:
     """The chains of `tree` that lead to a bus with a meter or a consumer. The rest counts by its charging only."""
-    active = [any(bus in active_buses for bus in buses) for buses in tree.buses]
+    active = _active(tree, active_buses)
     live = _leads_to(tree, active)
     chains = _chains(tree, active, live)
     node_of = {0: 0} | {run[-1]: c + 1 for c, run in enumerate(chains)}
@@ -113,6 +113,7 @@ def build_feeder(
         first_line=np.cumsum([0, *map(len, free)]),
         fixed_ohm=fixed_ohm,
         meshed=np.array([tree.branches[run[0]].meshed for run in chains], bool),
+        ties=np.array([(node_of[a], node_of[b]) for a, b in tree.ties], int).reshape(-1, 2),
         node_siemens=charging[list(node_of)],
         source_ohm=source_ohm(net, tree) if phased else np.zeros(2, complex),
         lines=lines,
@@ -126,10 +127,16 @@ def build_feeder(
 
 def lines_with_flow(tree: Tree, active_buses: Collection[int]) -> list[int]:
     """The lines that `build_feeder` hands on to be identified."""
-    live = _leads_to(tree, [any(bus in active_buses for bus in buses) for buses in tree.buses])
+    live = _leads_to(tree, _active(tree, active_buses))
     return [
         line for b, flows in zip(tree.branches, live, strict=True) if flows and not _is_fixed(b) for line in b.lines
     ]
+
+
+def _active(tree: Tree, active_buses: Collection[int]) -> list[bool]:
+    """By node, whether a chain has to end there."""
+    tied = {node for tie in tree.ties for node in tie}
+    return [node in tied or any(bus in active_buses for bus in buses) for node, buses in enumerate(tree.buses)]
 
 
 def _is_fixed(branch: Branch) -> bool:
@@ -171,7 +178,7 @@ def _with_likely_lengths(data: LineData, tree: Tree, chains: list[list[int]], vn
     length, spread, chains = data.length_km.copy(), data.length_spread.copy(), [run for run in chains if run]
     rows = {node: data.rows(tree.branches[node].lines) for run in chains for node in run}
     known = {node: np.fmax.reduce(length[own]) for node, own in rows.items()}
-    feeding = {tree.parent[run[0]] for run in chains}
+    feeding = {tree.parent[run[0]] for run in chains}.union(*tree.ties)
     is_service = np.array([run[-1] not in feeding for run in chains], bool)
     section_km = np.array([sum(known[node] for node in run) for run in chains])
     for run, guess, width in zip(chains, *likely_lengths(section_km, is_service, vn_kv), strict=True):
@@ -185,7 +192,7 @@ def _with_likely_lengths(data: LineData, tree: Tree, chains: list[list[int]], vn
 def _charging(tree: Tree, live: list[bool], data: LineData) -> Complexes:
     """(nodes, S) at each live node, the shunts of the lines beyond it that are not identified."""
     total = np.zeros((len(live), data.siemens.shape[1]), complex)
-    for node, line in [*tree.open_ended, *((node, line) for node, branch in tree.closing for line in branch.lines)]:
+    for node, line in [*tree.open_ended, *((node, line) for node, _, branch in tree.closing for line in branch.lines)]:
         total[node] += data.siemens[data.row[line]]
     for node in range(len(live) - 1, 0, -1):
         if not live[node] or _is_fixed(tree.branches[node]):
@@ -233,7 +240,7 @@ def _lines(
 
 
 def _known_ohm(branch: Branch, data: LineData) -> Floats:
-    """(D,) impedance of a branch that is not identified. In a loop it only sets the losses."""
+    """(D,) impedance of a branch that is not identified. In a skipped loop it only sets the losses."""
     if branch.fixed_ohm is not None:
         return branch.fixed_ohm[: data.ohm.shape[1]]
     return np.nan_to_num(data.ohm[data.row[branch.lines[0]]]) / len(branch.lines)
@@ -241,7 +248,8 @@ def _known_ohm(branch: Branch, data: LineData) -> Floats:
 
 def mark_unlike_parallels(tree: Tree, data: LineData, catalogue: Catalogue) -> None:
     """Parallel rows that cannot be taken for one type share their flow in an unknown way, as a loop does."""
-    for branch in tree.branches:
+    for branch in (*tree.branches, *(branch for *_, branch in tree.closing)):
         if len(branch.lines) > 1:
             records = pd.unique(np.array([data.record[row] for row in data.rows(branch.lines)]))
-            branch.meshed |= len(records[records != ""]) > 1 or not _common_types(branch.lines, catalogue)
+            branch.mixed |= len(records[records != ""]) > 1 or not _common_types(branch.lines, catalogue)
+            branch.meshed |= branch.mixed

@@ -8,10 +8,12 @@ from ..core.network.feeder import NO_TYPE, Feeder
 from ..findings import Finding, ImpidError, Severity, listing, refusal
 from .feeders import LineData, lines_with_flow
 from .netvalues import check_numbers
+from .rings import FIND_THEM
 from .tables import Net, in_service, numbers, rated_kv, table
 from .topology import Tree
 
 MAX_UNKNOWNS = 6000  # numbers in the chain impedances of one tree; the normal matrix is its square
+MAX_MESHED_UNKNOWNS = 2400  # with loops that are skipped: more takes minutes, for a net that is most likely wrong
 MAX_TYPES = 100
 SPLIT_PHASE_KV = (0.12, 0.24)
 
@@ -79,13 +81,6 @@ def possible_split_phase(net: Net, trees: Collection[Tree]) -> list[Finding]:
 
 def describe_tree(tree: Tree) -> list[Finding]:
     findings = []
-    if meshed := tree.meshed_lines:
-        message = (
-            f"A closed loop, a second source or parallel rows of different types make the flow through "
-            f"{listing('line', meshed)} unknown, so these are skipped; the lines around them are still identified. "
-            "If a switch there is open in the field, open it in the net."
-        )
-        findings.append(Finding("meshed", "warning", message, lines=tuple(meshed)))
     if rows := [
         line for branch in tree.branches if len(branch.lines) > 1 and not branch.meshed for line in branch.lines
     ]:
@@ -105,7 +100,14 @@ def check_feeder(feeder: Feeder) -> None:
             "pandapower.create_std_type, or name them in library."
         )
         findings.append(Finding("empty_library", "error", message, lines=tuple(empty)))
-    if feeder.n_chains * feeder.n_parts > MAX_UNKNOWNS:
+    if feeder.meshed.sum() > 1 and feeder.n_chains * feeder.n_parts > MAX_MESHED_UNKNOWNS:
+        message = (
+            f"The lines from bus {feeder.root_bus} form loops that cannot be estimated, in a feeder of "
+            f"{feeder.n_chains} sections; the limit for such a feeder is {MAX_MESHED_UNKNOWNS // feeder.n_parts}. "
+            f"{FIND_THEM}"
+        )
+        findings.append(Finding("meshed", "error", message, buses=(feeder.root_bus,)))
+    elif feeder.n_chains * feeder.n_parts > MAX_UNKNOWNS:
         message = (
             f"The tree at bus {feeder.root_bus} has {feeder.n_chains} sections between forks and meters; the limit is "
             f"{MAX_UNKNOWNS // feeder.n_parts}. Estimate its outgoing feeders one by one."

@@ -13,7 +13,7 @@ def line_places(net: Net, trees: list[Tree]) -> pd.DataFrame:
     places: dict[int, Place] = {}
     for tree in trees:
         outgoing = _outgoing(tree)
-        hanging = [(node, line) for node, branch in tree.closing for line in branch.lines] + tree.open_ended
+        hanging = [(node, line) for node, _, branch in tree.closing for line in branch.lines] + tree.open_ended
         spanning = [(node, line) for node, branch in enumerate(tree.branches) for line in branch.lines]
         for node, line in hanging + spanning:
             places[line] = tree.root_bus, line if outgoing[node] is None else outgoing[node]

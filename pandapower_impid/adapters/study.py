@@ -16,6 +16,7 @@ from .library import make_catalogue
 from .meters import build_meters
 from .monitors import placed_monitors
 from .net_checks import check_feeder, check_tables, check_tree, describe_tree, possible_split_phase, untested_records
+from .rings import FIND_THEM, cut_rings, describe_loops
 from .substations import Substations
 from .tables import Net, in_service
 from .topology import Tree, consumer_buses, find_sources, find_trees, fuse_buses
@@ -43,9 +44,12 @@ class Part:
 
 
 class Study:
-    """Raises `ImpidError`, with all the causes it can see, if the input as a whole is unusable."""
+    """Raises `ImpidError`, with all the causes it can see, if the input as a whole is unusable.
 
-    def __init__(self, net: Net, meas: Any, assumptions: Assumptions) -> None:
+    Without `rings`, the lines on every loop are skipped.
+    """
+
+    def __init__(self, net: Net, meas: Any, assumptions: Assumptions, rings: bool = True) -> None:
         check_tables(net)
         net, self._drawn = with_drawn_lengths(net)
         self.net, self.assumptions = net, assumptions
@@ -73,6 +77,12 @@ class Study:
         self._stations = Substations(net, self.readings, self.trees, assumptions.power_factor)
         self.findings = [*self.readings.findings, *self._unsupplied(), *self._assumed_zero_sequence()]
         self.findings += [*self.catalogue.findings, *possible_split_phase(net, self.trees)]
+        self._cut: dict[int, Tree] = {}  # by root bus
+        for tree in self.trees:
+            mark_unlike_parallels(tree, self.line_data, self.catalogue)
+            cut = self._cut[tree.root_bus] = cut_rings(tree) if rings else tree
+            if any(bus in self._metered for node in tree.buses[1:] for bus in node):
+                self.findings += describe_loops(tree, cut, rings)
 
     def parts(self) -> Iterator[Part]:
         """The trees one by one; each one's readings are loaded only when it is asked for."""
@@ -94,8 +104,8 @@ class Study:
         return status
 
     def _prepare(self, tree: Tree, part: Part) -> None:
-        mark_unlike_parallels(tree, self.line_data, self.catalogue)
-        part.left_out |= dict.fromkeys(tree.meshed_lines, ("skipped", "mesh"))
+        cut = self._cut[tree.root_bus]
+        part.left_out |= dict.fromkeys(cut.meshed_lines, ("skipped", "mesh"))
         buses = [bus for node in tree.buses for bus in node]
         metered, unused = self._stations.metered(tree)
         part.findings += unused
@@ -105,9 +115,9 @@ class Study:
             part.findings.append(Finding("no_readings", "warning", message, buses=(tree.root_bus,)))
             return
         active = {*metered, *(bus for bus in buses if bus in self._consumers)}
-        check_tree(self.net, tree, self.line_data, active)
-        part.findings += describe_tree(tree)
-        feeder, part.placement = build_feeder(self.net, tree, active, self.line_data, self.catalogue)
+        check_tree(self.net, cut, self.line_data, active)
+        part.findings += describe_tree(cut)
+        feeder, part.placement = build_feeder(self.net, cut, active, self.line_data, self.catalogue)
         if not feeder.n_lines:
             return
         check_feeder(feeder)
@@ -135,9 +145,9 @@ class Study:
                 f"The feeder at bus {tree.root_bus} needs power readings, and voltage readings at two buses or more "
                 "with loaded lines between them. Add them to meas."
             )
-            if tree.meshed_lines and len(model.sensors) > 1:
+            if cut.meshed_lines and len(model.sensors) > 1:
                 message = f"No line outside the loops of the feeder at bus {tree.root_bus} has meters on both sides."
-                raise refusal("meshed", f"{message} Open the loops.", buses=(tree.root_bus,))
+                raise refusal("meshed", f"{message} {FIND_THEM}", buses=(tree.root_bus,))
             raise refusal("no_readings", message, buses=(tree.root_bus,))
         part.model = model
 

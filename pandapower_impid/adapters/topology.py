@@ -22,7 +22,8 @@ class Branch:
 
     lines: list[int] = field(default_factory=list)
     fixed_ohm: Floats | None = None  # (4,) r, x, r0, x0
-    meshed: bool = False
+    meshed: bool = False  # on a loop
+    mixed: bool = False  # a loop in itself, of unlike elements
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,9 @@ class Tree:
     buses: list[list[int]]  # per node; node 0 is the root, and parents come before their children
     parent: list[int]  # per node
     branches: list[Branch]  # per node: the branch to its parent
-    closing: list[tuple[int, Branch]]  # (node, branch) for the branches that close a loop
+    closing: list[tuple[int, int, Branch]]  # the branches that close a loop, each after its two nodes
     open_ended: list[tuple[int, int]]  # (node, line) for the lines that hang on a node by one end
+    ties: list[tuple[int, int]] = field(default_factory=list)  # nodes that are one; see `cut_rings`
 
     @property
     def root_bus(self) -> int:
@@ -50,11 +52,11 @@ class Tree:
     @property
     def lines(self) -> list[int]:
         """Lines connected at both ends."""
-        return [line for branch in (*self.branches, *(b for _, b in self.closing)) for line in branch.lines]
+        return [line for branch in (*self.branches, *(b for *_, b in self.closing)) for line in branch.lines]
 
     @property
     def meshed_lines(self) -> list[int]:
-        branches = (*self.branches, *(branch for _, branch in self.closing))
+        branches = (*self.branches, *(branch for *_, branch in self.closing))
         return sorted(line for branch in branches if branch.meshed for line in branch.lines)
 
 
@@ -158,7 +160,7 @@ def branch_graph(net: Net, node_of: dict[int, int]) -> tuple[nx.Graph, dict[int,
     for a, b, ohm in _fixed_impedances(net):
         if a in node_of and b in node_of:
             known = branch(node_of[a], node_of[b])
-            known.meshed = bool(known.lines) or known.fixed_ohm is not None
+            known.meshed = known.mixed = bool(known.lines) or known.fixed_ohm is not None
             known.fixed_ohm = ohm
     return graph, open_ended
 
@@ -188,7 +190,7 @@ def _span(graph: nx.Graph, root: int) -> tuple[dict[int, int], Tree]:
     for a, b, branch in graph.edges(place, data="branch"):
         if tree.parent[place[a]] != place[b] and tree.parent[place[b]] != place[a]:
             branch.meshed = True
-            tree.closing.append((place[a], branch))
+            tree.closing.append((place[a], place[b], branch))
             _mark_loop(tree, place[a], place[b])
     return place, tree
 

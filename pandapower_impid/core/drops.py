@@ -5,7 +5,8 @@ A row compares two readings of one snapshot and phase, so no voltage level enter
     vm[t, partner]^2 - vm[t, sensor]^2 = 2 * sum over the chains between them of (r P + x Q)
 
 The partner is the nearest reading towards the root, which splits the tree at metered inner buses. No row crosses a
-chain whose flow is unknown, be it for a loop or a missing power; the readings beyond one are compared with each other.
+chain whose flow is unknown, be it for a skipped loop or a missing power; the readings beyond one are compared with
+each other.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ import numpy as np
 
 from .arrays import Bools, Complexes, Floats, Ints
 from .measurement.meters import NO_PHASE
-from .measurement.model import Model
+from .measurement.model import NO_SHARE, Model
 
 _NONE = -1
 
@@ -42,7 +43,7 @@ class Drops:
             missing = np.broadcast_to(missing.all(0) & (np.arange(missing.shape[1]) < metered), missing.shape)
         mix, node, phase = _voltages(model)
         squares = _mixed(model.vm_pu[at], mix) ** 2
-        carries = model.feeder.path[model.loads.node].astype(np.float32)
+        carries = model.carries.astype(np.float32)
         partners = np.full(squares.shape, _NONE, np.int32)
         for kind in np.unique(phase):
             # How a load is spread over the phases leaves their mean alone
@@ -85,7 +86,7 @@ class Drops:
         paired = np.zeros((len(self.mix), len(self.mix)), bool)
         paired[self.sensor, self.partner] = True
         sensor, partner = np.nonzero(paired)
-        return (self._paths[sensor] != self._paths[partner]).any((0, 1)) & self.model.seen
+        return (np.abs(self._paths[sensor] - self._paths[partner]) > NO_SHARE).any((0, 1)) & self.model.seen
 
     @cached_property
     def _places(self) -> tuple[Ints, Ints]:

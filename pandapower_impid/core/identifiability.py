@@ -49,7 +49,7 @@ class Identifiability:
 
 
 def identifiability(model: Model) -> Identifiability:
-    feeder = model.feeder
+    model, feeder = model.at(None), model.feeder  # real shares on rings, for which the rows are the exact Jacobian
     drops = Drops.of(model, _telling_snapshots(model), bridge_gaps=True)
     matrix = drops.matrix() * (np.diff(feeder.first_line) > 0)[:, None]
     flat = matrix.reshape(len(matrix), feeder.fixed_ohm.size)
@@ -80,9 +80,7 @@ def _telling_snapshots(model: Model) -> Ints:
 
 def _sensor_reasons(model: Model) -> NDArray[np.str_]:
     """(n,) why no reading would depend on a chain."""
-    drawing = model.feeder.path[model.loads.node[(model.s_mva[:SNAPSHOTS] != 0).any(0)]].any(0)
-    if not drawing.all():
-        drawing = model.feeder.path[model.loads.node[(model.s_mva != 0).any(0)]].any(0)
+    drawing = model.carries[(model.s_mva != 0).any(0)].any(0)
     return np.select([~drawing, ~model.paths.any((0, 1))], [NO_FLOW, NO_VOLTAGE_BEYOND], NO_ROOT_VOLTAGE)
 
 
@@ -98,7 +96,7 @@ def _data_reasons(drops: Drops, normal: Floats) -> NDArray[np.str_]:
     strongest = np.arange(n) * parts + np.einsum("cdd->cd", own).argmax(1)
     unexcited = _in_null_space(normal[np.ix_(strongest, strongest)])
 
-    beyond = model.feeder.path[model.loads.node].T.astype(float)
+    beyond = model.carries.T.astype(float)
     p, q = drops.s_mva.real, drops.s_mva.imag
     pp, pq, qq = (beyond @ (a * b).sum(0) for a, b in ((p, p), (p, q), (q, q)))
     metered = slice(model.meters.loaded.sum())

@@ -28,6 +28,7 @@ from .linearisation import (
     level_estimator,
     spread_over_lines,
     with_fitted_source,
+    with_rings_at,
     with_shunts,
 )
 from .statistics import Statistics
@@ -133,6 +134,7 @@ def _round(
     whole: bool = False,
 ) -> Fit:
     """Solve the power flow at the point, learn the noise, sum the statistics, and step."""
+    readings = with_rings_at(readings, point)
     model, sensors = readings.model, len(readings.model.sensors)
     noise = Noise(np.full(sensors, FIRST_NOISE)) if before is None else before.noise
     at = Linearisation(readings, point, tolerance=float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-6)))

@@ -1,4 +1,4 @@
-"""Backward-forward sweep over many snapshots.
+"""Backward-forward sweep over many snapshots, with loop currents for closed rings.
 
 Snapshots are solved in tiles, with the snapshot as the innermost index and real and imaginary parts apart,
 so that every inner loop is vectorised. Arrays of a tile are (node, phase, real or imaginary, snapshot).
@@ -45,6 +45,28 @@ def _backward(upstream: Ints, y: Complexes, s: Floats, v: Floats, i: Floats, com
         above, below = flat[upstream[chain]], flat[chain + 1]
         for k in range(len(above)):
             above[k] += below[k]
+
+
+@_compiled
+def _close_rings(loops: Floats, gains: Complexes, i: Floats, common: Floats, around: Floats) -> None:
+    """Add the loop currents under which the drops around each ring cancel: see `rings.loop_gains`."""
+    around[:] = 0
+    for ring in range(len(loops)):
+        for node in range(1, len(i)):
+            if gains[ring, node, 0] != 0:
+                _common_part(i, node, gains[ring], common)
+                a, b = gains[ring, node, 0].real, gains[ring, node, 0].imag
+                for phase in range(i.shape[1]):
+                    for t in range(i.shape[3]):
+                        re, im = i[node, phase, 0, t], i[node, phase, 1, t]
+                        around[ring, phase, 0, t] += a * re - b * im + common[0, t]
+                        around[ring, phase, 1, t] += a * im + b * re + common[1, t]
+    flat, circling = i.reshape(len(i), -1), around.reshape(len(loops), -1)
+    for ring in range(len(loops)):
+        for node in range(1, len(i)):
+            if loops[ring, node] != 0:
+                for k in range(flat.shape[1]):
+                    flat[node, k] -= loops[ring, node] * circling[ring, k]
 
 
 @_compiled
@@ -111,6 +133,8 @@ def _store_flows(upstream: Ints, per_ohm: float, i: Floats, v: Floats, vm: Float
 @_compiled
 def sweep(
     upstream: Ints,
+    loops: Floats,
+    gains: Complexes,
     z: Complexes,
     y: Complexes,
     source: Complexes,
@@ -127,14 +151,14 @@ def sweep(
     """Fill `vm_out` (NaN where a snapshot diverges) and, unless it is empty, `flows_out`.
 
     `z` is the impedance above each node and `y` its shunt, in per unit of 1 MVA. `slot` is a node's place in `levels`,
-    or -1 if its voltage magnitude is not given.
+    or -1 if its voltage magnitude is not given. `loops` and `gains` are by ring, and by the node below a chain.
     """
     nodes, phases = len(y), load_share.shape[1]
     width = min(TILE, len(s_mva))
     shape = (nodes, phases, 2, width)
     s, v, i = np.empty(shape), np.empty(shape), np.empty(shape)
     vm, level = np.empty((nodes, phases, width)), np.empty((levels.shape[1], phases, width))
-    common, change = np.zeros((2, width)), np.empty(width)
+    common, change, around = np.zeros((2, width)), np.empty(width), np.empty((len(loops), phases, 2, width))
 
     for start in range(0, len(s_mva), width):
         count = min(width, len(s_mva) - start)
@@ -156,6 +180,8 @@ def sweep(
 
         for _ in range(MAX_ITERATIONS):
             _backward(upstream, y, s, v, i, common)
+            if len(loops):
+                _close_rings(loops, gains, i, common, around)
             if phases == 3:
                 _turn_root(source, level, i, v)
             _forward(upstream, z, slot, level, i, v, common, change)

@@ -84,38 +84,41 @@ def broad_prior(feeder: Feeder, fitted_ohm: Floats | None = None) -> Gaussian:
 
 
 def impedances(readings: Observations, circuit: Circuit, neutral: Neutral | None) -> Jacobian:
-    """By the n D chain impedances. A wire's drop is its current under the loads, times the sensor's share in it."""
+    """By the n D chain impedances. A wire's drop is its current under the loads, times the sensor's share in it.
+
+    By reciprocity, that share is the current that a unit load at the sensor would put in the wire, on rings too.
+    """
     model, feeder = readings.model, readings.model.feeder
     sensors, loads, parts = model.sensor_terminals, model.load_terminals, feeder.n_parts
     per_ohm = feeder.n_phases / feeder.vn_kv**2
-    charging = circuit.node_siemens[:, 0] @ feeder.path
+    charging = circuit.node_siemens[:, 0] @ model.distribution[0]
     series: list[Floats] = []
     directions: list[Floats] = []
     entries: list[tuple[Ints, Ints, Floats]] = []  # of the loading
 
-    def wire(chains: Ints, current: NDArray, steady: NDArray, seen: Floats, ohm: dict[int, float]) -> None:
-        """Re(z current) of some chains, with z the sum of their impedances' parts times the factors `ohm`."""
-        for part, turn in enumerate((1, 1j)):
-            by_feature = np.zeros((readings.n_features, len(chains)))
-            by_feature[: 2 * len(current) : 2] = per_ohm * (turn * current).real
-            by_feature[1 : 2 * len(current) : 2] = per_ohm * (turn * current).imag
-            by_feature[2 * len(current)] = (turn * steady).real
-            terms = sum(s.shape[1] for s in series) + np.arange(len(chains))
-            entries.extend((terms, chains * parts + at + part, np.full(len(chains), by)) for at, by in ohm.items())
-            series.append(by_feature)
-            directions.append(-seen)
+    def wire(current: NDArray, steady: NDArray, seen: NDArray, ohm: dict[int, float]) -> None:
+        """Re(seen z current) of each chain, with z the sum of its impedance's parts times the factors `ohm`."""
+        for angle, share in ((1, seen.real), (1j, seen.imag)):
+            chains = np.flatnonzero(share.any(0) & (current.any(0) | (steady != 0)))
+            for part, turn in enumerate((angle, 1j * angle)):
+                by_feature, turned = np.zeros((readings.n_features, len(chains))), turn * current[:, chains]
+                by_feature[: 2 * len(current) : 2] = per_ohm * turned.real
+                by_feature[1 : 2 * len(current) : 2] = per_ohm * turned.imag
+                by_feature[2 * len(current)] = (turn * steady[chains]).real
+                terms = sum(s.shape[1] for s in series) + np.arange(len(chains))
+                entries.extend((terms, chains * parts + at + part, np.full(len(chains), by)) for at, by in ohm.items())
+                series.append(by_feature)
+                directions.append(-share[:, chains])
 
     for phase in range(feeder.n_phases):
-        seen, current = (ends.share[:, [phase]] * ends.path for ends in (sensors, loads))
-        chains = np.flatnonzero(seen.any(0))
-        wire(chains, current[:, chains], charging[chains], seen[:, chains], {0: 1.0})
+        seen, current = (ends.share[:, [phase]] * ends.by_sequence[0] for ends in (sensors, loads))
+        wire(current, charging, seen, {0: 1.0})
     if neutral is not None:
-        reach = neutral.current[sensors.node] - neutral.current[feeder.anchor[sensors.node]]
-        seen_by = sensors.unbalance.conj()[:, None] * reach
-        returning = loads.unbalance[:, None] * neutral.current[loads.node]
-        for turn, part in ((1, seen_by.real), (1j, seen_by.imag)):
-            chains = np.flatnonzero(part.any(0) & returning.any(0))
-            wire(chains, turn * returning[:, chains], np.zeros(len(chains)), part[:, chains], {0: -1 / 3, 2: 1 / 3})
+        # The neutral's impedance is (z0 - z1) / 3, and on a ring each of the two has a current of its own
+        factors = [{0: -1 / 3, 2: 1 / 3}] if len(neutral.current) == 1 else [{0: -1 / 3}, {2: 1 / 3}]
+        for shares, ohm in zip(neutral.current, factors, strict=True):
+            seen = sensors.unbalance.conj()[:, None] * (shares[sensors.node] - shares[feeder.anchor[sensors.node]])
+            wire(loads.unbalance[:, None] * shares[loads.node], np.zeros(feeder.n_chains), seen, ohm)
     term, parameter, factor = map(np.concatenate, zip(*entries, strict=True))
     stacked = np.hstack(series)
     loading = sparse.csr_array((factor, (term, parameter)), (stacked.shape[1], feeder.fixed_ohm.size))

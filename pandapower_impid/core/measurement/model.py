@@ -4,22 +4,24 @@ A reading is the level of its anchor less the drops along its path (1). The root
 with an empty path. M is the number of sensors, J that of loads.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Bools, Complexes, Floats, Ints
 from ..kernels.sweep import TURN
-from ..network.earthing import neutral_ohm
 from ..network.feeder import Feeder
-from ..network.powerflow import Circuit, Loads, solve
+from ..network.powerflow import Circuit, Loads, as_complex, solve
+from ..network.rings import distribution
 from .meters import NO_MONITOR, NO_PHASE, Meters
 
 # How the power of a meter that gives only its total may be spread unevenly over the phases
 IMBALANCES = np.array([[1, -1, 0], [1 / 3**0.5, 1 / 3**0.5, -2 / 3**0.5]]) / 2
 HARMONICS = np.arange(1, 4)  # of a day; they hold nine tenths of a street lamp's variance
 DAILY_MW = 2e-3  # the unit of a load that comes back every day
+NO_SHARE = 1e-9  # of a current; less is a rounding error
 DAILY_PATTERNS = 12  # four stretches of each phase
 
 
@@ -29,7 +31,12 @@ class Terminals:
 
     node: Ints  # (K,)
     share: Floats  # (K, P) weight on each phase
-    path: Floats  # (K, n) weight on each chain
+    by_sequence: NDArray  # (S, K, n) weight on each chain; see `rings.distribution`
+
+    @cached_property
+    def path(self) -> Floats:
+        """(K, n) 1 on the way from the root, and a signed share on a ring. Any such shares add up the drops rightly."""
+        return np.ascontiguousarray(self.by_sequence[0].real)
 
     @cached_property
     def unbalance(self) -> Complexes:
@@ -44,7 +51,7 @@ class Terminals:
         return voltage
 
 
-def _product(left: Floats, ohm: Complexes, right: Floats) -> Complexes:
+def _product(left: Floats, ohm: Complexes, right: NDArray) -> Complexes:
     return (left * ohm.real) @ right.T + 1j * ((left * ohm.imag) @ right.T)
 
 
@@ -52,6 +59,11 @@ def _product(left: Floats, ohm: Complexes, right: Floats) -> Complexes:
 class Model:
     feeder: Feeder
     meters: Meters
+    ring_ohm: Floats | None = None  # (n, D) by which current divides on rings; by default, the typical resistances
+
+    def at(self, ring_ohm: Floats | None) -> "Model":
+        """With the current on rings divided by other impedances."""
+        return replace(self, ring_ohm=ring_ohm) if len(self.feeder.ties) and ring_ohm is not self.ring_ohm else self
 
     @cached_property
     def sensors(self) -> Ints:
@@ -129,7 +141,7 @@ class Model:
     @cached_property
     def daily_patterns(self) -> Floats:
         """(M, any) the principal ways in which a load at each customer moves the voltages, with typical cables."""
-        effect = DAILY_MW * self.less_levels(self.sensitivity(self.feeder.typical_ohm)[::2].T)
+        effect = DAILY_MW * self.less_levels(self.at(None).sensitivity(self.feeder.typical_ohm)[::2].T)
         variance, axes = np.linalg.eigh(effect @ effect.T)
         return (axes * np.sqrt(variance.clip(0)))[:, -DAILY_PATTERNS:]
 
@@ -140,12 +152,15 @@ class Model:
 
     @cached_property
     def seen(self) -> Bools:
-        """(n,) chains with load beyond them, and with sensors on both sides that share a voltage level."""
-        beyond = self.paths.any(1).T.astype(float)
-        levels = self.references.reshape(len(self.sensors), -1)
-        spanned = ((beyond @ levels > 0) & ((1 - beyond) @ levels > 0)).any(1)
-        drawing = (self.s_mva != 0).any(0)
-        return spanned & self.feeder.path[self.loads.node[drawing]].any(0)
+        """(n,) chains that carry load, and that some two sensors with one voltage level count differently."""
+        levels, path = self.references.reshape(len(self.sensors), -1).T > 0, self.sensor_terminals.path
+        spanned = np.any([np.ptp(path[own], axis=0) > NO_SHARE for own in levels if own.any()], axis=0)
+        return spanned & self.carries[(self.s_mva != 0).any(0)].any(0)
+
+    @cached_property
+    def carries(self) -> Bools:
+        """(J, n) whether some of a load's current passes a chain."""
+        return np.abs(self.load_terminals.path) > NO_SHARE
 
     def solve(
         self, circuit: Circuit, s_mva: Complexes, level_pu: Floats, *, flows: bool = True, tolerance: float = 1e-11
@@ -157,7 +172,7 @@ class Model:
     def lossless_flows(self, s_mva: Complexes) -> Floats:
         """(T, P, n, D) flows at 1 pu and without losses. LinDistFlow's drop in |V|^2 is twice the drop these give."""
         level = np.ones((len(s_mva), 1, self.feeder.n_phases))
-        return solve(Circuit.ideal(self.feeder), self.loads, s_mva, level).flows
+        return solve(Circuit.ideal(self.feeder, self._dividing_ohm), self.loads, s_mva, level).flows
 
     def drops(self, flows: Floats, chain_ohm: Floats) -> Floats:
         """(T, M) voltage drops from the anchors to the sensors."""
@@ -167,10 +182,11 @@ class Model:
     def sensitivity(self, chain_ohm: Floats) -> Floats:
         """(2 J, M) drop per MW and per Mvar of each load, in turn, without losses and earthing (4)."""
         sensors, loads = self.sensor_terminals, self.load_terminals
-        shared = _product(sensors.path, chain_ohm[:, 0] + 1j * chain_ohm[:, 1], loads.path)
+        z = as_complex(chain_ohm)
+        shared = _product(sensors.path, z[:, 0], loads.by_sequence[0])
         ohm = sensors.share @ loads.share.T * shared
         if self.feeder.n_phases == 3:
-            ohm += self.through_neutral(_product(sensors.path, neutral_ohm(chain_ohm), loads.path))
+            ohm += self.through_neutral((_product(sensors.path, z[:, 1], loads.by_sequence[-1]) - shared) / 3)
         return self.per_power(ohm)
 
     def through_neutral(self, ohm: Complexes) -> Complexes:
@@ -183,12 +199,23 @@ class Model:
 
     @cached_property
     def sensor_terminals(self) -> Terminals:
-        node, path = self.meters.node[self.sensors], self.feeder.path
-        return Terminals(node, self.share[self.sensors], (path[node] & ~path[self.feeder.anchor[node]]).astype(float))
+        node, shares = self.meters.node[self.sensors], self.distribution
+        return Terminals(node, self.share[self.sensors], shares[:, node] - shares[:, self.feeder.anchor[node]])
 
     @cached_property
     def load_terminals(self) -> Terminals:
-        return Terminals(self.loads.node, self.loads.share, self.feeder.path[self.loads.node].astype(float))
+        return Terminals(self.loads.node, self.loads.share, self.distribution[:, self.loads.node])
+
+    @property
+    def distribution(self) -> NDArray:
+        """(S, n + 1, n); see `rings.distribution`."""
+        return distribution(self.feeder, self._dividing_ohm)
+
+    @property
+    def _dividing_ohm(self) -> Floats:
+        if self.ring_ohm is None and len(self.feeder.ties):
+            return self.feeder.typical_ohm[:, :1] * (np.arange(self.feeder.n_parts) % 2 == 0)
+        return self.feeder.fixed_ohm if self.ring_ohm is None else self.ring_ohm
 
     @cached_property
     def unit_flows(self) -> Floats:

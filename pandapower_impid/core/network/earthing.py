@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Complexes, Floats, Ints
 from .feeder import Feeder
+from .rings import distribution
 
 STATION_OHM = 2.0  # the customary limit for all earths of a station together
 SOIL_OHM_PER_KM = 0.049 + 0.70j  # Carson's earth return at 50 Hz, under soil of 100 ohm metres
@@ -18,7 +19,7 @@ SOIL_OHM_PER_KM = 0.049 + 0.70j  # Carson's earth return at 50 Hz, under soil of
 class Neutral:
     """The return path of one ampere that is drawn from a phase at each of the n + 1 nodes."""
 
-    current: Complexes  # (n + 1, n) in the neutral of each chain; `Feeder.path` without earthing
+    current: Complexes  # (S, n + 1, n) in the neutral of each chain; `rings.distribution` without earthing
     relief: Complexes  # (n + 1, n + 1) ohm by which earthing lowers the neutral's transfer impedance
     relief_slope: Complexes  # the same per siemens of each electrode
 
@@ -28,10 +29,12 @@ class Neutral:
         ohm = neutral_ohm(chain_ohm)
         ohm = ohm.real.clip(0) + 1j * ohm.imag  # an early estimate may be negative, and would make the soil resonate
         length_km = np.bincount(feeder.chain, np.sqrt(feeder.lines.km * feeder.lines.shunt_km), feeder.n_chains)
-        path = feeder.path.astype(float)
-        earthed = path[electrodes]
-        rise = (earthed * ohm) @ path.T  # of the neutral at each electrode, were none of them there
-        loop = (earthed * (ohm + SOIL_OHM_PER_KM * length_km)) @ earthed.T + STATION_OHM
+        path, positive = distribution(feeder, chain_ohm), (chain_ohm[:, 0] + 1j * chain_ohm[:, 1]) / 3
+        earthed = path[:, electrodes]
+        # On a ring, z0 and z1 each divide the current in their own way
+        wires = np.array([ohm] if len(path) == 1 else [-positive, ohm + positive])
+        rise = (earthed * wires[:, None] @ path.transpose(0, 2, 1)).sum(0)  # at each electrode, were none of them there
+        loop = rise[:, electrodes] + (earthed[-1] * SOIL_OHM_PER_KM * length_km) @ earthed[-1].T + STATION_OHM
         across = np.linalg.solve(np.eye(len(electrodes)) + siemens * loop, rise)
         return cls(path - siemens * across.T @ earthed, siemens * rise.T @ across, across.T @ across)
 

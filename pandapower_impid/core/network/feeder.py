@@ -1,4 +1,4 @@
-"""One radial feeder, as arrays."""
+"""One feeder, as arrays."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,7 +57,8 @@ class Feeder:
     """A tree of chains. Node 0 is the root, and chain c runs from node `upstream[c]` <= c to node c + 1.
 
     A chain is a run of lines that carry the same flow, so the readings see only their sum. A chain without lines
-    is a branch that is not identified: a switch with an impedance, or a part of a loop.
+    is a branch that is not identified: a switch with an impedance, or a part of a loop that is skipped. A ring that is
+    estimated is cut open: its closing chain ends at a leaf, which is tied to the node that it really is.
     """
 
     root_bus: int
@@ -65,7 +66,8 @@ class Feeder:
     upstream: Ints  # (n,)
     first_line: Ints  # (n + 1,) chain c holds lines first_line[c]:first_line[c + 1]
     fixed_ohm: Floats  # (n, D) impedance of a chain without lines; 0 for the others
-    meshed: Bools  # (n,) on a loop: its flow is unknown, so the voltage level at its far end is too
+    meshed: Bools  # (n,) on a skipped loop: its flow is unknown, so the voltage level at its far end is too
+    ties: Ints  # (R, 2) the two nodes at the cut of each ring
     node_siemens: Complexes  # (n + 1, S) shunts that belong to no line in `lines`
     source_ohm: Complexes  # (2,) negative- and zero-sequence impedance behind the root
     lines: Lines
@@ -101,6 +103,13 @@ class Feeder:
             path[chain + 1] = path[node]
             path[chain + 1, chain] = True
         return path
+
+    @cached_property
+    def loops(self) -> Floats:
+        """(R, n) 1 or -1 for the chains of each ring, by their direction around it."""
+        if not len(self.ties):
+            return np.zeros((0, self.n_chains))
+        return self.path[self.ties[:, 0]].astype(float) - self.path[self.ties[:, 1]]
 
     @cached_property
     def anchor(self) -> Ints:

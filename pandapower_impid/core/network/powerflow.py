@@ -1,4 +1,4 @@
-"""AC power flow of a radial feeder for many snapshots, balanced or in sequence impedances."""
+"""AC power flow of a feeder for many snapshots, balanced or in sequence impedances."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ from ..arrays import Complexes, Floats, Ints
 from ..kernels.sweep import sweep
 from ..kernels.threads import blocks, thread_map
 from .feeder import Feeder
+from .rings import loop_gains
 
 SNAPSHOTS_PER_TASK = 512
 
@@ -20,6 +21,7 @@ class Circuit:
     chain_ohm: Floats  # (n, D)
     node_siemens: Complexes  # (n + 1, S)
     source_scale: tuple[float, float] = (1.0, 1.0)  # factors on `Feeder.source_ohm`
+    ring_ohm: Floats | None = None  # (n, D) by which current divides on rings, if not by `chain_ohm`
 
     @classmethod
     def of(cls, feeder: Feeder, line_ohm: Floats, line_siemens: Complexes | None = None) -> "Circuit":
@@ -42,9 +44,9 @@ class Circuit:
         return cls(feeder, chain_ohm, node_siemens)
 
     @classmethod
-    def ideal(cls, feeder: Feeder) -> "Circuit":
+    def ideal(cls, feeder: Feeder, ring_ohm: Floats) -> "Circuit":
         """Without impedances and shunts: its flows are the plain sums of LinDistFlow."""
-        return cls(feeder, np.zeros_like(feeder.fixed_ohm), np.zeros_like(feeder.node_siemens), (0.0, 0.0))
+        return cls(feeder, np.zeros_like(feeder.fixed_ohm), np.zeros_like(feeder.node_siemens), (0.0, 0.0), ring_ohm)
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,11 @@ def solve(
     slot[anchors] = np.arange(len(anchors))
     z = np.vstack([np.zeros((1, feeder.n_parts // 2)), as_complex(circuit.chain_ohm)]) / base_ohm
     source = feeder.source_ohm * circuit.source_scale / base_ohm
-    grid = (feeder.upstream, z, circuit.node_siemens * base_ohm, source, slot, loads.node, loads.share)
+    loops, gains = np.zeros((len(feeder.ties), len(z))), np.zeros((len(feeder.ties), *z.shape), complex)
+    if len(loops):
+        ring_ohm = circuit.chain_ohm if circuit.ring_ohm is None else circuit.ring_ohm
+        loops[:, 1:], gains[:, 1:] = feeder.loops, loop_gains(feeder, ring_ohm).transpose(1, 2, 0)
+    grid = (feeder.upstream, loops, gains, z, circuit.node_siemens * base_ohm, source, slot, loads.node, loads.share)
     s_mva, level_pu = np.ascontiguousarray(s_mva, complex), np.ascontiguousarray(level_pu, float)
     out = Solution(
         np.empty((count, phases, feeder.n_chains + 1)),

@@ -97,7 +97,7 @@ class Judge:
                 check_tables(net)
                 self.meas = bind(self.meas, net)
                 self._common = CommonTimes(self.meas)
-            study = Study(net, self._common if common_times else self.meas, assumptions)
+            study = Study(net, self._common if common_times else self.meas, assumptions, rings=False)
         except ImpidError as error:
             raise ImpidError(*_of_net(name, error.findings)) from None
         parts = list(study.parts())
