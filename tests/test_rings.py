@@ -1,5 +1,6 @@
 """Rings that are closed: their power flow, its derivatives, and their estimate."""
 
+import copy
 import warnings
 from dataclasses import replace
 
@@ -88,7 +89,7 @@ def test_exact_readings_give_every_line_of_a_mesh():
 def test_noisy_readings_by_phase_give_honest_ranges():
     meas = impid.simulate_measurements(NET, days=5, unbalanced=True, voltage_std=2e-4)
     result = estimate(hidden(NET), meas, length_std=0.05)
-    assert not [f.code for f in result.findings if f.severity != "info"]
+    assert {f.code for f in result.findings if f.severity != "info"} <= {"open_ring"}
     assert ohms(NET).between(result.lines.r_ohm_low, result.lines.r_ohm_high).mean() > 0.8
     assert (result.lines.std_type == NET.line.std_type).mean() > 0.8
 
@@ -99,6 +100,15 @@ def test_two_sides_of_a_ring_without_a_meter_between_them_are_not_determined():
     )
     lines = impid.check_identifiability(net, pandapower_readings(net)).lines
     assert lines.sum_determined.tolist() == [False, False, False, True]
+
+
+@pytest.mark.parametrize(("line", "noise"), [(6, 1e-4), (15, 5e-4)])
+def test_a_ring_that_is_open_in_the_field_is_doubted(line, noise):
+    truth = copy.deepcopy(NET)
+    truth.line.loc[line, "in_service"] = False
+    meas = impid.simulate_measurements(truth, days=3, voltage_std=noise, unbalanced=True)
+    findings = estimate(hidden(NET), meas, length_std=0.05).findings
+    assert any(f.code == "open_ring" and line in f.lines for f in findings)
 
 
 def test_polytope_skips_rings():

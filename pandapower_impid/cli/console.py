@@ -47,6 +47,15 @@ def told_warnings() -> Iterator[list[str]]:
         say(f"warning {printable(with_options(message))}")
 
 
+@contextmanager
+def told_at_once(code: str) -> Iterator[None]:
+    """For a warning that comes before a long fit. The others are left to the result's findings."""
+    with warnings.catch_warnings(action="ignore"):
+        warnings.filterwarnings("always", rf"\[{code}\]", ImpidWarning)
+        warnings.showwarning = lambda message, *_, **__: say(f"warning {printable(with_options(str(message)))}")
+        yield
+
+
 def printable(text: str) -> str:
     """Names may hold line breaks, or characters that steer a terminal."""
     return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -13,7 +13,7 @@ from ..execution.checkpoint import finished_feeders
 from ..execution.workers import process_pool
 from ..findings import refusal
 from ..output import STAGE, check_folder, whole_folder
-from .console import MOST_OF_A_KIND, Exit, exit_code, progress, say, show_findings, step
+from .console import MOST_OF_A_KIND, Exit, exit_code, progress, say, show_findings, step, told_at_once
 from .folder import map_crs, write_results
 from .inputs import assumptions, make_method, read_inputs
 from .summary import what_to_do
@@ -31,7 +31,7 @@ def run(args: Namespace) -> Exit:
     crs = map_crs(args.crs, net)
 
     with _checkpoint(args) as checkpoint:
-        with _executor(args) as executor:
+        with _executor(args) as executor, told_at_once("meshed"):
             step(args, f"Identifying {len(net.line)} lines")
             result = estimate_impedances(
                 net, meas, method=method, executor=executor, progress=progress(args), checkpoint=checkpoint, **options

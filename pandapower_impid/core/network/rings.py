@@ -27,6 +27,15 @@ def distribution(feeder: Feeder, chain_ohm: Floats) -> NDArray:
     return path - path @ loop_gains(feeder, chain_ohm).transpose(0, 2, 1) @ feeder.loops
 
 
+def opening_step(feeder: Feeder, chain_ohm: Floats, chain: int) -> Floats:
+    """(D,) the step in a ring's chain that does to the linearised voltages what opening the chain would do.
+
+    A step d acts as d / (1 + d / Z), with Z the impedance of the loop as seen from that chain. So it is Z.
+    """
+    share = loop_gains(feeder, chain_ohm)[:, :, chain] @ feeder.loops[:, chain]
+    return (np.ascontiguousarray(chain_ohm[chain]).view(complex) / share).view(float)
+
+
 def solvable(feeder: Feeder, chain_ohm: Floats) -> Floats:
     """The (n, D) impedances; but if they leave some loop next to no resistance, with a floor on the rings' chains.
 

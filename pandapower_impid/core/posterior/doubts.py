@@ -7,12 +7,14 @@ from ..arrays import Ints
 from ..inference.fit import Fit
 from ..measurement.noise import MOST_METER_POWER_NOISE
 from ..network.feeder import Feeder
+from ..network.rings import opening_step
 from .marginal import chain_marginals
 from .options import LOOSE
 from .prior import Prior
 from .summary import shares
 
 DISAGREEMENT = 0.8  # between two replicas' probabilities of one family
+OPEN_ODDS = 100.0  # by which the readings must favour a closed line over an open one, as a ring has many lines
 CONTRADICTION = 6.0  # standard deviations
 
 
@@ -58,6 +60,25 @@ def contradicted_pins(fit: Fit, prior: Prior) -> list[Finding]:
         "Check the type and the length, or give the line more than one candidate in library."
     )
     return [Finding("poor_fit", "warning", message, lines=tuple(wrong))] if wrong else []
+
+
+def open_rings(fit: Fit) -> list[Finding]:
+    """The lines of rings that might as well be open, for all that the readings say with the other lines left free."""
+    feeder, doubted = fit.model.feeder, []
+    if not len(feeder.ties):
+        return []
+    marginals, ohm = chain_marginals(fit.likelihood, fit.prior, feeder.n_parts), fit.point.circuit(fit.model).chain_ohm
+    for chain in np.intersect1d(np.flatnonzero(feeder.loops.any(0)), feeder.chain):
+        marginal = marginals[chain]
+        closed, opened = ohm[chain] - marginal.centre + np.outer([0, 1], opening_step(feeder, ohm, chain))
+        if (closed - opened) @ (marginal.pull - marginal.precision @ (closed + opened) / 2) < np.log(OPEN_ODDS):
+            doubted += feeder.lines.label[feeder.chain == chain].tolist()
+    message = (
+        f"The net has {listing('line', doubted)} on a closed ring, but the readings show no clear current there. If "
+        "the ring is open in the field, its impedances and fault currents are wrong. Check its switches, or run "
+        "find_open_points."
+    )
+    return [Finding("open_ring", "warning", message, lines=tuple(doubted))] if doubted else []
 
 
 def disagreement(feeder: Feeder, prior: Prior, types: Ints) -> list[Finding]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..inference.gaussian import Conditional, Likelihood
-from ..network.feeder import Feeder
+from ..network.feeder import IN_THE_DROP, Feeder
 
 RESISTANCE_STD = 0.04  # 0 to 40 degrees C are two standard deviations either side of the data sheet's 20
 MOST_SLACK_STD = 0.03  # cables are laid with a few per cent of slack, and a map shows neither that nor the risers
@@ -27,6 +27,11 @@ class FeederFactors:
         slack = np.minimum(SLACK_SHARE * feeder.lines.length_std, MOST_SLACK_STD)
         is_resistance = np.arange(feeder.n_parts) % 2 == 0
         effect = np.array([resistance_std * is_resistance * line_ohm, slack[:, None] * line_ohm])
+        # An unknown length takes up the change in size, which would otherwise be learned from its guess
+        drop = IN_THE_DROP[: feeder.n_parts]
+        effect -= (effect @ drop / np.where(feeder.lines.unknown_length, line_ohm @ drop, np.inf))[
+            :, :, None
+        ] * line_ohm
         errors = np.column_stack([(feeder.chain_ohm(own) - feeder.fixed_ohm).ravel() for own in effect])
         return cls(*likelihood.with_errors(errors), effect, np.array([resistance_std, slack.max()]))
 

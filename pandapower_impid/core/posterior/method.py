@@ -15,7 +15,7 @@ from ..kernels.device import choose_device
 from ..measurement.model import Model
 from ..measurement.noise import Known
 from ..thinning import thin
-from .doubts import assumed_noise, contradicted_pins, disagreement, unaligned_readings
+from .doubts import assumed_noise, contradicted_pins, disagreement, open_rings, unaligned_readings
 from .pilots import relinearised, start
 from .prior import make_prior
 from .summary import line_ohms, line_types, summarise
@@ -91,6 +91,7 @@ class Posterior:
         estimate = summarise(feeder, prior, pooled, ohm + added, best, self.n_samples, rng)
         findings += [
             *wrong_unit(fit, factors.likelihood, prior, estimate.probability, rng),
+            *open_rings(fit),
             *disagreement(feeder, prior, types),
         ]
         figures = fit.figures() | dict(zip(("resistance_factor", "length_factor"), drawn.mean(0), strict=True))
