@@ -6,7 +6,7 @@ from ...findings import Finding, listing
 from ..arrays import Bools, Floats, Ints
 from ..network.powerflow import Circuit
 from .meters import NO_PHASE, Meters
-from .monitors import GAIN_STD, Monitors, nodes_beyond
+from .monitors import GAIN_STD, SPIKE, Monitors, nodes_beyond
 from .observations import Observations
 
 LARGE = 2.5 * GAIN_STD  # share of a flow that the gains of monitor and meters do not explain
@@ -20,7 +20,7 @@ def balances(readings: Observations, circuit: Circuit, level_pu: Floats) -> tupl
     # The unread loads add to the losses, so they are put in first and taken out after
     power = readings.conditioned(readings.expected(readings.prior.factors.mean), circuit, level_pu)
     unaccounted = monitors.remainder(power, circuit, level_pu) - (power * readings.unread) @ monitors.balance.T
-    read = ~np.isnan(monitors.flow[:, ::2]) & readings.usable[:, None]
+    read = ~readings.absent[:, monitors.powers][:, ::2] & readings.usable[:, None]
     mean_kw, size_kw = (
         1e3 * (values[:, ::2] * read).sum(0) / read.sum(0).clip(1)
         for values in (unaccounted, np.abs(power[:, monitors.powers]))
@@ -96,6 +96,11 @@ def _wiring(monitors: Monitors) -> list[Finding]:
             "flow_unused",
             ~unfit & (of_p == 0) & (of_q == 0),
             "the flow is always 0, or is a current whose direction the meters never tell, so it was not used.",
+        ),
+        (
+            "flow_unused",
+            monitors.spikes > 0,
+            f"{monitors.spikes.sum()} reading(s) are over {SPIKE:g} times the usual peak, and were left out.",
         ),
     ]
     return [

@@ -25,6 +25,7 @@ EARTHING = Gaussian(np.array([0.02]), np.array([0.05]))  # siemens a customer: n
 GAIN_SPREADS = (5e-4, 5e-3)  # of voltage channels: accuracy classes 0.15 to 1.5, taken as three standard deviations
 DAILY_SPREADS = (2e-3, 5e-2)  # of `DAILY_MW`: from one lamp in a long street to one at every house
 POWER_GAIN_SPREADS = (1.5e-3, 7e-3)  # likewise, classes 0.5 to 2
+USUAL_POWER_GAIN = 5e-3
 
 
 @dataclass(frozen=True)
@@ -149,6 +150,8 @@ def power_gains(readings: Observations, errors: NoiseModel, noise: Noise) -> Blo
     powers = np.flatnonzero(~readings.unread)
     loading = sparse.csr_array(np.column_stack([np.eye(len(read)), np.ones(len(read))])[powers // 2])
     jacobian = _on_features(readings, powers, -errors.sensitivity[powers].T, loading)
+    if not read[: model.meters.loaded.sum()].all():  # a likeness to an unmetered neighbour would pass for a gain
+        return Block("power_gain", jacobian, Gaussian(np.r_[mean, 0], np.hypot(np.r_[std, common], USUAL_POWER_GAIN)))
     return Block("power_gain", jacobian, Gaussian(np.r_[mean, 0], np.r_[std, common]), POWER_GAIN_SPREADS)
 
 

@@ -21,6 +21,8 @@ SINGLE_PHASE_IMBALANCE = (2 / 3) ** 0.5  # of each pattern in `IMBALANCES`, if a
 WRONG_PHASE = 0.15  # the chance that is allowed for a listed phase to be no better than a guess
 SHARE_STD = 0.8  # relative, of a load's share in a flow, which goes with the square of its size
 GENERATION_STD = 0.3  # of the rated power: the scatter of a solar plant's output over day and night
+WEATHER_STD = 0.5  # relative: the scatter of its output at one time of day
+LEAST_DAYS = 5  # to tell the usual course of a day
 CONSTANT, ACTIVE, REACTIVE, GENERATION = range(4)  # the profiles that all loads share
 
 
@@ -75,17 +77,36 @@ class Neighbours:
         own = s[:, consumes] / weight[:, None]
         mean = np.nanmean(own, 0)
         own = np.nan_to_num(own - mean, copy=False)
+        usual = _by_time_of_day(model, own.mean(1))
+        own -= usual[:, None]
         common, n = own.mean(1), consumes.sum()
         each = np.einsum("tjk,tjk->k", own, own) / (count * n)
         shared = ((n * common.var(0) - each) / max(n - 1, 1)).clip(0)
         slope = shared / common.var(0).clip(1e-300)
         spread = np.sqrt(each - slope * shared)
-        generation = np.zeros(count)
+        swing, generation = usual + slope * common, np.zeros(count)
         if (exports & ~consumes).any():
-            theirs = s[:, exports, 0] - size[exports] * (mean[:, 0].mean() + slope[0] * common[:, :1])
+            theirs = s[:, exports, 0] - size[exports] * (mean[:, 0].mean() + swing[:, :1])
             generation = -np.nansum(theirs, 1) / read[:, exports].sum(1).clip(1)
+            if usual.any():  # what the exporters consume blurs it, but at night there is no sun to blur
+                sun = _by_time_of_day(model, generation[:, None])[:, 0]
+                weather = (WEATHER_STD * sun.clip(0)) ** 2
+                generation = sun + (generation - sun) * weather / (weather + spread[0] ** 2 / exports.sum() + 1e-300)
         spread[0] = spread[0] or max(abs(mean[:, 0].mean()), TYPICAL_MW)
-        return cls(size, mean.mean(0), slope * common, spread, generation, (exports & ~consumes).sum() / metered.sum())
+        return cls(size, mean.mean(0), swing, spread, generation, (exports & ~consumes).sum() / metered.sum())
+
+
+def _by_time_of_day(model: Model, series: Floats) -> Floats:
+    """(T, any) the mean over all days of each half hour, interpolated; 0 if there are too few days."""
+    time = model.meters.time
+    if time.dtype.kind != "M":
+        return np.zeros_like(series)
+    days = (time - time[0].astype("M8[D]")) / np.timedelta64(1, "D")
+    _, slot, count = np.unique((days % 1 * 48 + 1e-6).astype(int), return_inverse=True, return_counts=True)
+    if len(np.unique(days.astype(int))) < LEAST_DAYS or np.median(count) < LEAST_DAYS:
+        return np.zeros_like(series)
+    centres, *means = (np.bincount(slot, values) / count for values in (days % 1, *series.T))
+    return np.column_stack([np.interp(days % 1, centres, mean, period=1) for mean in means])
 
 
 def _relative_size(model: Model, metered: Bools, mean_mw: Floats) -> Floats:

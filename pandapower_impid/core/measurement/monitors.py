@@ -23,6 +23,7 @@ GAIN_STD = 0.02  # clamp-on current transformers and Rogowski coils are of class
 SIGMAS = 4.0
 LEAST_SLOPE = 0.7  # of a flow on the metered loads; it is 1, or 0.5 if a current is paired with another phase's voltage
 LEAST_SNAPSHOTS = 20
+SPIKE = 10.0  # times the 99th percentile of a flow: an error code, since a fuse would blow
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Monitors:
     phase: Ints  # (K,)
     sign: Floats  # (K, 2) the factors on P and Q as read; 0 for one that is not used
     slope: Floats  # (K,) of the flow as read on the metered loads, where that is why it is not used; else NaN
+    spikes: Ints  # (K,) readings that were left out as far too large
     flow: Floats  # (T, 2 K) MW and Mvar; NaN in a gap, 0 if not used
     noise: Floats  # (2 K,) likewise
     stand_in: Floats  # (T, 2 K) for the gaps
@@ -43,6 +45,9 @@ class Monitors:
         meters, columns = model.meters, model.monitors
         labels, apparent = meters.phase[columns], meters.apparent[columns]
         flow = np.stack([meters.p_mw[:, columns], meters.q_mvar[:, columns]], -1)
+        size = np.nan_to_num(np.abs(flow)).max(2)
+        spikes = size > SPIKE * np.array([np.quantile(own[own > 0], 0.99) if own.any() else 0 for own in size.T])
+        flow[spikes] = np.nan
         weights = nodes_beyond(model)[:, model.loads.node, None] * model.loads.share
         sums = [
             _Sums.of(own if label != NO_PHASE else own.sum(1, keepdims=True), read, expected, spread)
@@ -73,7 +78,8 @@ class Monitors:
         stand_in = (sign != 0) * (usual + np.nanmean(flow - usual, 0))
         noise = (sign != 0) * np.hypot(noise, NOISE * np.sqrt(np.nanmean(flow**2, 0).sum(1, keepdims=True)))
         flow, stand_in = (values.reshape(len(read), -1) for values in (flow, stand_in))
-        return cls(model, np.where(labels == NO_PHASE, NO_PHASE, phase), sign, slope, flow, noise.ravel(), stand_in)
+        phase = np.where(labels == NO_PHASE, NO_PHASE, phase)
+        return cls(model, phase, sign, slope, spikes.sum(0), flow, noise.ravel(), stand_in)
 
     @property
     def powers(self) -> slice:
@@ -177,8 +183,6 @@ def _slopes(flow: Floats, loads: Floats) -> tuple[Floats, Floats]:
     slope, std = np.zeros(loads.shape[1]), np.full(loads.shape[1], np.inf)
     if len(steps) < LEAST_SNAPSHOTS or not (moves := steps[:, 1:].any(0)).any():
         return slope, std
-    # One error code in place of a reading would outweigh all other steps
-    steps = steps[np.abs(steps[:, 0]) <= 10 * np.quantile(np.abs(steps[:, 0]), 0.95)]
     x, y = steps[:, 1:][:, moves], steps[:, 0]
     if np.linalg.matrix_rank(x) < x.shape[1]:
         return slope, std
