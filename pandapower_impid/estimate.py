@@ -39,6 +39,7 @@ def estimate_impedances(
     zero_sequence_ratio: tuple[float, float] = (4.0, 3.0),
     zero_sequence_std: float = 0.3,
     checkpoint: str | PathLike[str] | None = None,
+    repair: bool = True,
 ) -> Result:
     """Identify the type and impedance of each line of `net` from smart meter readings.
 
@@ -59,6 +60,8 @@ def estimate_impedances(
         zero_sequence_ratio: r0 / r and x0 / x of types without zero-sequence data, for readings by phase.
         zero_sequence_std: Relative standard deviation of these two ratios.
         checkpoint: A folder that keeps each finished feeder, so that a run that is cut off can resume.
+        repair: Whether to correct the mistakes that are proven in the readings, such as a reversed sign. If not,
+            they are named all the same, but the readings are used as given.
 
     Raises:
         ImpidError: If no feeder can be estimated. Otherwise, findings that cast doubt come as `ImpidWarning`s.
@@ -74,7 +77,7 @@ def estimate_impedances(
         meshes := [finding for finding in study.findings if finding.code == "meshed"]
     )  # before a fit that may be futile
     assembly = Assembly(study)
-    for part, outcome in solve_parts(study, method, int(seed), device, executor, progress, checkpoint):
+    for part, outcome in solve_parts(study, method, int(seed), device, executor, progress, checkpoint, bool(repair)):
         assembly.add(part, outcome)
     if not assembly.any_solved:
         raise ImpidError(*assembly.findings)

@@ -133,8 +133,10 @@ def test_under_noise_a_factor_shows_against_the_records():
 
 
 def test_a_factor_shows_in_the_pattern_of_types_at_a_constant_power_factor():
-    model = simulated(power_factor=0.95, voltage_std=1e-6)
-    assert "quarter-hour kWh" in only(spoiled(model, ALL, lambda power: power / 4), "scale_mismatch")[1].message
+    meas = impid.simulate_measurements(street(12), power_factor=0.95, voltage_std=1e-6)
+    result = estimate(hidden(street(12)), meas.assign(p_mw=meas.p_mw / 4, q_mvar=meas.q_mvar / 4), library=LIBRARY)
+    (finding,) = (finding for finding in result.findings if finding.code == "scale_mismatch")
+    assert "quarter-hour kWh" in finding.message
 
 
 @either_noise

@@ -3,7 +3,7 @@
 import numpy as np
 import pandapower as pp
 import pytest
-from mistaken import FIELD, FINE, alarms, model_of, simulated
+from mistaken import FIELD, FINE, alarms, model_of, only, simulated
 from nets import LIBRARY, make_net, pandapower_readings, street
 
 import pandapower_impid as impid
@@ -18,7 +18,7 @@ CONDITIONS = {
     "half a per cent": {"voltage_std": 5e-3, "days": 2},
     "rounded under a constant root": {"voltage_step_v": 0.1, "root_swing": 0.0, "days": 4},
     "constant power factor": {"power_factor": 0.95, "power_std": 0.03, "root_swing": 0.0},
-    "no reactive power": {"power_factor": 1.0, "voltage_std": 1e-4},
+    "hardly any reactive power": {"power_factor": 0.9999, "voltage_std": 1e-4},
     "many gaps": {"gaps": 0.1, "days": 5, "voltage_std": 1e-4, "power_std": 0.005},
 }
 
@@ -52,6 +52,11 @@ def test_odd_but_sound_studies(oddity, seed):
         net.line["length_km"] *= np.random.default_rng(seed).uniform(0.7, 1.3, len(net.line))
     library = {"thick library": LIBRARY[:2], "thin library": LIBRARY[1:3]}.get(oddity, LIBRARY)
     assert_silent(model_of(net, meas, library, 0.17 * (oddity == "lengths")))
+
+
+def test_reactive_power_that_is_always_0_counts_as_not_measured():
+    fit, _ = only(simulated(7, 2, power_factor=1.0, voltage_std=1e-4), "assumed_power_factor")
+    np.testing.assert_array_equal(fit.model.meters.q_assumed, fit.model.meters.loaded)
 
 
 def test_a_customer_who_is_away_is_not_stuck():

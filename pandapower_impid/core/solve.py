@@ -50,6 +50,7 @@ class Job:
     seed: int
     device: str
     threads: int | None = None
+    repair: bool = True
     tell: Callable[[str], None] = logger.debug  # is told each stage as it begins
 
 
@@ -75,7 +76,7 @@ def solve(job: Job) -> Outcome:
 
     try:
         with threads(job.threads):
-            fit, findings = screen(Model(job.feeder, job.meters), regress)
+            fit, findings = screen(Model(job.feeder, job.meters), regress, job.repair)
             retapped, of_taps = with_true_taps(fit.model, fit.step.values(fit.step.posterior.mean)["gain"])
             fit = regress(retapped) if of_taps else fit
             figures, of_monitors = balances(fit.readings, fit.point.circuit(fit.model), fit.point.level_pu)

@@ -25,10 +25,10 @@ FEEDERS = "feeder-*.npz"
 class Checkpoint:
     """A folder with a file for each finished feeder. It refuses to serve a run with other inputs."""
 
-    def __init__(self, folder: Path, study: Study, method: Method, seed: int, device: str) -> None:
+    def __init__(self, folder: Path, study: Study, method: Method, seed: int, device: str, repair: bool) -> None:
         self._folder = folder.expanduser()
         self._loaded: set[int] = set()
-        inputs = _fingerprints(study, method, seed, device)
+        inputs = _fingerprints(study, method, seed, device, repair)
         earlier = self._earlier_inputs()
         changed = [name for name, value in inputs.items() if earlier.get(name) != value]
         if changed and finished_feeders(self._folder):
@@ -88,7 +88,7 @@ def _findings(stored: list[dict[str, Any]]) -> tuple[Finding, ...]:
     return tuple(decode_fields(Finding, fields) for fields in stored)
 
 
-def _fingerprints(study: Study, method: Method, seed: int, device: str) -> dict[str, str]:
+def _fingerprints(study: Study, method: Method, seed: int, device: str, repair: bool) -> dict[str, str]:
     """By the name that the user knows it under, a digest of each thing that an outcome depends on."""
     net = {name: entry for name, entry in study.net.items() if not name.startswith(("_", "res_"))}
     net |= {"converged": None, "OPF_converged": None}  # a power flow in between changes no input
@@ -101,6 +101,7 @@ def _fingerprints(study: Study, method: Method, seed: int, device: str) -> dict[
         "method": [type(method).__name__, encode_fields(method)],
         "seed": seed,
         "device": device,
+        "repair": repair,
         "version of pandapower_impid": __version__,
     }
     return {name: hashlib.sha256(json.dumps(value).encode()).hexdigest() for name, value in inputs.items()}

@@ -30,6 +30,7 @@ def solve_parts(
     executor: Any,
     progress: bool | None,
     checkpoint: str | PathLike[str] | None,
+    repair: bool,
 ) -> Iterator[Solved]:
     """Each part with its outcome, or with None if it has nothing to identify, in the order in which they finish."""
     workers = None if executor is None else Workers(executor)
@@ -37,10 +38,10 @@ def solve_parts(
     if checkpoint is not None:
         from .checkpoint import Checkpoint
 
-        kept = Checkpoint(Path(checkpoint), study, method, seed, device)
+        kept = Checkpoint(Path(checkpoint), study, method, seed, device, repair)
 
     def job(model: Model) -> Job:
-        job = Job(model.feeder, model.meters, method, seed, device)
+        job = Job(model.feeder, model.meters, method, seed, device, repair=repair)
         return job if workers else replace(job, tell=stages.begin)
 
     known = ((part, kept.load(part.root_bus) if kept and part.model else None) for part in study.parts())

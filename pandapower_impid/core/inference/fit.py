@@ -38,6 +38,7 @@ class Fit:
     periods_per_day: int
     precision: Floats  # (M, M) W of a complete snapshot
     residual: Floats  # (T, M) pu, after levels and unknown powers; NaN in gaps and in snapshots that are not kept
+    weighted: Floats  # (T, M) W_t r, as in `Cleaned`
     spikes: Bools  # (T, M) voltage readings that were set aside
     kept: Bools  # (T,)
     signal: float  # pu, the norm of all the voltage changes that one prior standard deviation of an impedance can make

@@ -179,6 +179,7 @@ def _round(
         periods_per_day=sums.periods.per_day,
         precision=weights.precision,
         residual=sums.residual,
+        weighted=sums.weighted,
         spikes=sums.spikes[:, :sensors],
         kept=sums.kept,
         signal=float(signal.max()),
@@ -244,7 +245,7 @@ class _Sums:
         self.periods = Periods.of(readings.model.meters.time, kept)
         self.kept, self.spikes = kept.copy(), np.zeros_like(readings.missing)
         self.residual, self.level_pu = np.empty_like(at.residual), at.point.level_pu.copy()
-        self.deviation = np.zeros(at.power.shape)
+        self.deviation, self.weighted = np.zeros(at.power.shape), np.empty_like(at.residual)
         total = None
         for batch in slices(len(at.blocks), thread_count()):
             for statistics in thread_map(self._block, at.blocks[batch]):
@@ -255,7 +256,7 @@ class _Sums:
     def _block(self, rows: slice) -> Statistics:
         at, model = self._at, self._at.readings.model
         cleaned = self._weights.clean(rows, at.residual, self.kept, self._limits)
-        self.kept[rows], self.spikes[rows] = cleaned.kept, cleaned.spikes
+        self.kept[rows], self.spikes[rows], self.weighted[rows] = cleaned.kept, cleaned.spikes, cleaned.weighted
 
         level = cleaned.residual @ self._to_level * cleaned.kept[:, None]
         self.level_pu[rows] += level.reshape(-1, *self.level_pu.shape[1:])

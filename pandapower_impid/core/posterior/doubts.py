@@ -8,6 +8,7 @@ from ..inference.fit import Fit
 from ..measurement.noise import MOST_METER_POWER_NOISE
 from ..network.feeder import Feeder
 from ..network.rings import opening_step
+from ..screening.residuals import Residuals
 from .marginal import chain_marginals
 from .options import LOOSE
 from .prior import Prior
@@ -30,12 +31,12 @@ def assumed_noise(fit: Fit, stated: float | None) -> list[Finding]:
 
 
 def unaligned_readings(fit: Fit) -> list[Finding]:
-    if fit.noise.active < MOST_METER_POWER_NOISE or fit.known.power is not None or fit.model.meters.mismatch.any():
+    if fit.model.meters.mismatch.any() or (noise := Residuals(fit).power_noise) < MOST_METER_POWER_NOISE:
         return []
     root = fit.model.feeder.root_bus
     message = (
         f"At the feeder at bus {root}, the voltages answer to powers that differ from those read by some "
-        f"{fit.noise.active:.0%}, more than any meter errs. Most likely one is a mean over the interval and the other "
+        f"{noise:.0%}, more than any meter errs. Most likely one is a mean over the interval and the other "
         "a spot value. The ranges are widened for it. State which is which, with voltage_timing and power_timing."
     )
     return [Finding("unaligned_readings", "warning", message, buses=(root,))]

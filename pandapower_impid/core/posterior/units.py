@@ -7,14 +7,15 @@ from ..arrays import Floats
 from ..estimate import IDENTIFIED
 from ..inference.fit import Fit
 from ..inference.gaussian import Likelihood
-from ..screening.scale import mismatch
+from ..screening.thresholds import UNIT
+from ..screening.verdicts import Kind, Verdict
+from ..screening.wording import finding
 from .pilots import start
 from .prior import Prior
 from .summary import line_types
 
 FACTORS = (2, 3, 4, 6, 12), (1 / 2, 1 / 3, 1 / 4)  # outwards from 1
 SUSPECT = 0.15  # a line's probability of being outside the library; three times that before any reading
-DECISIVE = 20.0  # gain in log evidence
 REPLICAS, SWEEPS = 2, 20
 
 
@@ -34,8 +35,9 @@ def wrong_unit(
             if evidence < best:
                 break
             best, factor, sampler = evidence, rival, grown
-    if best < as_read + DECISIVE:
+    if best < as_read + UNIT:
         return []
     choices, _ = sampler.sweep(2 * SWEEPS, SWEEPS)
     foreign = line_types(fit.model.feeder, sampler.menu.options, choices) >= prior.n_types
-    return [] if foreign.mean((0, 1)).max() > 0.5 else [mismatch(fit.model.feeder, factor, factor, "warning")]
+    verdict = Verdict.of(Kind.POSSIBLE_FACTOR, low=factor, high=factor, basis="library")
+    return [] if foreign.mean((0, 1)).max() > 0.5 else [finding(fit.model, verdict)]

@@ -1,6 +1,7 @@
 """Mistakes in the readings or the net that would give a plausible wrong answer.
 
-Each module knows one kind. It tests the fit cheaply, proposes repairs on suspicion, and words its findings.
+A detector tests the fit's residuals cheaply and proposes repairs. `trials` decides between them by fitting each.
+What was found comes back as verdicts, and `wording` makes the findings.
 """
 
 from .loop import screen

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...findings import Finding, Severity, listing
 from ..arrays import Bools, Floats, Ints
-from ..measurement.meters import NO_MONITOR, NO_PHASE, Meters
+from ..measurement.meters import Meters
 from ..measurement.model import Model
 from .timeline import Timeline
+from .verdicts import Verdict
 
 Stretch = tuple[int, Any, Any]  # a column, and its first and last time
 
@@ -31,7 +31,8 @@ class Corrections:
     stuck_voltage: tuple[Stretch, ...] = ()
     stuck_power: tuple[Stretch, ...] = ()
     moved: tuple[tuple[int, int], ...] = ()  # a column, and the node near which it really is
-    hidden: tuple[tuple[int, int, float], ...] = ()  # node, phase and spread in MW of a load that the net lacks
+    unmetered: tuple[tuple[int, int, float], ...] = ()  # node, phase and spread in MW of a load that the net lacks
+    changes: tuple[Verdict, ...] = ()  # of lines; only the readings after the last one count
 
     @classmethod
     def none(cls, model: Model) -> "Corrections":
@@ -40,9 +41,20 @@ class Corrections:
         return cls(model, Timeline(meters.time), one, one, 0 * own, 0 * own, own, own, meters.phase)
 
     @property
+    def rows(self) -> Ints:
+        """The snapshots that count."""
+        time = self.timeline.time
+        return np.arange(np.searchsorted(time, self.changes[-1].times[0]) if self.changes else 0, len(time))
+
+    @property
     def swapped(self) -> Bools:
         own = np.arange(len(self.phase))
         return (self.place_of != own) | (self.voltage_from != own)
+
+    def differs(self, other: "Corrections") -> Bools:
+        """(C,) the columns whose readings are changed otherwise."""
+        arrays = (name for name, value in vars(self).items() if isinstance(value, np.ndarray))
+        return np.any([getattr(self, name) != getattr(other, name) for name in arrays], axis=0)
 
     def changed(self, columns: Any, **values: Any) -> "Corrections":
         """With new values for some columns."""
@@ -56,10 +68,9 @@ class Corrections:
         of_q = np.where(self.given.meters.q_assumed[columns], p, q)
         return self.changed(columns, p_factor=self.p_factor[columns] * p, q_factor=self.q_factor[columns] * of_q)
 
-    def model(self, rows: Ints | None = None) -> Model:
-        """The corrected readings, at all snapshots or some. Hidden loads are further columns, without readings."""
+    def model(self, rows: Ints) -> Model:
+        """The corrected readings at some snapshots. Unmetered loads are further columns, without readings."""
         given = self.given.meters
-        rows = np.arange(len(given.time)) if rows is None else rows
         p_mw = self._series(given.p_mw, rows, self.power_lag, self.stuck_power) * self.p_factor
         q_mvar = self._series(given.q_mvar, rows, self.power_lag, self.stuck_power) * self.q_factor
         vm_pu = self._series(given.vm_pu[:, self.voltage_from], rows, self.voltage_lag, self.stuck_voltage)
@@ -69,17 +80,15 @@ class Corrections:
         meters = replace(
             given, time=given.time[rows], node=node, phase=self.phase, p_mw=p_mw, q_mvar=q_mvar, vm_pu=vm_pu
         )
-        for at, phase, _ in self.hidden:
-            meters = _with_unread_load(meters, at, phase)
+        for at, phase, _ in self.unmetered:
+            meters = with_columns(meters, np.array([at]), np.array([phase]), loaded=True)
         return Model(self.given.feeder, meters)
 
-    def finding(self, code: str, severity: Severity, message: str, columns: Any, **where: Any) -> list[Finding]:
-        """A finding whose message names these columns in place of `{meters}`; none if there are none."""
-        meters = self.given.meters
-        buses = tuple(meters.bus[columns])
-        return [Finding(code, severity, message.replace("{meters}", named(meters, columns)), buses, **where)] * bool(
-            buses
-        )
+    def nearest(self, node: int, count: int = 3) -> Ints:
+        """The columns at a node, or else the few with the least line length to it."""
+        feeder, nodes = self.given.feeder, self.given.meters.node
+        km = (feeder.path[nodes] != feeder.path[node]) @ np.bincount(feeder.chain, feeder.lines.km, feeder.n_chains)
+        return np.flatnonzero(nodes == node) if node in nodes else np.argsort(km, kind="stable")[:count]
 
     def _series(self, values: Floats, rows: Ints, lag: Ints, stuck: tuple[Stretch, ...]) -> Floats:
         time, out = self.given.meters.time, values[rows]
@@ -91,24 +100,15 @@ class Corrections:
         return out
 
 
-def named(meters: Meters, columns: Any) -> str:
-    """`the meters at buses 3, 4`, or `meter A (bus 3)` where they have IDs."""
-    buses, names = meters.bus[columns], meters.name[columns]
-    if len(names) and all(names):
-        return listing("meter", (f"{name} (bus {bus})" for name, bus in zip(names, buses, strict=True)))
-    return f"the meter{'s' * (len(set(buses)) > 1)} at {listing('bus', buses)}"
-
-
-def phase_name(phase: int) -> str:
-    return "all three" if phase == NO_PHASE else "abc"[phase]
-
-
-def _with_unread_load(meters: Meters, node: int, phase: int) -> Meters:
-    new = {"bus": -1, "name": "", "node": node, "phase": phase, "loaded": True, "q_assumed": False, "mismatch": 0.0}
-    new |= {"phase_listed": False, "feeds": NO_MONITOR, "apparent": False, "tap_step": 0.0, "own_drop": 0.0}
+def with_columns(meters: Meters, node: Ints, phase: Ints, **values: Any) -> Meters:
+    """With further columns, which have no readings unless `values` gives some."""
+    unknown = dict.fromkeys(("p_mw", "q_mvar", "vm_pu", "demand_mw", "generation_mw", "sampled"), np.nan)
+    new = unknown | {"bus": -1, "name": "", "node": node, "phase": phase, "mismatch": 0.0, "own_drop": 0.0} | values
+    customer = int(meters.loaded.argmax())
 
     def extended(name: str) -> NDArray:
-        values = getattr(meters, name)
-        return np.concatenate([values, np.full((*values.shape[:-1], 1), new.get(name, np.nan), values.dtype)], axis=-1)
+        old = getattr(meters, name)
+        value = new.get(name, False if old.dtype == bool else old[..., [customer]])
+        return np.concatenate([old, np.full((*old.shape[:-1], len(node)), value, old.dtype)], axis=-1)
 
     return replace(meters, **{field.name: extended(field.name) for field in fields(meters) if field.name != "time"})

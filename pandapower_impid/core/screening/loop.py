@@ -1,114 +1,131 @@
-"""Mistakes in the readings or the net that would give a plausible wrong answer.
+"""Fit, look for a mistake, repair it, and look again."""
 
-Each module knows one kind. It tests the fit cheaply, proposes repairs on suspicion, and words its findings.
-"""
-
-from collections.abc import Callable
+from dataclasses import replace
 from itertools import chain
+
+import numpy as np
 
 from ...findings import Finding, ImpidError
 from ..inference.fit import Fit
+from ..measurement.meters import NO_PHASE
 from ..measurement.model import Model
 from ..measurement.noise import MOST_METER_POWER_NOISE
-from . import grouping, hidden, misfit, phases, places, quality, reactive, scale, shifts, signs, stuck
+from . import changes, grouping, phases, places, quality, scale, shifts, signs, stuck, thresholds, unmetered
 from .corrections import Corrections
-from .probe import Probe
-from .sketch import Sketch
-from .trials import Trial
+from .residuals import Residuals
+from .score import ScoreTest
+from .trials import Regress, Trial
+from .verdicts import RefusalError, Verdict
+from .wording import NOT_PROVEN, TURNED_OFF, finding
 
 MOST_REPAIRS = 12
-LEAST_SNAPSHOTS = 20  # with fewer, some repair of some meter always helps
 
 
-def screen(model: Model, regress: Callable[[Model], Fit]) -> tuple[Fit, list[Finding]]:
-    """The fit of the readings, repaired where that is unambiguous. Raises `ImpidError` where it is not."""
-    scale.before_fit(model)
-    model, of_zeros = reactive.zeros_as_missing(model, regress)
-    state = stuck.before_fit(Corrections.none(model))
+def screen(model: Model, regress: Regress, repair: bool = True) -> tuple[Fit, list[Finding]]:
+    """The fit of the readings, repaired where that is proven. Raises `ImpidError` if the feeder can have no estimate.
+
+    Without `repair`, the same mistakes are named, but the fit is of the readings as given.
+    """
+    state, instead = Corrections.none(model), "" if repair else TURNED_OFF
     try:
-        trial = unswapped = _first_trial(state, regress)
-        for _ in range(MOST_REPAIRS):
-            if (better := _repaired(trial)) is None:
-                break
-            trial, state = better, better.state
-            unswapped = unswapped if state.swapped.any() else trial
-        # Whatever is wrong, some swap tends to help; it counts only if nothing is left
-        if trial is not unswapped and not (trial.fits or state.hidden):
-            trial, state = unswapped, unswapped.state
-        sketch = trial.sketch if trial.whole else Sketch(regress(state.model()))
-    except ImpidError as error:
-        raise ImpidError(*error.findings, *_repairs(state)) from None
+        scale.before_fit(model)
+        model, of_zeros = quality.zeros_as_missing(model, regress)
+        state = stuck.before_fit(Corrections.none(model))
+        trial, suspected = _repaired(_first_trial(state, regress))
+        state, trial = trial.state, trial.whole()
+        doubts = [*scale.verdicts(trial.residuals, state), *quality.coarse_voltages(trial.residuals)]
+        doubts += [] if suspected else signs.doubts(trial.residuals)
+        trial = trial if repair else _as_given(trial)
+    except (RefusalError, ImpidError) as error:
+        causes = error.findings if isinstance(error, ImpidError) else [finding(model, error.verdict)]
+        raise ImpidError(*causes, *(finding(model, verdict, instead) for verdict in _verdicts(state))) from None
 
-    findings = [*_doubts(sketch, state), *_repairs(state)]
-    if any(finding.severity == "error" for finding in findings):
-        raise ImpidError(*findings)
-    return sketch.fit, [*findings, *of_zeros, *quality.spikes(sketch.fit)]
+    fit = trial.residuals.fit
+    return fit, [
+        *(finding(model, verdict, instead) for verdict in _verdicts(state)),
+        *(finding(model, verdict, instead or NOT_PROVEN) for verdict in suspected),
+        *(finding(fit.model, verdict) for verdict in (*doubts, trial.misfit, *of_zeros) if verdict),
+        *(finding(fit.model, verdict) for verdict in quality.spikes(fit)),
+    ]
 
 
-def _first_trial(state: Corrections, regress: Callable[[Model], Fit]) -> Trial:
-    model = state.model() if state.stuck_voltage else state.given
+def _first_trial(state: Corrections, regress: Regress) -> Trial:
+    model = state.model(state.rows) if state.stuck_voltage else state.given
     try:
-        return Trial(state, Sketch(regress(model)), regress)
+        return Trial(state, state.rows, Residuals(regress(model)), regress)
     except ImpidError as error:
         if error.findings[0].code == "scale_mismatch":
             scale.before_fit(model, diverged=True)
         raise
 
 
-def _repaired(trial: Trial) -> Trial | None:
-    """One repair. Mistakes of the whole feeder come first, since they make every single meter look wrong."""
-    at = trial.sketch, trial.state
-    scale.after_fit(trial.sketch)
+def _repaired(trial: Trial) -> tuple[Trial, list[Verdict]]:
+    """With all repairs that are proven; and the verdict of one that is not, which ends the search."""
+    firm, suspected = trial, []
+    for _ in range(MOST_REPAIRS):
+        if (better := _next_repair(trial)) is None:
+            break
+        if not better.proven:
+            known = _verdicts(trial.state)
+            suspected = [verdict for verdict in _verdicts(better.state) if verdict not in known]
+            suspected *= not _is_flexible(better.state) or _leaves_nothing(better)
+            break
+        trial = better
+        firm = firm if _is_flexible(trial.state) else trial
+    return (trial, suspected) if trial is firm or _leaves_nothing(trial) else (firm, [])
+
+
+def _is_flexible(state: Corrections) -> bool:
+    """Whatever is wrong, some other place for a meter or some further load tends to help."""
+    return bool(state.swapped.any() or state.moved or state.unmetered)
+
+
+def _leaves_nothing(trial: Trial) -> bool:
+    return trial.residuals.power_noise < MOST_METER_POWER_NOISE and not trial.misfit
+
+
+def _next_repair(trial: Trial) -> Trial | None:
+    """Mistakes of the whole feeder come first, since they make every single meter look wrong."""
+    at = trial.residuals, trial.state
+    scale.after_fit(trial.residuals)
     if better := trial.first(stuck.voltages(*at, beyond_doubt=True)):
         return better
     if better := trial.best(chain(signs.on_all_meters(*at), shifts.on_all_meters(*at), phases.reversed_rotation(*at))):
         return better
-    grouping.none_given(trial.sketch)
-    return trial.first(phases.missing_labels(*at)) or trial.best(phases.wrong_labels(*at)) or _of_single_meters(trial)
+    grouping.none_given(trial.residuals)
+    if better := phases.inferred(trial) or trial.best(phases.wrong_labels(*at)):
+        return better
+    if len(trial.residuals.rows) < thresholds.LEAST_SNAPSHOTS:
+        return None
+    return changes.after_a_change(trial) or _of_single_meters(trial)
 
 
 def _of_single_meters(trial: Trial) -> Trial | None:
-    if len(trial.sketch.rows) < LEAST_SNAPSHOTS:
-        return None
-    at, loads = (trial.sketch, trial.state), (Probe.of_loads(trial.sketch), trial.state)
+    """All explanations compete, since each can do a part of another's work."""
+    at, loads = (trial.residuals, trial.state), (ScoreTest.of_loads(trial.residuals), trial.state)
 
-    def convincing(sketch: Sketch, state: Corrections) -> bool:
-        """A wrong unit costs the feeder its result, so it has to explain much of what is amiss."""
-        eased = sketch.mean_squares.sum() < 0.7 * trial.sketch.mean_squares.sum()
-        # Means beside instantaneous values fit a little better under some shift or other, but never well
-        shifted = (state.power_lag != trial.state.power_lag).any() or (
-            state.voltage_lag != trial.state.voltage_lag
-        ).any()
-        if shifted and sketch.fit.noise.active > max(MOST_METER_POWER_NOISE, 0.6 * trial.sketch.fit.noise.active):
-            return False
-        return places.settled(sketch, state) and (not scale.of_meters(state) or eased or _fits(sketch, state))
+    def convincing(rival: Trial) -> bool:
+        checks = scale.is_convincing, shifts.is_convincing, places.is_convincing
+        return all(check(trial, rival) for check in checks)
 
-    if scale.of_meters(trial.state):  # a factor is only roughly known, and what it leaves would pass for more mistakes
+    if scale.rescaled(trial.state).any():  # a factor is only roughly known, and what it leaves would pass for more
         return trial.best(scale.on_one_meter(*loads), convincing)
-    swaps = () if trial.fits else places.swaps(*at)
-    rivals = signs.on_some_meters(*loads), shifts.on_some_meters(*loads), scale.on_one_meter(*loads), swaps
+    rivals = signs.on_some_meters(*loads), shifts.on_some_meters(*loads), scale.on_one_meter(*loads)
     return (
-        trial.best(chain(*rivals), convincing)
+        trial.best(chain(*rivals, unmetered.loads(*at), places.swaps(trial)), convincing)
         or trial.first(stuck.voltages(*at))
-        or trial.first(hidden.loads(*at))
-        or trial.first(places.strays(*at), _fits)  # if not, it is a whole branch that is misplaced
+        or trial.first(places.strays(*at), _leaves_nothing)  # if not, it is a whole branch that is misplaced
     )
 
 
-def _fits(sketch: Sketch, state: Corrections) -> bool:
-    return not misfit.findings(sketch)
+def _as_given(trial: Trial) -> Trial:
+    """Without the repairs. A phase that was inferred is none, since it replaces nothing."""
+    given = trial.state.given
+    inferred = np.where(given.meters.phase == NO_PHASE, trial.state.phase, given.meters.phase)
+    state = replace(Corrections.none(given), phase=inferred)
+    return trial if _verdicts(state) == _verdicts(trial.state) else Trial.of(state, trial.regress, state.rows)
 
 
-def _repairs(state: Corrections) -> list[Finding]:
-    return [finding for kind in (signs, shifts, stuck, phases, places, hidden) for finding in kind.findings(state)]
-
-
-def _doubts(sketch: Sketch, state: Corrections) -> list[Finding]:
-    """What is left after the repairs. Each of these would bring the later ones with it, so only the first is named."""
-    return (
-        scale.of_meters(state)
-        or scale.of_feeder(sketch)
-        or signs.doubts(sketch)
-        or quality.coarse_voltages(sketch)
-        or ([] if state.hidden else misfit.findings(sketch))
-    )
+def _verdicts(state: Corrections) -> list[Verdict]:
+    kinds = signs, shifts, stuck, phases, places, unmetered
+    return [*state.changes, *(verdict for kind in kinds for verdict in kind.verdicts(state))]

@@ -2,154 +2,97 @@
 
 import numpy as np
 
-from ...findings import Finding, listing
-from ..arrays import Bools
-from .corrections import named
-from .quality import power_spikes
-from .sketch import FEW_TO_SPARE, Sketch
+from ..arrays import Floats, Ints
+from .residuals import FEW_TO_SPARE, Residuals
+from .series import by_period
+from .thresholds import ACCUSATION, COUPLING, POWER_NOISE, ROUGH_POWER, VOLTAGE_NOISE
+from .verdicts import Kind, Verdict
 
-SIGMAS = 7.0
-LEAST_COUPLING = 0.03  # of a load's drop at its own bus; interval means and power noise leave less than this
 ROUNDING_LEFT = 0.1  # of a step; neighbours round alike, and for long
-ASSUMED_TAN_PHI_ERROR = 0.5
-MOST_VOLTAGE_NOISE = 0.01  # pu, beyond any meter class
-MOST_POWER_NOISE = 0.25
 MOST_LOST = 0.15  # of the snapshots
-MOST_SPIKES = 0.03  # of one meter's readings
 LARGE_RESIDUAL = 0.3  # of the drops
 LEAST_KINSHIP = 0.2  # correlation
 STATED_NOISE_FACTOR = 2.0
-REMEDY = (
-    "No cable types can explain that, so the result is doubtful there. Check how the lines are connected, the "
-    "switches, and which meter is on which bus; rank_topologies compares alternatives."
-)
 
 
-def findings(sketch: Sketch) -> list[Finding]:
+def verdict(residuals: Residuals) -> Verdict | None:
     """The first sign of a poor fit, from the most to the least specific."""
-    if sketch.freedom < 2 * FEW_TO_SPARE:
-        return _negative_chains(sketch)
-    return (
-        _cross_talk(sketch) or _negative_chains(sketch) or _noise(sketch) or _kinship(sketch) or _piled_spikes(sketch)
-    )
+    if residuals.freedom < 2 * FEW_TO_SPARE:
+        return _negative_chains(residuals)
+    return _cross_talk(residuals) or _negative_chains(residuals) or _noise(residuals) or _kinship(residuals)
 
 
-def _cross_talk(sketch: Sketch) -> list[Finding]:
+def _cross_talk(residuals: Residuals) -> Verdict | None:
     """The voltages beyond a chain follow some load more, or less, than the tree allows."""
-    model, power = sketch.model, sketch.trusted_power[:, ::2]
+    model, power = residuals.model, residuals.trusted_power[:, ::2]
     beyond = model.paths.reshape(len(model.sensors), -1)
-    weight = (sketch.precision @ beyond * beyond).sum(0)
-    information = np.outer(sketch.cross[1].clip(1e-30), np.where(weight > 1e-6 * weight.max(), weight, np.inf))
-    score = sketch.cross[0] @ beyond
+    weight, squares = (residuals.precision @ beyond * beyond).sum(0), np.einsum("tj,tj->j", power, power).clip(1e-30)
+    information = np.outer(squares, np.where(weight > 1e-6 * weight.max(), weight, np.inf))
+    score = power.T @ residuals.weighted @ beyond
 
-    own = np.abs(sketch.sensitivity).max(1)
-    assumed = ASSUMED_TAN_PHI_ERROR * own[1::2] * model.meters.q_assumed.any()
-    tolerance = LEAST_COUPLING * own[::2] + assumed
-    tolerance += ROUNDING_LEFT * sketch.step / np.sqrt(sketch.cross[1] / len(power)).clip(1e-300)
-    load, place = np.nonzero((np.abs(score) / information > tolerance[:, None]) & (score**2 > SIGMAS**2 * information))
+    # Customers without a meter keep the same hours as those with one
+    unread = 1 - residuals.metered[: model.meters.loaded.sum()].mean()
+    own = np.abs(residuals.sensitivity).max(1)
+    tolerance = (own * residuals.power_error).reshape(-1, 2).sum(1) + (COUPLING + ROUGH_POWER * unread) * own[::2]
+    tolerance += ROUNDING_LEFT * residuals.step / np.sqrt(squares / len(power))
+    large = np.abs(score) / information > tolerance[:, None]
+    load, place = np.nonzero(large & (score**2 > ACCUSATION**2 * information))
     if not len(load):
-        return []
+        return None
     worst = np.argsort(-(score[load, place] ** 2) / information[load, place])[:200]
     load, place = load[worst], place[worst]
-    products = sketch.by_period(power[:, load] * (sketch.weighted @ beyond[:, place]))
-    squares = sketch.by_period(power[:, load] ** 2)
-    spread = np.linalg.norm(products - squares * products.sum(0) / squares.sum(0), axis=0)
+    products = by_period(power[:, load] * (residuals.weighted @ beyond[:, place]))
+    spread = np.linalg.norm(products - by_period(power[:, load] ** 2) * products.sum(0) / squares[load], axis=0)
     sigmas = np.abs(products.sum(0)) / np.maximum(spread, np.sqrt(information[load, place]))
-    strong = np.flatnonzero((sigmas > SIGMAS) & (sigmas > 0.5 * sigmas.max()))[:5]
-    if not len(strong):
-        return []
-    columns = model.load_columns[load[strong]]
-    lines = _lines(sketch, np.isin(np.arange(model.feeder.n_chains), place[strong] % model.feeder.n_chains))
-    message = (
-        f"The voltages beyond {listing('line', lines)} do not follow the power of {named(model.meters, columns)} as "
-        f"the net says they should. {REMEDY}"
-    )
-    return [Finding("poor_fit", "warning", message, tuple(model.meters.bus[columns]), lines)]
+    strong = np.flatnonzero(sigmas > max(ACCUSATION, 0.5 * sigmas.max()))[:5]
+    lines = _lines(residuals, place[strong] % model.feeder.n_chains)
+    return Verdict.of(Kind.CROSS_TALK, model.load_columns[load[strong]], lines) if len(strong) else None
 
 
-def _negative_chains(sketch: Sketch) -> list[Finding]:
-    lines = _lines(sketch, sketch.gauges.apparent.negative[:-1] > SIGMAS)
-    message = f"The voltage rises along {listing('line', lines)} as the load grows. {REMEDY}"
-    return [Finding("poor_fit", "warning", message, lines=lines)] if lines else []
+def _negative_chains(residuals: Residuals) -> Verdict | None:
+    lines = _lines(residuals, np.flatnonzero(residuals.estimables.apparent.negative[:-1] > ACCUSATION))
+    return Verdict.of(Kind.NEGATIVE_LINES, lines=lines) if len(lines) else None
 
 
-def _noise(sketch: Sketch) -> list[Finding]:
-    fit, model = sketch.fit, sketch.model
-    rms = np.sqrt(sketch.mean_squares)
-    freedom = sketch.freedom * len(sketch.rows) / fit.kept.sum()
-    ratio = np.sqrt(max(np.vdot(sketch.residual, sketch.weighted), 0) / freedom)
-    lost = 1 - fit.kept.sum() / fit.readings.usable.sum()
-    if fit.known.voltage is not None and ratio > STATED_NOISE_FACTOR * (1 + 3 / np.sqrt(freedom)):
-        what = f"The residuals are {ratio:.1f} times the stated noise. Raise voltage_std or leave it out"
-    elif rms.max() > MOST_VOLTAGE_NOISE and np.median(np.abs(sketch.residual), 0).max() > 0.7 * MOST_VOLTAGE_NOISE:
-        what = f"The voltages are up to {rms.max():.1%} off the fit, more than any meter's noise. Check the meters"
-    elif fit.known.power is None and (off := _power_noise(sketch)) > MOST_POWER_NOISE:
-        what = f"The powers would have to be {off:.0%} off. Check that voltages and powers are both means"
-    elif lost > MOST_LOST:
-        what = f"{lost:.0%} of the snapshots fit so badly that they were dropped. Check for switching in that time"
+def _noise(residuals: Residuals) -> Verdict | None:
+    fit, rms = residuals.fit, np.sqrt(residuals.mean_squares)
+    freedom = residuals.freedom * len(residuals.rows) / fit.kept.sum()
+    ratio = np.sqrt(max(np.vdot(residuals.values, residuals.weighted), 0) / freedom)
+    exceeds = ratio > STATED_NOISE_FACTOR * (1 + 3 / np.sqrt(freedom)) and rms.max() > residuals.resolution
+    if fit.known.voltage is not None and exceeds:
+        kind, size = Kind.ABOVE_STATED_NOISE, ratio
+    elif rms.max() > VOLTAGE_NOISE and np.median(np.abs(residuals.values), 0).max() > 0.7 * VOLTAGE_NOISE:
+        kind, size = Kind.VOLTAGE_NOISE, rms.max()
+    elif (size := residuals.power_noise) > POWER_NOISE:
+        kind = Kind.POWER_NOISE
+    elif (size := 1 - fit.kept.sum() / fit.readings.usable.sum()) > MOST_LOST:
+        kind = Kind.LOST_SNAPSHOTS
     else:
-        return []
+        return None
     worst = np.argsort(-rms)[:3]
-    columns = model.sensors[worst[rms[worst] > 0.7 * rms.max()]]
-    message = (
-        f"The readings of the feeder at bus {model.feeder.root_bus} fit poorly, worst at "
-        f"{named(model.meters, columns)}. {what}, and look for loads without a meter and for wrong connections."
-    )
-    return [Finding("poor_fit", "warning", message, tuple(model.meters.bus[columns]))]
+    return Verdict.of(kind, residuals.model.sensors[worst[rms[worst] > 0.7 * rms.max()]], size=size)
 
 
-def _kinship(sketch: Sketch) -> list[Finding]:
+def _kinship(residuals: Residuals) -> Verdict | None:
     """Large residuals that two meters have in common, beyond what the learned noise allows."""
-    model, noise = sketch.model, sketch.fit.noise
-    large = np.sqrt(sketch.mean_squares) > max(LARGE_RESIDUAL * sketch.drop.std(), sketch.step)
-    if large.sum() < 2 or model.meters.mismatch.any():
-        return []
-    w, _ = sketch.precision_at(noise.active, noise.reactive)
-    large &= np.diag(w) * noise.voltage**2 > 0.01
+    w = residuals.precision
+    large = np.sqrt(residuals.mean_squares) > max(LARGE_RESIDUAL * residuals.drop.std(), residuals.step)
+    large &= np.diag(w) * residuals.fit.noise.voltage**2 > 0.01
+    # Clocks that are off alike make neighbours stray together
+    if large.sum() < 2 or residuals.power_error[::2].any():
+        return None
     # A spike that could not be placed is shared among several meters
     limit = 3 * np.sqrt(np.diag(w).clip(0))
-    weighted = (sketch.residual @ w).clip(-limit, limit)
-    seen = weighted.T @ weighted
-    found, expected = (m / np.sqrt(np.outer(np.diag(m), np.diag(m)).clip(1e-300)) for m in (seen, w))
-    excess = (found - expected) * np.outer(large, large)
-    if excess.max() < LEAST_KINSHIP + SIGMAS / np.sqrt(len(sketch.rows)):
-        return []
-    columns = model.sensors[list(divmod(int(excess.argmax()), len(w)))]
-    advice = " If customers are single-phase, add a phase column." * (model.feeder.n_phases == 1)
-    message = f"The voltages of {named(model.meters, columns)} stray from the fit together. {REMEDY}{advice}"
-    return [Finding("poor_fit", "warning", message, tuple(model.meters.bus[columns]))]
+    weighted = residuals.weighted.clip(-limit, limit)
+    excess = (_correlation(weighted.T @ weighted) - _correlation(w)) * np.outer(large, large)
+    if excess.max() < LEAST_KINSHIP + ACCUSATION / np.sqrt(len(weighted)):
+        return None
+    return Verdict.of(Kind.KINSHIP, residuals.model.sensors[list(divmod(int(excess.argmax()), len(w)))])
 
 
-def _piled_spikes(sketch: Sketch) -> list[Finding]:
-    model, counts = sketch.model, np.zeros(len(sketch.model.meters.bus))
-    np.add.at(counts, model.sensors, sketch.fit.spikes.sum(0))
-    np.add.at(counts, model.load_columns, power_spikes(sketch.fit).sum(0))
-    columns = np.flatnonzero(counts > max(MOST_SPIKES * len(sketch.fit.kept), 10 + 5 * np.median(counts)))
-    if not len(columns):
-        return []
-    message = (
-        f"Up to {counts.max():.0f} readings of {named(model.meters, columns)} fit so badly that they were set aside, "
-        "far more than at the others. Have it checked, and look for a load there that it does not read."
-    )
-    return [Finding("bad_meter", "warning", message, tuple(model.meters.bus[columns]))]
+def _correlation(covariance: Floats) -> Floats:
+    return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)).clip(1e-300))
 
 
-def _power_noise(sketch: Sketch) -> float:
-    """What was learned, as noise in the active powers of the same effect; 0 where it may be chance."""
-    fit = sketch.fit
-    if fit.model.meters.mismatch.any():
-        return 0.0
-    reactive = 0.0 if sketch.model.meters.q_assumed.any() else fit.noise.reactive
-    if max(fit.noise.active, reactive) < MOST_POWER_NOISE or sketch.rounding_bias > 0.1 * sketch.drop.std():
-        return 0.0
-    unit = sketch.sensitivity * fit.readings.rms[:, None]
-    effect = unit * np.tile([fit.noise.active, reactive], len(unit) // 2)[:, None]
-    shares = effect @ fit.precision @ effect.T
-    if len(sketch.rows) * (shares**2).sum() / 2 < SIGMAS**2 / 2:
-        return 0.0
-    return float(np.linalg.norm(effect) / np.linalg.norm(unit[::2]))
-
-
-def _lines(sketch: Sketch, chains: Bools) -> tuple[int, ...]:
-    feeder = sketch.model.feeder
-    return tuple(feeder.lines.label[chains[feeder.chain]])
+def _lines(residuals: Residuals, chains: Ints) -> Ints:
+    return np.flatnonzero(np.isin(residuals.model.feeder.chain, chains))

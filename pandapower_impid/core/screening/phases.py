@@ -1,29 +1,30 @@
 """Phase labels that are wrong or missing."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from ...findings import Finding, listing
 from ..arrays import Floats, Ints
 from ..measurement.meters import NO_PHASE
 from . import grouping
-from .corrections import Corrections, phase_name
-from .probe import Probe
+from .corrections import Corrections
+from .residuals import Residuals
+from .score import ScoreTest
 from .series import unexplained
-from .sketch import Sketch
+from .thresholds import DOUBT, RANGE, REPAIR, SLACK, SUSPICION
+from .trials import Trial
+from .verdicts import Kind, Verdict
 
-LEAST_GAIN = 12.0  # log-likelihood
 LEAST_RATIO = 1.05  # of the squared residuals on the present phase to those on a better one
-SIGMAS = 6.0
 
 
-def wrong_labels(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
+def wrong_labels(residuals: Residuals, state: Corrections) -> Iterator[Corrections]:
     """Columns on one phase whose voltage follows another, or whose power shows on another."""
-    if sketch.model.feeder.n_phases == 1:
+    if residuals.model.feeder.n_phases == 1:
         return
     meters = state.given.meters
-    views = [_by_voltage(sketch, state), _by_pattern(sketch, state), _by_power(sketch, state)]
+    views = [view(residuals, state) for view in (_by_voltage, _by_pattern, _by_power)]
     for phase in np.unique(views, axis=0):
         wrong = (phase != state.phase) & (state.phase != NO_PHASE) & (phase != NO_PHASE)
         for column in np.flatnonzero(wrong):
@@ -34,118 +35,115 @@ def wrong_labels(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
             yield state.changed(wrong, phase=phase[wrong])
 
 
-def reversed_rotation(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
+def reversed_rotation(residuals: Residuals, state: Corrections) -> Iterator[Corrections]:
     """Two phases exchanged on all meters: a load then lifts the wrong one of the other two phases more."""
-    model, given = sketch.model, state.given.meters
-    if model.feeder.n_phases == 1:
+    model, given = residuals.model, state.given.meters
+    if model.feeder.n_phases == 1 or len(set(state.phase[given.loaded]) - {NO_PHASE}) < 2:
         return
-    labels = model.meters.phase[np.repeat(model.load_columns, 2)]
-    mirror = (2 * labels[:, None] - np.arange(3)) % 3
-    flows = np.take_along_axis(sketch.unit_flows, mirror[:, :, None, None], axis=1)
-    change = (sketch.sensitivity - model.drops(flows, sketch.chain_ohm)) * (labels != NO_PHASE)[:, None]
-    pattern = sketch.power @ change
-    score, response = np.vdot(pattern, sketch.weighted), np.vdot(pattern, pattern @ sketch.precision)
-    if score > max(SIGMAS * np.sqrt(response), 0.1 * response) or sketch.gauges.reactance.negative[-1] > SIGMAS / 2:
+    mirrored = np.where(model.meters.phase == NO_PHASE, NO_PHASE, -model.meters.phase % 3)
+    other = replace(model, meters=replace(model.meters, phase=mirrored)).sensitivity(residuals.chain_ohm)
+    scores = ScoreTest(residuals, (residuals.sensitivity - other)[None])(residuals.trusted_power)
+    negative = residuals.estimables.reactance.negative[-1]
+    if (scores.sigmas[0] > SUSPICION and scores.amount[0] > 0.3) or negative > DOUBT:
         customers = set(given.phase[given.loaded]) - {NO_PHASE}
         # Where the labels tie one phase at most, it is the inferred ones that turn
         columns = (state.phase != NO_PHASE) & (given.phase == NO_PHASE if len(customers) < 2 else True)
-        for kept in customers if len(customers) == 1 else [0]:
-            yield state.changed(columns, phase=(2 * kept - state.phase[columns]) % 3)
+        kept = min(customers) if len(customers) == 1 else 0
+        yield state.changed(columns, phase=(2 * kept - state.phase[columns]) % 3)
 
 
-def missing_labels(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
-    """Columns without a label whose voltage follows one phase, and not the mean of the three, or the reverse."""
-    model, given = sketch.model, state.given
-    unlabelled = np.isin(np.arange(len(state.phase)), given.sensors) & (given.meters.phase == NO_PHASE)
+def inferred(trial: Trial) -> Trial | None:
+    """With a phase for the columns without a label whose voltage follows one, and not the mean of the three."""
+    residuals, state, model = trial.residuals, trial.state, trial.residuals.model
+    unlabelled = np.isin(np.arange(len(state.phase)), state.given.sensors) & (state.given.meters.phase == NO_PHASE)
     if model.feeder.n_phases == 1 or not unlabelled.any():
-        return
-    phase = _by_voltage(sketch, state)
-    untouched = (state.phase[unlabelled] == NO_PHASE).all()
+        return None
+    phase, untouched = _by_voltage(residuals, state), (state.phase[unlabelled] == NO_PHASE).all()
     if untouched and 4 * unlabelled.sum() > len(model.sensors):
         # So many unknown imbalances leave the fit no phase voltages to compare with
-        groups = grouping.from_labels(sketch)
-        if grouping.on_phases(sketch, groups, unlabelled[model.sensors]):
+        groups = grouping.from_labels(residuals)
+        if grouping.on_phases(residuals, groups, unlabelled[model.sensors]):
             phase[model.sensors] = groups
-    if (changed := unlabelled & (phase != state.phase) & ((state.phase == NO_PHASE) | (phase == NO_PHASE))).any():
-        yield state.changed(changed, phase=phase[changed])
+        elif together := _on_one_phase(trial, np.flatnonzero(unlabelled)):
+            return together
+    changed = unlabelled & (phase != state.phase) & ((state.phase == NO_PHASE) | (phase == NO_PHASE))
+    return trial.under(state.changed(changed, phase=phase[changed])) if changed.any() else None
 
 
-def findings(state: Corrections) -> list[Finding]:
-    meters = state.given.meters
-    changed = (state.phase != meters.phase) & ~state.swapped
-    wrong, inferred = (np.flatnonzero(changed & (side == (meters.phase == NO_PHASE))) for side in (False, True))
-    moves = [f"{meters.bus[c]} from {phase_name(meters.phase[c])} to {phase_name(state.phase[c])}" for c in wrong]
-    return [
-        *state.finding(
-            "wrong_phase",
-            "warning",
-            f"The readings of {{meters}} fit another phase than the recorded one, and that was used: "
-            f"{listing('bus', moves)}. Correct the records from the column phase of result.meters.",
-            wrong,
-        ),
-        *state.finding(
-            "inferred_phase",
-            "info",
-            "No phase is given for {meters}, but the voltage is that of a single phase, which was used. The column "
-            "phase of result.meters has it.",
-            inferred,
-        ),
-    ]
+def _on_one_phase(trial: Trial, unlabelled: Ints) -> Trial | None:
+    """All on the one phase that the labels name. Three-phase customers would fit nearly as well on a sixth of the
+    impedances, but their voltages differ from that phase's, or that sixth is less than any cable has."""
+    named = set(trial.state.phase[trial.residuals.model.sensors]) - {NO_PHASE}
+    if len(named) != 1 or not (together := trial.under(trial.state.changed(unlabelled, phase=min(named)))):
+        return None
+    residuals, labelled = together.residuals, ~np.isin(together.residuals.model.sensors, unlabelled)
+    noise = np.maximum(residuals.fit.noise.voltage, residuals.resolution)
+    alike = np.median(noise[labelled]) < 2 * noise[~labelled].max()
+    return together if alike and residuals.estimables.apparent.factors(RANGE)[1][-1] > 1 / SLACK else None
 
 
-def _by_voltage(sketch: Sketch, state: Corrections) -> Ints:
+def verdicts(state: Corrections) -> list[Verdict]:
+    given = state.given.meters.phase
+    changed = (state.phase != given) & ~state.swapped
+    wrong = np.flatnonzero(changed & (given != NO_PHASE))
+    found = (
+        Verdict.of(Kind.WRONG_PHASE, wrong, phases=tuple(state.phase[wrong])),
+        Verdict.of(Kind.INFERRED_PHASE, np.flatnonzero(changed & (given == NO_PHASE))),
+    )
+    return [verdict for verdict in found if verdict.columns]
+
+
+def _by_voltage(residuals: Residuals, state: Corrections) -> Ints:
     """(C,) the phase that each voltage follows, if clearly better than its present one. Its own power is left free."""
-    columns, sound = sketch.model.sensors, sketch.sound
-    fitted = sketch.node_voltages[:, :, sketch.model.meters.node[columns]]
-    read, power = sketch.residual + sketch.predicted, sketch.own_power(columns)
+    columns = residuals.model.sensors
+    fitted = np.subtract(*residuals.voltages_at(residuals.model.meters.node[columns], residuals.fit.chain_ohm))
+    read, power = residuals.values + residuals.predicted, residuals.own_power(columns)
     unlabelled = state.given.meters.phase[columns] == NO_PHASE
-    squares = np.full((4, len(columns)), np.inf)  # the last row is that of NO_PHASE
-    for phase, voltage in enumerate([*fitted, *[sum(fitted) / 3] * int(unlabelled.any())]):
-        squares[phase] = unexplained(read - voltage, power, sound) + len(read) * sketch.resolution**2
+    squares = np.full((4, len(columns)), np.inf)
+    for phase, voltage in enumerate([*fitted, *[fitted.mean(0)] * int(unlabelled.any())]):
+        squares[phase] = unexplained(read - voltage, power, residuals.sound)
     squares[NO_PHASE, ~unlabelled] = np.inf
-    return _clearly_best(sketch, state, squares)
+    return _clearly_best(residuals, state, squares)
 
 
-def _by_pattern(sketch: Sketch, state: Corrections) -> Ints:
+def _by_pattern(residuals: Residuals, state: Corrections) -> Ints:
     """(C,) the same, but against the drops of typical cables, to any scale.
 
     Near the root, a few wrong labels can bend the fitted impedances until they fit.
     """
-    columns, fit = sketch.model.sensors, sketch.fit
-    nodes, typical = sketch.model.meters.node[columns], fit.prior.mean.reshape(fit.chain_ohm.shape)
-    read, power = sketch.residual + sketch.predicted, sketch.own_power(columns)
+    model, columns = residuals.model, residuals.model.sensors
+    levels, drops = residuals.voltages_at(model.meters.node[columns], model.feeder.typical_ohm)
+    read, power = residuals.values + residuals.predicted, residuals.own_power(columns)
     squares = np.full((4, len(columns)), np.inf)
-    for phase, (level, drop) in enumerate(zip(sketch.levels(nodes), sketch.drops(nodes, typical), strict=True)):
-        regressors = np.concatenate([power, drop[..., None]], axis=2)
-        squares[phase] = unexplained(read - level, regressors, sketch.sound) + len(read) * sketch.resolution**2
-    squares[NO_PHASE] = np.where(state.phase[columns] == NO_PHASE, squares.min(0) / 2, np.inf)
-    return _clearly_best(sketch, state, squares)
+    for phase in range(3):
+        regressors = np.concatenate([power, drops[phase, ..., None]], axis=2)
+        squares[phase] = unexplained(read - levels[phase], regressors, residuals.sound)
+    squares[NO_PHASE, state.phase[columns] == NO_PHASE] = 0
+    return _clearly_best(residuals, state, squares)
 
 
-def _clearly_best(sketch: Sketch, state: Corrections, squares: Floats) -> Ints:
+def _clearly_best(residuals: Residuals, state: Corrections, squares: Floats) -> Ints:
     """(C,) from the (4, M) squared residuals on each phase, and last on NO_PHASE."""
-    columns, phase = sketch.model.sensors, state.phase.copy()
+    columns, phase = residuals.model.sensors, state.phase.copy()
+    squares = squares + len(residuals.rows) * residuals.resolution**2
+    squares[:3][~residuals.model.sensor_terminals.share.any(0)] = np.inf  # no sensor tells the level there
     ratio = squares[phase[columns], np.arange(len(columns))] / squares.min(0)
-    clear = (ratio > LEAST_RATIO) & ((sketch.sound.sum(0) - 4) * np.log(ratio) / 2 > LEAST_GAIN)
+    clear = (ratio > LEAST_RATIO) & ((residuals.sound.sum(0) - 4) * np.log(ratio) / 2 > REPAIR)
     phase[columns[clear]] = np.array([0, 1, 2, NO_PHASE])[squares.argmin(0)[clear]]
     return phase
 
 
-def _by_power(sketch: Sketch, state: Corrections) -> Ints:
+def _by_power(residuals: Residuals, state: Corrections) -> Ints:
     """(C,) for single-phase meters without a voltage, the phase on which the other meters see their power."""
-    model, phase = sketch.model, state.phase.copy()
-    columns = model.load_columns
-    loads = np.flatnonzero(~np.isin(columns, model.sensors) & (model.meters.phase[columns] != NO_PHASE))
-    loads = loads[columns[loads] < len(phase)]
-    if not len(loads):
+    model, phase, columns = residuals.model, state.phase.copy(), residuals.model.load_columns
+    blind = residuals.metered & ~np.isin(columns, model.sensors) & (model.meters.phase[columns] != NO_PHASE)
+    if not len(loads := np.flatnonzero(blind)):
         return phase
-    parts = (2 * loads[:, None] + np.arange(2)).ravel()
-    best = np.full(len(loads), SIGMAS)
-    for turn in (1, 2):
-        turned = model.drops(np.roll(sketch.unit_flows[parts], turn, axis=1), sketch.chain_ohm)
-        probe = Probe(sketch, (sketch.sensitivity[parts] - turned).reshape(len(loads), 2, -1))
-        scores = probe.test((sketch.power * sketch.read)[:, parts])
+    columns, each = columns[loads], np.arange(len(loads))
+    drops, best = residuals.loads_at(model.meters.node[columns]), np.full(len(loads), SUSPICION)
+    series = residuals.trusted_power[:, (2 * loads[:, None] + np.arange(2)).ravel()]
+    for turned in ((state.phase[columns] + turn) % 3 for turn in (1, 2)):
+        scores = ScoreTest(residuals, drops[state.phase[columns], each] - drops[turned, each])(series)
         better = (scores.amount > 0.6) & (scores.sigmas > best)
-        phase[columns[loads[better]]] = (state.phase[columns[loads[better]]] + turn) % 3
-        best[better] = scores.sigmas[better]
+        phase[columns[better]], best[better] = turned[better], scores.sigmas[better]
     return phase

@@ -1,74 +1,74 @@
-"""Readings that are right, but too coarse, and single readings that are not."""
+"""Readings that are right but say little, and single readings that are not right."""
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from ...findings import Finding
 from ..arrays import Bools
 from ..inference.fit import Fit
 from ..measurement.model import Model
-from .corrections import named
-from .sketch import Sketch
+from .residuals import Residuals
+from .verdicts import Kind, Verdict
 
-COARSE_VOLTS = 0.45
+COARSE_VOLTS = 0.45  # at 0.4 kV
 MOST_ERROR = 0.1  # relative standard error of a typical customer's resistance to the root
 LEAST_SNAPSHOTS = 8  # fewer do not show the step
+MOST_SPIKES = 0.03  # of one meter's readings
 MOST_TIMES = 1000
 
 
-def coarse_voltages(sketch: Sketch) -> list[Finding]:
+def zeros_as_missing(model: Model, regress: Callable[[Model], Fit]) -> tuple[Model, list[Verdict]]:
+    """Most meters that measure no reactive power export zeros. They stand only if they explain the voltages exactly."""
+    meters = model.meters
+    zero = ~meters.q_assumed & ~np.nan_to_num(meters.q_mvar).any(0) & (meters.p_mw > 0).any(0) & meters.loaded
+    if not zero.any() or regress(model).is_exact:
+        return model, []
+    q_mvar = np.where(zero, meters.p_mw.clip(0) * meters.tan_phi, meters.q_mvar)
+    meters = replace(meters, q_mvar=q_mvar, q_assumed=meters.q_assumed | zero)
+    return Model(model.feeder, meters), [Verdict.of(Kind.ZERO_Q, np.flatnonzero(zero))]
+
+
+def coarse_voltages(residuals: Residuals) -> list[Verdict]:
     """Rounding averages out only over many readings, and only if the voltages wander across its steps."""
-    fit, model, step = sketch.fit, sketch.model, sketch.step
+    fit, model, step = residuals.fit, residuals.model, residuals.step
     volts = step * model.feeder.vn_kv * 1e3 / 3**0.5
     if volts < COARSE_VOLTS * model.feeder.vn_kv / 0.4 or len(fit.kept) < LEAST_SNAPSHOTS:
         return []
     if not fit.readings.step_pu.any() and not _whole_volts(model):
         return []
     if np.median(np.nanstd(model.vm_pu, axis=0)) < step / 2:
-        why, remedy = "they hardly leave one step", "readings from a time of heavier load"
-    elif (error := _path_error(fit)) > MOST_ERROR:
-        why = f"{fit.kept.sum()} snapshots leave a customer's resistance to the root {error:.0%} uncertain"
-        remedy = f"a series at least {np.ceil((2 * error / MOST_ERROR) ** 2):.0f} times as long"
-    else:
-        return []
-    message = (
-        f"The voltages of the feeder at bus {model.feeder.root_bus} are rounded to {volts:.2g} V, and {why}. The "
-        f"result rests largely on the library and the records. Export voltages with a decimal, or give {remedy}."
-    )
-    return [Finding("coarse_voltage", "warning", message, (model.feeder.root_bus,))]
+        return [Verdict.of(Kind.ONE_STEP, volts=volts)]
+    if (error := _path_error(residuals)) > MOST_ERROR:
+        longer = np.ceil((2 * error / MOST_ERROR) ** 2)
+        return [Verdict.of(Kind.FEW_STEPS, volts=volts, count=fit.kept.sum(), error=error, longer=longer)]
+    return []
 
 
-def spikes(fit: Fit) -> list[Finding]:
+def spikes(fit: Fit) -> list[Verdict]:
     model, found = fit.model, []
-    meters, powers = model.meters, power_spikes(fit)
-    if fit.spikes.any() or powers.any():
-        columns = np.union1d(model.sensors[fit.spikes.any(0)], model.load_columns[powers.any(0)])
-        message = (
-            f"{fit.spikes.sum()} voltage and {powers.sum()} power readings of {named(meters, columns)} are far from "
-            "what all other readings imply, and were set aside. Nothing needs doing unless they pile up at one meter."
-        )
-        times = meters.time[fit.spikes.any(1) | powers.any(1)][:MOST_TIMES]
-        found.append(Finding("spikes", "info", message, tuple(meters.bus[columns]), times=tuple(times)))
+    powers: Bools = fit.readings.absent[:, ::2] & ~np.isnan(model.s_mva.real)
+    counts = np.bincount(
+        np.r_[model.sensors, model.load_columns], np.r_[fit.spikes.sum(0), powers.sum(0)], len(model.meters.bus)
+    )
+    if (piled := counts > max(MOST_SPIKES * len(fit.kept), 10 + 5 * np.median(counts))).any():
+        found.append(Verdict.of(Kind.PILED_SPIKES, np.flatnonzero(piled), count=counts.max()))
+    if counts.any():
+        times = model.meters.time[fit.spikes.any(1) | powers.any(1)][:MOST_TIMES]
+        columns = np.flatnonzero(counts)
+        found.append(Verdict.of(Kind.SPIKES, columns, times=times, voltages=fit.spikes.sum(), powers=powers.sum()))
     if (dropped := fit.readings.usable & ~fit.kept).any():
-        message = (
-            f"{dropped.sum()} of {len(dropped)} snapshots of the feeder at bus {model.feeder.root_bus} were dropped, "
-            "since many of their readings do not fit. If they are consecutive, look for switching or an outage then."
-        )
-        times = meters.time[dropped][:MOST_TIMES]
-        found.append(Finding("dropped_snapshots", "info", message, (model.feeder.root_bus,), times=tuple(times)))
+        times = model.meters.time[dropped][:MOST_TIMES]
+        found.append(Verdict.of(Kind.DROPPED_SNAPSHOTS, times=times, count=dropped.sum(), total=len(dropped)))
     return found
 
 
-def power_spikes(fit: Fit) -> Bools:
-    """(T, J) power readings that were set aside."""
-    return fit.readings.absent[:, ::2] & ~np.isnan(fit.model.s_mva.real)
-
-
-def _path_error(fit: Fit) -> float:
+def _path_error(residuals: Residuals) -> float:
     """Median over the sensors, at the feeder's mean power factor."""
-    model = fit.model
+    fit, model = residuals.fit, residuals.model
     p, q = np.abs(fit.readings.filled).reshape(-1, 2).sum(0)
-    parts = np.kron([1] if model.feeder.n_phases == 1 else [2, 1], [p, q])
-    weights = np.kron(model.paths.sum(1) * model.seen, parts)
+    parts = np.kron([1] if model.feeder.n_parts == 2 else [2, 1], [p, q])
+    weights = np.kron(model.sensor_terminals.path * model.seen, parts)
     weights = weights[weights.any(1)]
     variance = (weights @ fit.step.posterior.covariance * weights).sum(1) * fit.scatter.inflation
     return float(np.median(np.sqrt(variance.clip(0)) / np.abs(weights @ fit.step.posterior.mean).clip(1e-300)))

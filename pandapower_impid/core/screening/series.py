@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..arrays import Bools, Floats
-from ..kernels.threads import blocks
 
 WHOLE_VOLT = 1 / 230  # pu
+PERIODS = 32
 
 
 def centred(values: Floats, valid: Bools | None = None) -> Floats:
@@ -13,7 +13,7 @@ def centred(values: Floats, valid: Bools | None = None) -> Floats:
     if valid is None or valid.all():
         return values - values.mean(0)
     values = np.where(valid, values, 0)
-    return (values - values.sum(0) / np.maximum(valid.sum(0), 1)) * valid
+    return np.subtract(values, values.sum(0) / np.maximum(valid.sum(0), 1), out=values, where=valid)
 
 
 def unexplained(series: Floats, regressors: Floats, valid: Bools) -> Floats:
@@ -29,15 +29,14 @@ def least_gap(vm_pu: Floats) -> float:
     return float(np.diff(np.unique(vm_pu[~np.isnan(vm_pu)])).min(initial=WHOLE_VOLT))
 
 
-def without_holes(residual: Floats, holes: Bools, directions: Floats, precision: Floats, prior: Floats) -> Floats:
-    """(T, M) residuals less the best fit of those of the (K, M) directions that are each snapshot's (T, K) holes."""
-    weighted, counts, residual = directions @ precision, holes.sum(1), residual.copy()
-    gram = weighted @ directions.T
-    gram += np.diag(prior + 1e-6 * np.diag(gram).clip(0) + 1e-9 * np.diag(precision).max() * (prior == 0) + 1e-300)
-    for count in np.unique(counts[counts > 0]):
-        alike = np.flatnonzero(counts == count)
-        for rows in (alike[block] for block in blocks(len(alike), 128)):
-            at = np.nonzero(holes[rows])[1].reshape(-1, count)
-            amounts = np.linalg.solve(gram[at[:, :, None], at[:, None]], weighted[at] @ residual[rows, :, None])
-            residual[rows] -= (amounts * directions[at]).sum(1)
-    return residual
+def by_period(values: Floats) -> Floats:
+    """Sums over stretches of time, which are nearly independent even where errors last."""
+    return np.add.reduceat(values, np.unique(np.arange(PERIODS) * len(values) // PERIODS))
+
+
+def slope(pulls: Floats, weights: Floats, noise: float = 1.0) -> tuple[float, float]:
+    """A regression's slope and its standard error, from the (T,) products x y and x x, and the variance of y."""
+    pulls, weights = by_period(pulls), by_period(weights)
+    total = max(weights.sum(), 1e-300)
+    value = pulls.sum() / total
+    return value, np.sqrt(max(((pulls - value * weights) ** 2).sum(), total * noise)) / total

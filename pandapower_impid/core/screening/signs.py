@@ -4,81 +4,63 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...findings import Finding
 from ..arrays import Bools, Floats
 from .corrections import Corrections
-from .probe import Probe
-from .sketch import Sketch
+from .residuals import Residuals
+from .score import ScoreTest
+from .thresholds import DOUBT, SUSPICION
+from .verdicts import Kind, Verdict
 
-SIGMAS = 5.0
-DOUBT_SIGMAS = 3.7
 FLIPS = ((-1, -1), (-1, 1), (1, -1))  # of P and Q; where the readings cannot choose, the earlier is the likelier
 
 
-def on_all_meters(sketch: Sketch, state: Corrections) -> Iterator[Corrections]:
+def on_all_meters(residuals: Residuals, state: Corrections) -> Iterator[Corrections]:
     """The fit is as good as ever, but with negative impedances."""
-    gauges, everyone = sketch.gauges, state.given.meters.loaded
-    if max(gauges.apparent.negative[-1], gauges.resistance.negative[-1]) > SIGMAS:
+    sums, everyone = residuals.estimables, state.given.meters.loaded
+    if max(sums.apparent.negative[-1], sums.resistance.negative[-1]) > SUSPICION:
         yield from (state.scaled(everyone, *flip) for flip in FLIPS[:2])
-    if gauges.reactance.negative[-1] > SIGMAS:
+    if sums.reactance.negative[-1] > SUSPICION:
         yield state.scaled(everyone, *FLIPS[2])
 
 
-def on_some_meters(loads: Probe, state: Corrections) -> Iterator[Corrections]:
+def on_some_meters(loads: ScoreTest, state: Corrections) -> Iterator[Corrections]:
     """The other meters see the load with the opposite sign, or the line that only it uses has a negative impedance."""
-    sketch, count = loads.sketch, len(loads.directions)
-    taken = np.zeros(count, bool)
+    residuals, model = loads.residuals, loads.residuals.model
+    path = model.carries
+    sole = path & (path[np.unique(model.loads.node, return_index=True)[1]].sum(0) == 1) & residuals.metered[:, None]
+    taken = np.zeros(len(path), bool)
     for p, q in FLIPS:
         if p < 0 < q and not loads.own_power.sigmas.any():
             continue
-        scores = loads.own_power if p == q else loads.test(sketch.trusted_power * np.tile([p < 0, q < 0], count))
+        scores = loads.own_power if p == q else loads(residuals.trusted_power * np.tile([p < 0, q < 0], len(path)))
         sigmas = np.where((scores.amount < -1.1) & (scores.share > 0.3), -scores.sigmas, 0)
-        gauge = sketch.gauges.apparent if p < 0 else sketch.gauges.reactance
+        sums = residuals.estimables.apparent if p < 0 else residuals.estimables.reactance
         # A later round takes back the flip of Q, if the readings ask for it
-        sigmas = np.maximum(sigmas, _of_sole_loads(sketch, gauge.negative[:-1])) * ~taken
-        taken |= sigmas > SIGMAS
-        for suspects in strongest_and_all(sigmas, SIGMAS):
-            yield state.scaled(sketch.model.load_columns[suspects], p, q)
+        sigmas = np.maximum(sigmas, (sole * sums.negative[:-1]).max(1)) * ~taken
+        sigmas *= p < 0 or ~model.meters.q_assumed[model.load_columns]
+        taken |= sigmas > SUSPICION
+        for suspects in strongest_and_all(sigmas):
+            yield state.scaled(model.load_columns[suspects], p, q)
 
 
-def doubts(sketch: Sketch) -> list[Finding]:
-    """Too little evidence to reverse the reactive power, and too much to keep quiet."""
-    feeder = sketch.model.feeder
-    message = (
-        f"The reactances of the feeder at bus {feeder.root_bus} come out negative, so reactive power may have the "
-        "opposite sign. It was used as given. Check that inductive consumption is positive."
-    )
-    suspect = sketch.gauges.reactance.negative[-1] > DOUBT_SIGMAS
-    return [Finding("reactive_sign", "warning", message, (feeder.root_bus,))] if suspect else []
-
-
-def strongest_and_all(sigmas: Floats, least: float) -> Iterator[Bools]:
+def strongest_and_all(sigmas: Floats) -> Iterator[Bools]:
     """Masks of the suspects: one mistake may cast suspicion on its neighbours, and one cause may affect many."""
-    if sigmas.max() > least:
+    if sigmas.max() > SUSPICION:
         yield np.arange(len(sigmas)) == sigmas.argmax()
-    if (sigmas > least).sum() > 1:
-        yield sigmas > least
+    if (sigmas > SUSPICION).sum() > 1:
+        yield sigmas > SUSPICION
 
 
-def findings(state: Corrections) -> list[Finding]:
-    meters = state.given.meters
-    active, reactive = state.p_factor < 0, (state.q_factor < 0) & ~meters.q_assumed
-    remedy = "The sign was reversed for this estimate. Correct it in the readings: {} is positive."
-    found = []
-    for code, columns, what, positive in (
-        ("power_sign", active & reactive, "Active and reactive power have", "consumption"),
-        ("power_sign", active & ~reactive, "Active power has", "consumption"),
-        ("reactive_sign", reactive & ~active, "Reactive power has", "inductive consumption"),
-    ):
-        who = "all meters of the feeder" if (columns == meters.loaded).all() else "{meters}"
-        message = f"{what} the opposite sign at {who}: the voltage rises where it should fall. "
-        found += state.finding(code, "warning", message + remedy.format(positive), columns)
-    return found
+def doubts(residuals: Residuals) -> list[Verdict]:
+    """Too little evidence to reverse the reactive power, and too much to keep quiet."""
+    return [Verdict(Kind.NEGATIVE_REACTANCE)] if residuals.estimables.reactance.negative[-1] > DOUBT else []
 
 
-def _of_sole_loads(sketch: Sketch, of_chains: Floats) -> Floats:
-    """(J,) for each load, the greatest value among the chains that feed no other bus."""
-    model = sketch.model
-    path = model.feeder.path
-    sole = path[np.unique(model.loads.node)].sum(0) == 1
-    return (path[model.loads.node] * sole * of_chains).max(1) * sketch.read[:, ::2].any(0)
+def verdicts(state: Corrections) -> list[Verdict]:
+    active, reactive = state.p_factor < 0, (state.q_factor < 0) & ~state.given.meters.q_assumed
+    found = (
+        Verdict.of(Kind.POWER_SIGN, np.flatnonzero(active & reactive), reactive=True),
+        Verdict.of(Kind.POWER_SIGN, np.flatnonzero(active & ~reactive), reactive=False),
+        Verdict.of(Kind.REACTIVE_SIGN, np.flatnonzero(reactive & ~active)),
+    )
+    return [verdict for verdict in found if verdict.columns]

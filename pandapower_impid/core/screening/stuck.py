@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...findings import Finding
 from ..arrays import Floats, Ints
 from ..measurement.rounding import rounding_step
-from .corrections import Corrections, Stretch
-from .gauges import ohm_range
+from .corrections import Corrections
+from .estimable import ohm_range
+from .residuals import Residuals
 from .series import centred, least_gap
-from .sketch import Sketch
+from .verdicts import Kind, Verdict
 
 LEAST_RUN = 8  # readings
 LONG_RUN = 0.25  # of the series; for a shorter while, the root may swing against the drop
@@ -33,8 +33,9 @@ def runs(values: Floats, least: int = LEAST_RUN, moving: Floats | None = None, b
 def before_fit(state: Corrections) -> Corrections:
     """Set aside voltages that stand still while the root or the load would move them, even with thick cables."""
     model = state.given
-    suspects = [m for m in _repeating(model.vm_pu, LONG_RUN * len(model.vm_pu) / 2) if model.paths[m].any()]
-    if not suspects:
+    suspects = _repeating(model.vm_pu, LONG_RUN * len(model.vm_pu) / 2)
+    suspects = suspects[model.sensor_terminals.path[suspects].any(1)]
+    if not len(suspects):
         return state
     feeder, time = model.feeder, model.meters.time
     least = model.sensitivity(feeder.chain_ohm(ohm_range(feeder)[0]))[:, suspects]
@@ -52,14 +53,14 @@ def before_fit(state: Corrections) -> Corrections:
     return replace(state, stuck_voltage=tuple(stuck)) if stuck else state
 
 
-def voltages(sketch: Sketch, state: Corrections, *, beyond_doubt: bool = False) -> Iterator[Corrections]:
+def voltages(residuals: Residuals, state: Corrections, *, beyond_doubt: bool = False) -> Iterator[Corrections]:
     """Those that stand still while the other meters show that they should not, as at a root that really swings."""
-    model, fit, stuck = sketch.model, sketch.fit, []
-    vm_pu, residual = model.vm_pu[sketch.rows], fit.residual[sketch.rows]
+    model, fit, stuck = residuals.model, residuals.fit, []
+    vm_pu, residual = model.vm_pu[residuals.rows], fit.residual[residuals.rows]
     # Noise in the powers shows as a part of the drops
-    least = max(3 * fit.voltage_std, 10 * sketch.resolution, 0.3 * sketch.drop.std())
+    least = max(3 * fit.voltage_std, 10 * residuals.resolution, 0.3 * residuals.drop.std())
     if beyond_doubt:  # more than any mistake in the powers leaves
-        least = max(least, 8 * np.sqrt(np.median(sketch.mean_squares)))
+        least = max(least, 8 * np.sqrt(np.median(residuals.mean_squares)))
     for sensor in _repeating(vm_pu):
         found = _frozen(vm_pu[:, sensor], residual[:, sensor], fit.readings.step_pu[sensor], least)
         if values := {vm_pu[rows[0], sensor] for rows in found}:
@@ -70,20 +71,12 @@ def voltages(sketch: Sketch, state: Corrections, *, beyond_doubt: bool = False) 
         yield replace(state, stuck_voltage=(*state.stuck_voltage, *stuck))
 
 
-def findings(state: Corrections) -> list[Finding]:
+def verdicts(state: Corrections) -> list[Verdict]:
     return [
-        *_finding(state, state.stuck_voltage, "voltage", "while the load and the other voltages change"),
-        *_finding(state, state.stuck_power, "power", "while the voltages show a load there that changes"),
+        Verdict.of(Kind.STUCK, [s[0] for s in stuck], times=[time for s in stuck for time in s[1:]], quantity=quantity)
+        for quantity, stuck in (("voltage", state.stuck_voltage), ("power", state.stuck_power))
+        if stuck
     ]
-
-
-def _finding(state: Corrections, stuck: tuple[Stretch, ...], quantity: str, contrast: str) -> list[Finding]:
-    message = (
-        f"The {quantity} of {{meters}} is stuck at one value {contrast}. These readings were set aside; `times` holds "
-        "the first and last of each stretch. Have the meter checked, and leave out values that only fill a gap."
-    )
-    times = tuple(time for _, *ends in stuck for time in ends)
-    return state.finding("bad_meter", "warning", message, [column for column, *_ in stuck], times=times)
 
 
 def _repeating(vm_pu: Floats, least: float = 0) -> Ints:

@@ -44,10 +44,9 @@ class Timeline:
         rows = np.searchsorted(self._elapsed, wanted - self.interval / 4).clip(max=count - 1)
         return np.where(np.abs(self._elapsed[rows] - wanted) <= self.interval / 4, rows, -1)
 
-    def offset(self, lag: int) -> str:
-        """`1 interval (15 min) late`"""
-        minutes = f" ({abs(lag) * self.interval / 60:g} min)" if self._dated and self.interval else ""
-        return f"{abs(lag)} interval{'s' if abs(lag) > 1 else ''}{minutes} {'late' if lag > 0 else 'early'}"
+    def minutes(self, lag: int) -> float:
+        """0 where that has no meaning."""
+        return abs(lag) * self.interval / 60 * self._dated
 
     @property
     def _dated(self) -> bool:

@@ -1,86 +1,114 @@
-"""Repairs on trial: each is fitted on an excerpt of the readings, and has to explain them decisively better."""
+"""Repairs on trial. One that changes the user's readings has to explain them decisively better than they are, better
+than its rivals do, and better in each half of the series alone."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
 from ...findings import ImpidError
+from ..arrays import Bools, Ints
 from ..inference.fit import Fit
 from ..measurement.model import Model
-from . import misfit
+from . import misfit, thresholds
 from .corrections import Corrections
-from .sketch import Sketch
+from .residuals import Residuals
 from .timeline import excerpt
+from .verdicts import Verdict
 
-MARGIN = 12.0  # log-likelihood by which a repair must win
-TIE = 6.0  # by which a later repair must beat an earlier one
-LOST_READING = 6.0  # what a repair may gain merely by losing a reading that fitted badly
-MOST_TRIALS = 20
+SPIKE = 12.0  # about what one costs in log-likelihood, beside a sound reading
+MOST_TRIALS = 16
 
-Check = Callable[[Sketch, Corrections], bool]
+Regress = Callable[[Model], Fit]
 
 
 @dataclass(frozen=True)
 class Trial:
+    """The fit of some snapshots under some corrections."""
+
     state: Corrections
-    sketch: Sketch
-    regress: Callable[[Model], Fit]
+    rows: Ints
+    residuals: Residuals
+    regress: Regress
+    proven: bool = True
 
     @classmethod
-    def of(cls, state: Corrections, regress: Callable[[Model], Fit]) -> "Trial":
-        return cls(state, Sketch(regress(state.model(excerpt(len(state.timeline.time))))), regress)
+    def of(cls, state: Corrections, regress: Regress, rows: Ints) -> "Trial":
+        return cls(state, rows, Residuals(regress(state.model(rows))), regress)
 
-    @property
-    def whole(self) -> bool:
-        """Whether all snapshots were fitted."""
-        return len(self.sketch.fit.kept) == len(self.state.timeline.time)
+    def under(self, state: Corrections, rows: Ints | None = None) -> "Trial | None":
+        """By default on an excerpt. None if it cannot be fitted."""
+        rows = state.rows[excerpt(len(state.rows))] if rows is None else rows
+        if state is self.state and np.array_equal(rows, self.rows):
+            return self
+        try:
+            return Trial.of(state, self.regress, rows)
+        except (ImpidError, np.linalg.LinAlgError):
+            return None
 
-    @cached_property
-    def fits(self) -> bool:
-        return not misfit.findings(self.sketch)
-
-    def first(self, repairs: Iterable[Corrections], check: Check | None = None) -> "Trial | None":
-        """The first that can be fitted: for repairs that change which readings count, and so cannot be compared."""
-        return next(self._fitted(repairs, check), None)
-
-    def best(self, repairs: Iterable[Corrections], check: Check | None = None) -> "Trial | None":
-        winner, lead = None, MARGIN - TIE
-        for trial in self._fitted(islice(repairs, MOST_TRIALS), check):
-            if (gain := trial.gain_over(self._on_excerpt)) > lead + TIE:
-                winner, lead = trial, gain
-                if trial.fits and not self.fits:
-                    break
-        return winner
-
-    def gain_over(self, other: "Trial") -> float:
-        """In log evidence. A shift loses a snapshot, so it is compared per reading. No impedance may be negative."""
-        per_reading = self._log_evidence / self._readings - other._log_evidence / other._readings
-        negative = [float(trial.sketch.gauges.negative.max()) ** 2 / 2 for trial in (self, other)]
-        lost = LOST_READING * max(other._readings - self._readings, 0)
-        return per_reading * self._readings / self.sketch.fit.scatter.inflation - negative[0] + negative[1] - lost
-
-    def _fitted(self, repairs: Iterable[Corrections], check: Check | None) -> Iterator["Trial"]:
-        for repair in repairs:
-            try:
-                trial = Trial.of(repair, self.regress)
-            except (ImpidError, np.linalg.LinAlgError):
-                continue
-            if check is None or check(trial.sketch, repair):
-                yield trial
+    def whole(self) -> "Trial":
+        return self if len(self.rows) == len(self.state.rows) else Trial.of(self.state, self.regress, self.state.rows)
 
     @cached_property
-    def _on_excerpt(self) -> "Trial":
-        count = len(self.sketch.fit.kept)
-        return self if len(excerpt(count)) == count else Trial.of(self.state, self.regress)
+    def misfit(self) -> Verdict | None:
+        return misfit.verdict(self.residuals)
+
+    def first(self, repairs: Iterable[Corrections], check: Callable[["Trial"], bool] = bool) -> "Trial | None":
+        """The first that passes: for corrections that change which readings count, and so cannot be compared."""
+        return next(filter(check, self._fitted(repairs)), None)
+
+    def best(self, repairs: Iterable[Corrections], check: Callable[["Trial"], bool] = bool) -> "Trial | None":
+        """The one that gains most, if it gains enough; it may still not be `proven`. Near ties go to the earlier."""
+        trials = list(filter(check, self._fitted(islice(repairs, MOST_TRIALS))))
+        if not trials or (base := self.under(self.state)) is None:
+            return None
+        inflation = max(trials, key=lambda trial: trial._log_evidence).residuals.fit.scatter.inflation
+        gains = np.array([trial.gain_over(base, inflation) for trial in trials])
+        if not gains.max() > thresholds.REPAIR:
+            return None
+        winner, *close = (trials[at] for at in np.flatnonzero(gains > gains.max() - thresholds.RIVAL))
+        touched = winner.state.differs(self.state)
+        if not touched.any():  # a power that counts as unknown asserts nothing, and may be there only for a time
+            return winner
+        # A variant of the same repair is no other explanation
+        rivalled = any(not (touched & rival.state.differs(self.state)).any() for rival in close)
+        return replace(winner, proven=not rivalled and self._holds_in_halves(winner, touched))
+
+    def gain_over(self, other: "Trial", inflation: float) -> float:
+        """In log evidence, on the same snapshots. No impedance may be negative.
+
+        A shift loses some readings, so the mean per reading is compared, less what those lost had fitted badly.
+        """
+        fit, fewer = other.residuals.fit, self._readings < other._readings
+        misfit = np.nansum(fit.residual[fewer] * fit.weighted[fewer]) - other._readings[fewer].sum()
+        lost = max(misfit, 0) / 2 + SPIKE * fit.spikes[fewer].sum()
+        gain = self._log_evidence - other._log_evidence * self._readings.sum() / other._readings.sum() - lost
+        negative = [float(trial.residuals.estimables.negative.max()) ** 2 / 2 for trial in (self, other)]
+        return gain / inflation - negative[0] + negative[1]
+
+    def _holds_in_halves(self, winner: "Trial", touched: Bools) -> bool:
+        """Of the time in which the (C,) `touched` columns were read."""
+        meters = self.state.given.meters
+        read = ~(np.isnan(meters.p_mw[winner.rows]) & np.isnan(meters.vm_pu[winner.rows]))
+        for half in np.array_split(winner.rows[read[:, touched].any(1)], 2):
+            repaired, as_is = (self.under(state, half) if len(half) else None for state in (winner.state, self.state))
+            if repaired is None:
+                return False
+            if as_is and repaired.gain_over(as_is, repaired.residuals.fit.scatter.inflation) < thresholds.HALF:
+                return False
+        return True
+
+    def _fitted(self, repairs: Iterable[Corrections]) -> Iterator["Trial"]:
+        return filter(None, map(self.under, repairs))
 
     @cached_property
-    def _readings(self) -> int:
-        fit = self.sketch.fit
-        return int((~np.isnan(fit.model.vm_pu[fit.readings.usable])).sum())
+    def _readings(self) -> Ints:
+        """(T,) voltages that count."""
+        fit = self.residuals.fit
+        return (~np.isnan(fit.model.vm_pu)).sum(1) * fit.readings.usable
 
     @cached_property
     def _log_evidence(self) -> float:
-        return self.sketch.fit.step.posterior.log_evidence
+        return self.residuals.fit.step.posterior.log_evidence

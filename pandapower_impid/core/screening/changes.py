@@ -1,0 +1,121 @@
+"""A line whose impedance changes within the series: a joint that goes bad, or a cable that is replaced."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..inference.fit import Fit
+from ..inference.gaussian import Likelihood
+from ..linalg import cholesky, diagonal_blocks
+from .series import centred
+from .thresholds import ACCUSATION, HEATING, LEAST_SNAPSHOTS, LOOK, RIVAL
+from .trials import Trial
+from .verdicts import Kind, Verdict
+
+STRETCHES = 32
+LEAST_STRETCHES = 2  # on either side of a change
+MOST_LINES = 3
+EXPLAINED = 0.7  # the share of all that differs between before and after, which one chain has to account for
+# What an ohm in each phase, and one in the neutral, add to r1 and r0
+CONDUCTORS = {2: np.array([[1.0, 0]]), 4: np.array([[1.0, 0, 1, 0], [0, 0, 3, 0]])}
+
+
+def after_a_change(trial: Trial) -> Trial | None:
+    """The fit of the readings after a change, if there was one."""
+    if (step := _step(trial.residuals.fit)) is None:
+        return None
+    trial = trial.whole()
+    rows, start = trial.rows, _start(trial.residuals.fit, step)
+    before, after = (trial.under(trial.state, part) for part in np.split(rows, [start]))
+    if before is None or after is None:
+        return None
+    verdict = _verdict(before.residuals.fit, after.residuals.fit)
+    if verdict is None:
+        return None
+    change = replace(verdict, times=(trial.state.timeline.time[rows[start]],))
+    return replace(after, state=replace(trial.state, changes=(*trial.state.changes, change)))
+
+
+def _step(fit: Fit) -> Floats | None:
+    """(n, D) the conductor whose resistance has the clearest step, by the cumulative sums of its score.
+
+    The score's variance is the larger of the model's and of its scatter between stretches on either side of the step.
+    """
+    feeder, periods = fit.model.feeder, [moments for _, moments in sorted(fit.statistics.moments.items())]
+    size, conductors = fit.chain_ohm.size, CONDUCTORS[feeder.n_parts]
+    conductors = np.vstack([conductors, *[conductors.sum(0)] * (len(conductors) > 1)])
+    stretches = np.add.reduceat(periods, np.unique(np.arange(STRETCHES) * len(periods) // STRETCHES))
+    # As if the gains were free in each stretch, so that a meter that drifts is no changed line
+    powers = fit.power.shape[1]
+    stretches[:, :powers] -= fit.power[fit.kept].mean(0)[:, None] * stretches[:, [powers]]
+    stretches[:, powers:] = 0
+    scores = centred(fit.jacobian.score(stretches)[:, :size].reshape(len(stretches), -1, feeder.n_parts) @ conductors.T)
+    blocks = diagonal_blocks(fit.step.likelihood.precision, feeder.n_parts)
+    information = np.einsum("kd,cde,ke->ck", conductors, blocks, conductors).clip(1e-300)
+
+    count = len(scores)
+    early = np.arange(LEAST_STRETCHES, count - LEAST_STRETCHES + 1)[:, None, None]
+    sums, balance = scores.cumsum(0)[early.ravel() - 1], early * (count - early) / count
+    scatter = ((scores**2).sum(0) - sums**2 / balance) / (count - 2)
+    sigmas = np.abs(sums) / np.sqrt(balance * np.maximum(scatter, information / count))
+    # A fit that has taken the change for noise sees less of it than there is
+    sigmas *= np.abs(sums) / (balance * information / count) > HEATING / 2 * _resistance(fit)[:, None]
+    if not sigmas.size or sigmas.max() < ACCUSATION:
+        return None
+    _, chain, conductor = np.unravel_index(sigmas.argmax(), sigmas.shape)
+    return np.outer(np.arange(feeder.n_chains) == chain, conductors[conductor])
+
+
+def _start(fit: Fit, step: Floats) -> int:
+    """The first snapshot after a step in these impedances, by maximum likelihood."""
+    parameters = np.r_[step.ravel(), np.zeros(fit.jacobian.loading.shape[1] - step.size)]
+    pattern = centred(fit.power) @ fit.jacobian.response(parameters)[: fit.power.shape[1]] * fit.kept[:, None]
+    score, information = ((pattern * other).sum(1).cumsum() for other in (fit.weighted, pattern @ fit.precision))
+    share = (information / information[-1]).clip(1e-9, 1 - 1e-9)
+    likelihood = (score - share * score[-1]) ** 2 / (share * (1 - share))
+    margin = min(LEAST_SNAPSHOTS, len(score) // 2 - 1)
+    return margin + int(likelihood[margin - 1 : -margin].argmax())
+
+
+def _verdict(before: Fit, after: Fit) -> Verdict | None:
+    """The change of one chain that explains how two fits differ, if there is one."""
+    feeder, prior = after.model.feeder, after.prior
+    inflation = max(before.scatter.inflation, after.scatter.inflation)
+    of_change = after.step.likelihood.about(before.step.posterior.mean)
+    of_change = of_change.marginalised(cholesky(before.step.posterior.covariance)).tempered(inflation)
+    of_change = Likelihood(0 * prior.mean, of_change.gradient, of_change.precision, 0.0)
+    # A bad joint may have more resistance than any cable
+    widths = replace(
+        prior, mean=0 * prior.mean, std=np.maximum(prior.std, np.abs(after.chain_ohm - before.chain_ohm).ravel())
+    )
+    chains = np.arange(len(prior.mean)).reshape(feeder.n_chains, -1)
+    alone = [of_change.given(at).posterior(widths[at]) for at in chains]
+    gains, anywhere = np.array([posterior.log_peak for posterior in alone]), of_change.posterior(widths)
+    best = int(gains.argmax())
+    if 2 * gains[best] < ACCUSATION**2 or gains[best] < EXPLAINED * (anywhere.log_peak - anywhere.determined):
+        return None
+
+    # From sequence resistances to those of a phase and of the neutral
+    to_conductors = np.linalg.inv(CONDUCTORS[feeder.n_parts][:, ::2]).T
+    ohm = to_conductors @ alone[best].mean[::2]
+    std = np.sqrt(np.diag(to_conductors @ alone[best].covariance[::2, ::2] @ to_conductors.T))
+    largest = int(np.argmax(np.abs(ohm) / std))
+    moved = (np.abs(ohm) > np.maximum(LOOK * std, HEATING * np.abs(ohm[largest]))) | (ohm == ohm[largest])
+    if np.abs(ohm[moved]).max() < HEATING * min(_resistance(before)[best], _resistance(after)[best]):
+        return None
+    likely = [chain for chain in np.argsort(-gains) if gains[chain] > gains[best] - RIVAL]
+    # Within a chain the readings cannot tell, so the longer lines come first
+    lines = [line for chain in likely for line in np.argsort(-feeder.lines.km) if feeder.chain[line] == chain]
+    facts: dict[str, Any] = {
+        "ohm": float(ohm[moved].mean()),
+        "phases": bool(moved[0]),
+        "neutral": bool(moved[1:].any()),
+    }
+    return Verdict.of(Kind.LINE_CHANGED, lines=lines[:MOST_LINES], **facts) if lines else None
+
+
+def _resistance(fit: Fit) -> Floats:
+    """(n,) of a phase; no less than a typical cable's, where the readings say little."""
+    return np.maximum(fit.chain_ohm[:, 0], fit.model.feeder.typical_ohm[:, 0] / 2)

@@ -1,0 +1,67 @@
+"""What the screening concludes, before it is put into words."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Any
+
+
+class Kind(Enum):
+    # Corrected
+    POWER_SIGN = auto()
+    REACTIVE_SIGN = auto()
+    SHIFT = auto()
+    STUCK = auto()
+    SWAP = auto()
+    WRONG_BUS = auto()
+    WRONG_PHASE = auto()
+    INFERRED_PHASE = auto()
+    UNMETERED_LOAD = auto()
+    LINE_CHANGED = auto()
+    ZERO_Q = auto()
+    # Refused
+    FEEDER_FACTOR = auto()
+    METER_FACTOR = auto()
+    HUGE_POWER = auto()
+    HUGE_DROPS = auto()
+    DUMMY_LENGTHS = auto()
+    MISSING_PHASES = auto()
+    # Doubted
+    POSSIBLE_FACTOR = auto()
+    NEGATIVE_REACTANCE = auto()
+    ONE_STEP = auto()
+    FEW_STEPS = auto()
+    CROSS_TALK = auto()
+    NEGATIVE_LINES = auto()
+    KINSHIP = auto()
+    ABOVE_STATED_NOISE = auto()
+    VOLTAGE_NOISE = auto()
+    POWER_NOISE = auto()
+    LOST_SNAPSHOTS = auto()
+    PILED_SPIKES = auto()
+    # Noted
+    SPIKES = auto()
+    DROPPED_SNAPSHOTS = auto()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    kind: Kind
+    columns: tuple[int, ...] = ()  # of `Meters`
+    lines: tuple[int, ...] = ()  # positions in `Lines`
+    times: tuple[Any, ...] = ()
+    facts: dict[str, Any] = field(default_factory=dict)  # those that the kind's sentence names
+
+    @classmethod
+    def of(
+        cls, kind: Kind, columns: Iterable = (), lines: Iterable = (), times: Iterable = (), **facts: Any
+    ) -> "Verdict":
+        return cls(kind, tuple(map(int, columns)), tuple(map(int, lines)), tuple(times), facts)
+
+
+class RefusalError(Exception):
+    """The feeder can have no estimate."""
+
+    def __init__(self, verdict: Verdict) -> None:
+        super().__init__(verdict)
+        self.verdict = verdict
