@@ -182,10 +182,10 @@ class _Solved:
         twins = (probability * (family == family[likeliest, None])).sum(1) >= IDENTIFIED
         why = self.outcome.reason[at]
         why = np.where(np.isin(why, HIDDEN_PART) & _differ_visibly(probability, self.library), "", why)
-        why = np.where(self.given.unknown_length[at] & seen & (why != PRIOR_ONLY), "unknown length", why)
+        why = np.where(self.given.unknown_length[at] & seen, "unknown length", why)
         status = np.select([~seen, foreign, sure], ["unobserved", "not_in_library", "identified"], "ambiguous")
         reason = np.select(
-            [~seen, foreign, sure, parallel, twins & (why != PRIOR_ONLY), why != ""],
+            [~seen, foreign, sure, parallel, twins & (self.outcome.reason[at] != PRIOR_ONLY), why != ""],
             [why, "no type fits", "", "parallel rows", "near-identical types", why],
             "noise",
         )
