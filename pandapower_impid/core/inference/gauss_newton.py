@@ -18,6 +18,7 @@ from ..measurement.noise import Known, Noise, NoiseModel, learn_noise, with_rema
 from ..measurement.observations import GAP_WIDTH, Observations
 from ..measurement.rounding import shared_rounding
 from ..measurement.transformers import drop_errors
+from ..network.rings import trusted_part
 from .discrepancy import Periods
 from .fit import Fit
 from .gaussian import Gaussian, Likelihood
@@ -64,7 +65,7 @@ def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) 
         settled = fit.step.length < min(0.05 * readings_used, 300)
         change = fit.voltage_std / before.voltage_std
         stalled = change > 0.9 and 0.8 * before.step.length < fit.step.length < readings_used
-        if fit.is_steady(before) and (settled or stalled):
+        if fit.is_steady(before) and (settled or stalled) and _trusted_part(fit, fit.chain_ohm) == 1:
             return replace(fit, converged=True)
     return fit
 
@@ -110,9 +111,15 @@ def with_charging_bias(fit: Fit) -> Fit:
     return replace(fit, charging_bias=other.chain_ohm - fit.chain_ohm)
 
 
+def _trusted_part(fit: Fit, chain_ohm: Floats) -> float:
+    return trusted_part(fit.model.feeder, fit.model.feeder.chain_ohm(fit.point.line_ohm), chain_ohm)
+
+
 def _moved(fit: Fit, line_ohm: Floats) -> Point:
     """The point at other impedances, with the values of the other blocks and the levels that go with them."""
     model, point = fit.model, fit.point
+    if (part := _trusted_part(fit, model.feeder.chain_ohm(line_ohm))) < 1:
+        line_ohm = point.line_ohm + part * (line_ohm - point.line_ohm)
     ohm = model.feeder.chain_ohm(line_ohm).ravel()
     values: dict[str, Any] = fit.step.values(ohm)
     if "earthing" in values:

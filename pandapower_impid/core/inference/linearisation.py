@@ -14,7 +14,6 @@ from ..measurement.observations import Observations
 from ..measurement.transformers import drop_rise, no_drop_errors
 from ..network.earthing import Neutral
 from ..network.powerflow import Circuit, solve
-from ..network.rings import solvable
 
 SOURCE_STD = 0.5  # relative, before the readings
 SNAPSHOTS_AT_ONCE = 768
@@ -57,8 +56,7 @@ def spread_over_lines(model: Model, chain_ohm: Floats) -> Floats:
     """(L, D) line impedances that add up to the chains', in proportion to length."""
     feeder = model.feeder
     km, chain = feeder.lines.km, feeder.chain
-    chain_ohm = solvable(feeder, chain_ohm.reshape(feeder.fixed_ohm.shape))
-    return chain_ohm[chain] * (km / np.bincount(chain, km)[chain])[:, None]
+    return chain_ohm.reshape(feeder.fixed_ohm.shape)[chain] * (km / np.bincount(chain, km)[chain])[:, None]
 
 
 def with_rings_at(readings: Observations, point: Point) -> Observations:

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from ..arrays import Complexes, Floats
 from .feeder import Feeder
 
-LEAST_SHARE = 0.5  # of the resistance that a ring would have with the thickest types
+TRUST = 0.4  # the share of a loop's resistance by which its chains may change together in one step
 
 
 def loop_gains(feeder: Feeder, chain_ohm: Floats) -> Complexes:
     """(S, R, n) G = (C Z C')^-1 C Z. With currents I in the tree's chains, those in the rings are I - C' G I."""
     drops = feeder.loops * (chain_ohm[:, ::2] + 1j * chain_ohm[:, 1::2]).T[:, None]
-    return np.linalg.solve(drops @ feeder.loops.T, drops)
+    return np.asarray(np.linalg.solve(drops @ feeder.loops.T, drops), complex)
 
 
 def distribution(feeder: Feeder, chain_ohm: Floats) -> NDArray:
@@ -36,16 +36,14 @@ def opening_step(feeder: Feeder, chain_ohm: Floats, chain: int) -> Floats:
     return (np.ascontiguousarray(chain_ohm[chain]).view(complex) / share).view(float)
 
 
-def solvable(feeder: Feeder, chain_ohm: Floats) -> Floats:
-    """The (n, D) impedances; but if they leave some loop next to no resistance, with a floor on the rings' chains.
+def trusted_part(feeder: Feeder, chain_ohm: Floats, target_ohm: Floats) -> float:
+    """How much of the way from some (n, D) impedances to others the linearisation holds; on a tree, all of it.
 
-    A step from too high an impedance overshoots, since a ring's drops grow ever less with it.
+    A ring's drops are not linear in its impedances, so a whole step may overshoot, even to a loop without resistance.
     """
     if not len(feeder.ties):
-        return chain_ohm
-    thickest = np.where(feeder.lines.allowed[:, :, None], feeder.type_ohm, np.inf).min(1)
-    least = LEAST_SHARE * feeder.chain_ohm(thickest / feeder.lines.leeway[:, None])
-    spare = feeder.loops * (chain_ohm - least).T[::2, None] @ feeder.loops.T
-    if np.linalg.eigvalsh(spare).min() > 0:
-        return chain_ohm
-    return np.where(feeder.loops.any(0)[:, None], np.maximum(chain_ohm, least), chain_ohm)
+        return 1.0
+    mesh, change = (
+        feeder.loops * ohm.T[::2, None] @ feeder.loops.T for ohm in (chain_ohm, abs(target_ohm - chain_ohm))
+    )
+    return TRUST / max(TRUST, float(np.abs(np.linalg.eigvals(np.linalg.solve(mesh, change))).max()))

@@ -6,6 +6,7 @@ Where too many remain, a random sample of them is kept, weighted so that all exp
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints
 from ..inference.gaussian import Gaussian, Likelihood
@@ -108,7 +109,7 @@ def _inclusion(weight: Floats, most: int) -> Floats:
     return chance
 
 
-def _systematic(chance: Floats, rng: np.random.Generator) -> Ints:
+def _systematic(chance: NDArray[np.floating], rng: np.random.Generator) -> Ints:
     """A systematic sample, in which each place has its `chance`."""
     return np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(chance)] + rng.random())))
 
