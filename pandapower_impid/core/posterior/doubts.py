@@ -15,7 +15,7 @@ from .prior import Prior
 from .summary import shares
 
 DISAGREEMENT = 0.8  # between two replicas' probabilities of one family
-OPEN_ODDS = 100.0  # by which the readings must favour a closed line over an open one, as a ring has many lines
+OPEN_ODDS = 1e4  # for a closed line over an open one; a ring has many lines, and the linearised odds run too high
 CONTRADICTION = 6.0  # standard deviations
 
 
