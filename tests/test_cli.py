@@ -102,6 +102,18 @@ def test_options_reach_the_library(inputs):
     assert "assumed_power_factor" in pd.read_csv("out/findings.csv").code.tolist()
 
 
+def test_a_reversed_meter_is_repaired_unless_that_is_turned_off(inputs):
+    meas = pd.read_csv(inputs[1]).query("bus < 10")
+    meas.loc[meas.bus == 4, ["p_mw", "q_mvar"]] *= -1
+    meas.to_csv("reversed.csv", index=False)
+    right = []
+    for options in ([], ["--no-repair"]):
+        main(["estimate", inputs[0], "reversed.csv", "-o", "out", "--overwrite", *QUICK, *options])
+        assert "power_sign" in pd.read_csv("out/findings.csv").code.tolist()
+        right.append(pd.read_csv("out/lines.csv").std_type[:5].tolist() == town(3).line.std_type[:5].tolist())
+    assert right == [True, False]
+
+
 def test_a_geopackage_for_a_stated_crs(inputs):
     geopandas = pytest.importorskip("geopandas")
     assert main(["estimate", *inputs, "-o", "out", "--crs", "nowhere"]) == 3

@@ -238,6 +238,7 @@ def _line_assumptions(parser: ArgumentParser) -> None:
 def _fit(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("the fit")
     add = group.add_argument
+    add("--no-repair", dest="repair", action="store_false", help="name mistakes in the readings, but use them as given")
     _method_name(add, "polytope is the paper's, for readings with little noise")
     add("--set", metavar="NAME=VALUE", help="an option of the method, as in use_records=false; repeatable", **_PAIRS)
     _seed(group)

@@ -27,7 +27,7 @@ def run(args: Namespace) -> Exit:
     check_folder(args.output, args.overwrite)
     method = make_method(args.method, args.set)
     net, meas = read_inputs(args)
-    options = assumptions(args, net) | {"seed": args.seed, "device": args.device}
+    options = assumptions(args, net) | {"seed": args.seed, "device": args.device, "repair": args.repair}
     crs = map_crs(args.crs, net)
 
     with _checkpoint(args) as checkpoint:

@@ -26,7 +26,7 @@ _OPTIONS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"\bmeters=\{[^}]*\}": "--meters FILE",
     r"\b(?P<name>timezone|decimal|encoding|sheet|crs)='(?P<value>[^']*)'": r'--\g<name> "\g<value>"',
     r"\b(?P<name>dayfirst|multiply)=True": r"--\g<name>",
-    r"\b(?P<name>dayfirst|multiply)=False": r"--no-\g<name>",
+    r"\b(?P<name>dayfirst|multiply|repair)=False": r"--no-\g<name>",
     r"`good_flags`": "--good-flag",
     r"`negative_power_factor`": "--negative-power-factor",
     r"`columns`": "--column",
