@@ -15,7 +15,7 @@ from .prior import Prior
 from .summary import shares
 
 DISAGREEMENT = 0.8  # between two replicas' probabilities of one family
-OPEN_ODDS = 1e4  # for a closed line over an open one; a ring has many lines, and the linearised odds run too high
+CLOSED_SIGMAS = 10.0  # on weak simulated readings, the linearised test gave lines that were open up to 6.5
 CONTRADICTION = 6.0  # standard deviations
 
 
@@ -72,7 +72,7 @@ def open_rings(fit: Fit) -> list[Finding]:
     for chain in np.intersect1d(np.flatnonzero(feeder.loops.any(0)), feeder.chain):
         marginal = marginals[chain]
         closed, opened = ohm[chain] - marginal.centre + np.outer([0, 1], opening_step(feeder, ohm, chain))
-        if (closed - opened) @ (marginal.pull - marginal.precision @ (closed + opened) / 2) < np.log(OPEN_ODDS):
+        if (closed - opened) @ (marginal.pull - marginal.precision @ (closed + opened) / 2) < CLOSED_SIGMAS**2 / 2:
             doubted += feeder.lines.label[feeder.chain == chain].tolist()
     message = (
         f"The net has {listing('line', doubted)} on a closed ring, but the readings show no clear current there. If "
