@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Bools, Floats, Ints
-from ..core.estimate import IDENTIFIED, PRIOR_ONLY, Estimate
+from ..core.estimate import IDENTIFIED, POOR_FIT, PRIOR_ONLY, Estimate
 from ..core.network.feeder import IN_THE_DROP, NO_TYPE, Library, Lines
 from ..core.solve import Outcome
 from ..findings import Finding, Severity, listing
@@ -178,14 +178,15 @@ class _Solved:
         likeliest, seen = probability.argmax(1), self.outcome.seen[at]
         foreign = seen & (probability.sum(1) < 0.5)
         parallel = np.bincount(at)[at] > 1
-        sure = (probability.max(1) >= IDENTIFIED) & ~parallel & (self.outcome.reason[at] != PRIOR_ONLY)
+        untested = np.isin(self.outcome.reason[at], (PRIOR_ONLY, POOR_FIT))
+        sure = (probability.max(1) >= IDENTIFIED) & ~parallel & ~untested
         twins = (probability * (family == family[likeliest, None])).sum(1) >= IDENTIFIED
         why = self.outcome.reason[at]
         why = np.where(np.isin(why, HIDDEN_PART) & _differ_visibly(probability, self.library), "", why)
-        why = np.where(self.given.unknown_length[at] & seen, "unknown length", why)
+        why = np.where(self.given.unknown_length[at] & seen & (why != POOR_FIT), "unknown length", why)
         status = np.select([~seen, foreign, sure], ["unobserved", "not_in_library", "identified"], "ambiguous")
         reason = np.select(
-            [~seen, foreign, sure, parallel, twins & (self.outcome.reason[at] != PRIOR_ONLY), why != ""],
+            [~seen, foreign, sure, parallel, twins & ~untested, why != ""],
             [why, "no type fits", "", "parallel rows", "near-identical types", why],
             "noise",
         )

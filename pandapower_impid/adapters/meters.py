@@ -67,6 +67,7 @@ def build_meters(
         demand_mw=np.array([held.demand_mw / count for held, count in own]),
         generation_mw=np.array([held.generation_mw / count for held, count in own]),
         mismatch=padded(table.mismatch, 0.0),
+        apart=padded(table.apart, 0.0),
         sampled=padded(table.sampled, np.nan),
         phase_listed=padded(np.zeros(len(node), bool), True) & (phase != NO_PHASE),
         feeds=np.full(len(bus), NO_MONITOR) if feeds is None else padded(feeds, NO_MONITOR),

@@ -7,6 +7,7 @@ from .arrays import Floats, Ints
 
 IDENTIFIED = 0.95  # the probability from which a type counts as identified
 PRIOR_ONLY = "prior only"  # the reason why a line that reaches it is ambiguous all the same
+POOR_FIT = "poor fit"  # likewise
 
 
 @dataclass(frozen=True)
@@ -22,3 +23,4 @@ class Estimate:
     high_ohm: Floats  # (L, D)
     findings: tuple[Finding, ...] = ()
     figures: dict[str, float] = field(default_factory=dict)  # of the fit; each becomes a column of `Result.feeders`
+    sound: bool = True  # if not, no type counts as identified

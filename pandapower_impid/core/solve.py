@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..findings import Finding, ImpidError
 from .arrays import Bools, Floats, Ints
-from .estimate import IDENTIFIED, PRIOR_ONLY, Estimate
+from .estimate import IDENTIFIED, POOR_FIT, PRIOR_ONLY, Estimate
 from .identifiability import identifiability
 from .inference.fit import Fit
 from .kernels.threads import threads
@@ -87,6 +87,7 @@ def solve(job: Job) -> Outcome:
             job.tell("testing what the readings determine")
             estimate = replace(estimate, figures=estimate.figures | figures)
             reason = np.where(_rests_on_prior(fit, estimate), PRIOR_ONLY, identifiability(fit.model).reason)
+            reason = np.where(estimate.sound | ~fit.model.seen[job.feeder.chain], reason, POOR_FIT)
     except ImpidError as error:
         return Outcome((*findings, *error.findings))
     except Exception as error:

@@ -34,6 +34,7 @@ class MeterTable:
     q_mvar: np.ndarray  # (T, C)
     vm_pu: np.ndarray  # (T, C)
     mismatch: np.ndarray  # (C,) what the timing leaves; see `Meters`
+    apart: np.ndarray  # (C,)
     sampled: np.ndarray  # (C,)
     findings: tuple[Finding, ...] = ()  # those that only this selection showed
 
@@ -105,6 +106,7 @@ def tabulate(tracks: list[Track], findings: list[Finding], vn_kv: Mapping[int, f
         q_mvar=q_mvar,
         vm_pu=vm_pu,
         mismatch=aligned.mismatch,
+        apart=aligned.apart,
         sampled=aligned.sampled,
         findings=(
             *findings,

@@ -19,6 +19,9 @@ from .statistics import Statistics
 from .step import Step
 
 EXACT_PU, EXACT_POWER = 1e-5, 1e-3  # meters resolve 0.01 V at best, and a watt in a kilowatt
+ABSURD_PU, ABSURD_POWER = 0.01, 0.5  # three times the noise of a class 1 meter; a power that is half noise
+ROUGHER = 2.0  # hourly spot values of households miss the means of four hours by 0.5
+LINEAR_GAIN = 0.03  # its square, a tenth of a per cent, is then the error of an impedance
 LEAST_EARTHING = 1e-3  # siemens; an electrode of over a kilo-ohm is none
 
 
@@ -43,8 +46,8 @@ class Fit:
     kept: Bools  # (T,)
     signal: float  # pu, the norm of all the voltage changes that one prior standard deviation of an impedance can make
     charging_error: float  # the squared norm, in standard deviations, of what wrong capacitances may leave unexplained
+    scale_std: float  # relative, of what timing and noise may do to all powers alike
     charging_bias: Floats | None = None  # (n, D) ohm, what they may do to the estimate; None if that is not noticeable
-    earlier_scatter: Scatter | None = None  # to stand for this round's own
     converged: bool = False
 
     @property
@@ -65,17 +68,29 @@ class Fit:
         """Whether the readings fit better than any meter's could, so that they come from a calculation."""
         return self.voltage_std < EXACT_PU and max(self.noise.active, self.noise.reactive) < EXACT_POWER
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether it has converged, with errors that meters and their timing can have."""
+        most_power = ABSURD_POWER * (ROUGHER if self.model.meters.mismatch.any() else 1)
+        plausible = self.known.power is not None or self.noise.active < most_power
+        return self.converged and plausible and (self.known.voltage is not None or self.voltage_std < ABSURD_PU)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the power gains are so near the point's that their product with the impedances is linear."""
+        gain = self.step.values(self.step.posterior.mean).get("power_gain", self.point.power_gain)
+        return bool(abs(np.mean(gain - self.point.power_gain)) < LINEAR_GAIN)
+
     def is_steady(self, before: "Fit") -> bool:
         """Whether the misfit is about what it was."""
         return 0.7 < self.voltage_std / before.voltage_std < 1.4
 
     @cached_property
     def scatter(self) -> Scatter:
-        if self.earlier_scatter is not None:
-            return self.earlier_scatter
         scores = np.array([self.jacobian.score(moments) for _, moments in sorted(self.statistics.moments.items())])
         covariance, parts = self.step.posterior.covariance, self.model.feeder.n_parts
-        return Scatter.of(self.step.influence(scores), self.periods_per_day, covariance, self.prior.std, parts)
+        influence = self.step.influence(scores)[:, : len(covariance)]
+        return Scatter.of(influence, self.periods_per_day, covariance, self.prior.std, parts)
 
     @cached_property
     def likelihood(self) -> Likelihood:

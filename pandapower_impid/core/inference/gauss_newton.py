@@ -94,11 +94,7 @@ def refit(fit: Fit, line_ohm: Floats, probability: Floats) -> Fit:
     point = with_fitted_source(fit.readings, point, fit.precision, sound)
     if fit.is_exact:
         point = replace(point, power_gain=0 * point.power_gain)
-    new = with_charging_bias(_round(fit.readings, fit.known, fit.prior, point, fit, whole=True))
-    if new.step.likelihood.log_value > fit.step.likelihood.log_value + fit.step.determined:
-        return new
-    # Away from the optimum, misfit would pass for scatter and hide itself, so the scatter found before stands
-    return replace(new, earlier_scatter=fit.scatter)
+    return with_charging_bias(_round(fit.readings, fit.known, fit.prior, point, fit, whole=True))
 
 
 def with_charging_bias(fit: Fit) -> Fit:
@@ -124,7 +120,7 @@ def _moved(fit: Fit, line_ohm: Floats) -> Point:
     values: dict[str, Any] = fit.step.values(ohm)
     if "earthing" in values:
         values["earthing"] = values["earthing"].clip(0)
-    step = np.concatenate([ohm - fit.step.likelihood.centre, *(v - getattr(point, name) for name, v in values.items())])
+    step = np.concatenate([ohm, *values.values()]) - fit.step.centre
     to_level = fit.jacobian.response(step) @ level_estimator(model, fit.noise.voltage)
     rise = fit.power @ to_level[: fit.power.shape[1]] + fit.readings.profiles @ to_level[fit.power.shape[1] :]
     return replace(point, line_ohm=line_ohm, level_pu=point.level_pu - rise.reshape(point.level_pu.shape), **values)
@@ -146,9 +142,6 @@ def _round(
     noise = Noise(np.full(sensors, FIRST_NOISE)) if before is None else before.noise
     at = Linearisation(readings, point, tolerance=float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-6)))
     kept, errors = _usable(at), NoiseModel.of(readings, at.sensitivity)
-    if before is not None and learn:
-        noise = _learn(at, kept, errors, before, whole)
-    weights = Weights(readings, at.sensitivity, errors, noise)
 
     ohm = at.circuit.chain_ohm
     offsets = charging_offsets(model, np.maximum(np.abs(ohm), prior.mean.reshape(ohm.shape)), point.siemens_std)
@@ -164,10 +157,15 @@ def _round(
     jacobian = Jacobian.joined([blocks.impedances(readings, at.circuit, at.neutral), *(b.jacobian for b in others)])
     # What a change of level would do as well only adds rounding errors
     relative = replace(jacobian, directions=model.less_levels(jacobian.directions))
+    centre = np.concatenate([ohm.ravel(), *(getattr(point, block.name) for block in others)])
+    if before is not None and whole:
+        centre += _towards_optimum(at, kept, errors, before, jacobian, others)
+    if before is not None and learn:
+        noise = _learn(at, kept, errors, before, whole)
+    weights = Weights(readings, at.sensitivity, errors, noise)
     sums = _Sums(at, weights, relative, kept, FIRST_SPIKE_SIGMAS if before is None else SPIKE_SIGMAS)
     statistics = sums.statistics
 
-    centre = np.concatenate([ohm.ravel(), *(getattr(point, block.name) for block in others)])
     normal = statistics.normal(relative, weights.precision)
     step = Step.of(Likelihood(centre, statistics.score(relative), normal, statistics.log_likelihood), prior, others)
     signal = np.sqrt(np.abs(np.diag(normal)[: len(prior.std)])) * prior.std * np.median(noise.voltage)
@@ -191,6 +189,7 @@ def _round(
         kept=sums.kept,
         signal=float(signal.max()),
         charging_error=float(sums.kept.sum() * (offsets / noise.voltage) ** 2 @ at.predicted[kept].var(0)),
+        scale_std=max(block.scale_std for block in others),
         converged=before is not None and before.converged,
     )
 
@@ -238,6 +237,30 @@ def _learn(at: Linearisation, kept: Bools, errors: NoiseModel, before: Fit, whol
         noise = learn_noise(errors, scatter - shared, count, noise, floor, before.known)
     stated = before.known.voltage is not None or before.known.power is not None
     return with_remainder(errors, noise, scatter, count, floor) if whole and not stated else noise
+
+
+def _towards_optimum(
+    at: Linearisation, kept: Bools, errors: NoiseModel, before: Fit, jacobian: Jacobian, others: list[Block]
+) -> Floats:
+    """(N,) a step with the last round's normal matrix, which is taken out of the residuals.
+
+    The point may be the library's solution. What wrong types leave there must pass for neither noise nor scatter.
+    """
+    weights = Weights(at.readings, at.sensitivity, errors, before.noise)
+    limits = weights.spike_limits(at.residual, kept, SPIKE_SIGMAS)
+
+    def features(rows: slice) -> Floats:
+        return np.nan_to_num(at.features(rows), copy=False)
+
+    moments = thread_map(lambda r: features(r).T @ weights.clean(r, at.residual, kept, limits).weighted, at.blocks)
+    (earlier,) = before.step.influence(before.jacobian.score(np.sum(moments, 0))[None])
+    ohm, rest = np.split(earlier, [len(before.prior.mean)])
+    places = before.step.places
+    step = np.concatenate([ohm, *(rest[places[b.name]] if b.name in places else 0 * b.prior.mean for b in others)])
+    response = jacobian.response(step)
+    for rows in at.blocks:
+        at.residual[rows] -= features(rows) @ response
+    return step
 
 
 class _Sums:

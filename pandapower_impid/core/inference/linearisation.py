@@ -29,7 +29,7 @@ class Point:
     siemens_std: Floats  # (L,) how far their positive-sequence susceptance may be off
     level_pu: Floats  # (T, anchors, P)
     gain: Floats  # (M,)
-    power_gain: Floats  # (J + 1,)
+    power_gain: Floats  # (J,)
     load_factor: Floats
     daily: Floats
     drop_error: Floats
@@ -45,7 +45,7 @@ class Point:
         """(T, 2 J) what the loads are taken to draw (6)."""
         power = readings.filled
         if self.power_gain.any() or len(self.load_factor) or self.deviation is not None:
-            power = readings.expected(self.load_factor, np.exp(self.power_gain[:-1] + self.power_gain[-1]))
+            power = readings.expected(self.load_factor, np.exp(self.power_gain))
             power += 0 if self.deviation is None else self.deviation
         if readings.monitors is None:
             return power
@@ -83,7 +83,7 @@ def first_point(readings: Observations, chain_ohm: Floats) -> Point:
     siemens, gain = model.feeder.lines.recorded_siemens, np.zeros(len(model.sensors))
     std = susceptance_std(model.feeder, siemens)
     daily = np.zeros(model.cycles.shape[1] * model.daily_patterns.shape[1])
-    power_gain, factors = np.zeros(len(model.load_columns) + 1), readings.prior.factors.mean
+    power_gain, factors = np.zeros(len(model.load_columns)), readings.prior.factors.mean
     line_ohm = spread_over_lines(model, chain_ohm)
     return Point(line_ohm, siemens, std, level, gain, power_gain, factors, daily, no_drop_errors(model))
 

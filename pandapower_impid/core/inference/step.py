@@ -10,12 +10,13 @@ from ..measurement.blocks import Block
 from .gaussian import Conditional, Gaussian, GaussianPosterior, Likelihood
 
 DAMPING = 1e-13  # of a precision; it keeps rounding errors out of directions that the levels take up
-SPREADS = np.geomspace(1e-10, 0.05, 100)
+SPREADS = np.geomspace(1e-10, 0.3, 110)
 USUAL = 0.75  # chance that a spread lies in its block's usual range; else it may be any, as in a simulation
 
 
 @dataclass(frozen=True)
 class Step:
+    centre: Floats  # (N,) where it starts: the impedances, and then the other blocks
     likelihood: Likelihood  # of the n D impedances
     posterior: GaussianPosterior  # under the broad prior
     others: Conditional  # the other blocks, given the impedances
@@ -34,7 +35,9 @@ class Step:
         likelihood, conditional = joint.integrated(slice(size, None), prior)
         posterior = likelihood.posterior(broad)
         step = np.r_[posterior.mean, conditional.mean(posterior.mean)] - joint.centre
-        return cls(likelihood, posterior, conditional, places, spreads, float(step @ joint.precision @ step))
+        return cls(
+            joint.centre, likelihood, posterior, conditional, places, spreads, float(step @ joint.precision @ step)
+        )
 
     def values(self, ohm: Floats) -> dict[str, Floats]:
         """The other blocks' posterior means, by name, for (n D,) impedances."""
@@ -47,10 +50,11 @@ class Step:
         return self.posterior.determined + self.others.at_centre.determined
 
     def influence(self, scores: Floats) -> Floats:
-        """(any, n D) how far each of some (any, N) scores moves the impedances."""
-        size = len(self.likelihood.centre)
-        of_others = self.others.coupling.T @ self.others.at_centre.times_covariance(scores[:, size:].T)
-        return self.posterior.times_covariance(scores[:, :size].T - of_others).T
+        """(any, N) how far each of some (any, N) scores moves the impedances, and then the other blocks."""
+        size, others = len(self.likelihood.centre), self.others
+        pull = scores[:, :size].T - others.coupling.T @ others.at_centre.times_covariance(scores[:, size:].T)
+        ohm = self.posterior.times_covariance(pull)
+        return np.vstack([ohm, others.at_centre.times_covariance(scores[:, size:].T - others.coupling @ ohm)]).T
 
 
 def _learned_prior(

@@ -66,6 +66,7 @@ class Block:
     jacobian: Jacobian
     prior: Gaussian
     spreads: tuple[float, float] | None = None  # the usual range of a further spread, which the readings are to tell
+    scale_std: float = 0.0  # of a further part that scales all drops alike, and is left to `FeederFactors`
 
 
 def broad_prior(feeder: Feeder, fitted_ohm: Floats | None = None) -> Gaussian:
@@ -136,7 +137,7 @@ def voltage_gains(readings: Observations, least_std: float, known_std: float | N
 
 
 def power_gains(readings: Observations, errors: NoiseModel, noise: Noise) -> Block:
-    """The log of a factor on each meter's P and Q, and last one on all.
+    """The log of a factor on each meter's P and Q.
 
     Besides the meter's own error, it takes up the regression dilution (15) of noise in the powers that are read.
     """
@@ -145,14 +146,15 @@ def power_gains(readings: Observations, errors: NoiseModel, noise: Noise) -> Blo
     noisy = (errors.power_std(noise)[::2] ** 2 / readings.filled[:, ::2].var(0).clip(1e-300) * read).clip(max=0.5)
     mean = np.log1p(-np.nan_to_num(sampled) * noisy)
     std = np.hypot(np.nan_to_num(mismatch), np.where(np.isnan(sampled), noisy, mean / 2)) * read
-    common = float(np.average(std, weights=readings.rms[::2] ** 2 + 1e-300))
 
     powers = np.flatnonzero(~readings.unread)
-    loading = sparse.csr_array(np.column_stack([np.eye(len(read)), np.ones(len(read))])[powers // 2])
+    loading = sparse.csr_array(np.eye(len(read))[powers // 2])
     jacobian = _on_features(readings, powers, -errors.sensitivity[powers].T, loading)
+    # What the timing leaves uncertain in one meter's gain is as uncertain in all together
+    common = float(np.average(std, weights=readings.rms[::2] ** 2 + 1e-300))
     if not read[: model.meters.loaded.sum()].all():  # a likeness to an unmetered neighbour would pass for a gain
-        return Block("power_gain", jacobian, Gaussian(np.r_[mean, 0], np.hypot(np.r_[std, common], USUAL_POWER_GAIN)))
-    return Block("power_gain", jacobian, Gaussian(np.r_[mean, 0], np.r_[std, common]), POWER_GAIN_SPREADS)
+        return Block("power_gain", jacobian, Gaussian(mean, np.hypot(std, USUAL_POWER_GAIN)), None, common)
+    return Block("power_gain", jacobian, Gaussian(mean, std), POWER_GAIN_SPREADS, common)
 
 
 def load_factors(readings: Observations, sensitivity: Floats) -> Block:

@@ -34,6 +34,7 @@ class Meters:
     demand_mw: Floats  # (C,) the consumption that the net states for it; 0 or NaN if it states none
     generation_mw: Floats  # (C,)
     mismatch: Floats  # (C,) how far the power read may miss the one that moved the voltages, as a relative gain
+    apart: Floats  # (C,) the most of its power's effect that meters on other clocks may miss
     sampled: Floats  # (C,) the share of that miss's variance which is noise in the power read; NaN if not known
     phase_listed: Bools  # (C,) the phase is only what the net lists for a customer without a meter
     feeds: Ints  # (C,) a monitor's flow supplies this node and all beyond it; else NO_MONITOR

@@ -42,6 +42,23 @@ def unaligned_readings(fit: Fit) -> list[Finding]:
     return [Finding("unaligned_readings", "warning", message, buses=(root,))]
 
 
+def unsound_fit(fit: Fit) -> list[Finding]:
+    if fit.is_sound:
+        return []
+    root = fit.model.feeder.root_bus
+    cause = (
+        f"needs errors of {fit.voltage_std:.2%} in the voltages and {fit.noise.active:.0%} in the powers, more than "
+        "meters have"
+        if fit.converged
+        else "did not converge"
+    )
+    message = (
+        f"The fit of the feeder at bus {root} {cause}. No line counts as identified, and the impedances may lie "
+        "outside their ranges. Mend the other findings first; then check the connections, the units and the timing."
+    )
+    return [Finding("poor_fit", "warning", message, buses=(root,))]
+
+
 def contradicted_pins(fit: Fit, prior: Prior) -> list[Finding]:
     """A pinned line cannot leave the library, so a wrong pin would bend its neighbours."""
     feeder, wrong = fit.model.feeder, []

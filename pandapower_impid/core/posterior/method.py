@@ -15,8 +15,8 @@ from ..kernels.device import choose_device
 from ..measurement.model import Model
 from ..measurement.noise import Known
 from ..thinning import thin
-from .doubts import assumed_noise, contradicted_pins, disagreement, open_rings, unaligned_readings
-from .pilots import relinearised, start
+from .doubts import assumed_noise, contradicted_pins, disagreement, open_rings, unaligned_readings, unsound_fit
+from .pilots import relinearised, start_by_strata
 from .prior import make_prior
 from .summary import line_ohms, line_types, summarise
 from .units import wrong_unit
@@ -79,23 +79,24 @@ class Posterior:
         kept = max(self.sweeps, -(-self.n_samples // self.replicas))
         work = WORK_PER_CHAIN * feeder.n_chains * kept * self.replicas
         device = choose_device(device, work if self.replicas >= LEAST_GPU_REPLICAS else 0)
-        sampler, _ = start(fit, factors.likelihood, prior, self.replicas, rng, device)
+        sampler = start_by_strata(fit, factors, prior, self.replicas, rng, device)
         sampler.adapt(sampler.sweep(kept // 8, kept // 16 + 1)[0])
         choices, chain_ohm = sampler.sweep(kept + kept // 8, kept)
 
         types = line_types(feeder, sampler.menu.options, choices)
         pooled = types.reshape(-1, feeder.n_lines)
         ohm = line_ohms(feeder, prior, pooled, chain_ohm.reshape(len(pooled), feeder.n_chains, -1), rng)
-        drawn, added = factors.draw(chain_ohm.reshape(len(pooled), -1), rng)
+        amount = factors.draw(chain_ohm.reshape(len(pooled), -1), rng)
         best = line_types(feeder, sampler.menu.options, sampler.mode(choices))
-        estimate = summarise(feeder, prior, pooled, ohm + added, best, self.n_samples, rng)
+        estimate = summarise(feeder, prior, pooled, ohm + factors.added(amount[:, :2]), best, self.n_samples, rng)
         findings += [
             *wrong_unit(fit, factors.likelihood, prior, estimate.probability, rng),
+            *unsound_fit(fit),
             *open_rings(fit),
             *disagreement(feeder, prior, types),
         ]
-        figures = fit.figures() | dict(zip(("resistance_factor", "length_factor"), drawn.mean(0), strict=True))
-        return replace(estimate, findings=tuple(findings), figures=figures)
+        figures = fit.figures() | factors.figures(amount)
+        return replace(estimate, findings=tuple(findings), figures=figures, sound=fit.is_sound)
 
     def _thin(self, points: Floats, count: int | None) -> tuple[Ints, Floats]:
         return thin(points, count)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..inference.fit import Fit
-from ..inference.gauss_newton import refined, refit
+from ..inference.gauss_newton import refit, with_charging_bias
 from ..inference.gaussian import Likelihood
 from ..inference.linearisation import spread_over_lines
 from .factors import RESISTANCE_STD, FeederFactors
@@ -21,6 +21,7 @@ PARTICLES = 48
 SWEEPS = 12
 MAX_PILOTS = 9
 FIRST_SIGNAL_TO_NOISE, SHARPENING = 3e4, 8.0
+UNSUPPORTED = 8.0  # log evidence below the best replica's; its estimates scatter by 2 or so
 CHARGING_CAUTION = 100.0
 
 
@@ -33,10 +34,29 @@ def start(
     return sampler, float(logsumexp(sampler.grow(PARTICLES)) - np.log(replicas))
 
 
+def start_by_strata(
+    fit: Fit, factors: FeederFactors, prior: Prior, replicas: int, rng: np.random.Generator, device: str
+) -> Sampler:
+    """Replicas that start at different scales of all resistances. Those that find no support there join the others."""
+    if fit.is_exact:  # two lines then fix the scale
+        return start(fit, factors.likelihood, prior, replicas, rng, device)[0]
+    narrow, shifts, log_prior = factors.strata()
+    menu = make_menu(fit.model.feeder, prior, factors.likelihood, fit.prior, rng)
+    sampler = Sampler(prior, narrow, menu, replicas, rng, device)
+    support = sampler.grow(PARTICLES, shifts)
+    strata = min(replicas, len(shifts))
+    support += np.repeat(log_prior[:strata], np.diff(np.arange(strata + 1) * replicas // strata))
+    supported = support > support.max() - UNSUPPORTED
+    sources = np.where(supported, np.arange(replicas), np.resize(np.flatnonzero(supported), replicas))
+    sampler.release(factors.likelihood, sources)
+    return sampler
+
+
 def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> tuple[Fit, FeederFactors]:
     """The error of an early linearisation may exceed the noise, so the pilots trust the readings only step by step."""
-    feeder, fit = fit.model.feeder, refined(fit)
-    as_listed = spread_over_lines(fit.model, fit.chain_ohm)
+    feeder, fit = fit.model.feeder, with_charging_bias(fit)
+    # Until there are types, only lines of exact length say what the factors act on
+    listed = spread_over_lines(fit.model, fit.chain_ohm) * prior.exact_length[:, None]
     # A line whose wrong capacitance shows could fit as a foreign one, and would then keep that capacitance
     trust = FIRST_SIGNAL_TO_NOISE / (CHARGING_CAUTION if fit.charging_error > 1 else 1)
     for pilot in range(MAX_PILOTS):
@@ -45,14 +65,16 @@ def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> tuple[Fit,
         likelihood, runs = fit.likelihood.tempered(blur**2), []
         # A calculation mostly takes the data sheet as it is, and then resolves types that a free factor would confuse
         for spread in (RESISTANCE_STD, 0.0)[: 1 + (fit.is_exact and prior.exact_length.all())]:
-            factors = FeederFactors.of(feeder, likelihood, as_listed, spread)
+            factors = FeederFactors.of(fit, likelihood, listed * fit.is_exact, spread)
             runs.append((*start(fit, factors.likelihood, prior, 2, rng, "cpu"), factors, spread))
         sampler, _, factors, spread = max(runs, key=lambda run: run[1])
         choices, chain_ohm = sampler.sweep(SWEEPS, SWEEPS // 2)
         types = line_types(feeder, sampler.menu.options, choices).reshape(-1, feeder.n_lines)
-        as_listed = line_ohms(feeder, prior, types, chain_ohm.reshape(len(types), feeder.n_chains, -1), rng).mean(0)
-        added = factors.draw(chain_ohm.reshape(len(types), -1), rng)[1].mean(0)
-        before, fit = fit, refit(fit, as_listed + added, shares(types, prior.n_types))
-        if blur < 2 and fit.is_steady(before) and before.charging_error < 1 + 2 * fit.charging_error:
+        ohm = line_ohms(feeder, prior, types, chain_ohm.reshape(len(types), feeder.n_chains, -1), rng)
+        amount = factors.draw(chain_ohm.reshape(len(types), -1), rng).mean(0)
+        as_fitted = (types >= prior.n_types) & prior.exact_length
+        listed = np.where(as_fitted[..., None], ohm, prior.mean[np.arange(feeder.n_lines), types]).mean(0)
+        before, fit = fit, refit(fit, ohm.mean(0) + factors.added(amount), shares(types, prior.n_types))
+        if blur < 2 and fit.is_steady(before) and fit.is_linear and before.charging_error < 1 + 2 * fit.charging_error:
             break
-    return fit, FeederFactors.of(feeder, fit.likelihood, as_listed, spread)
+    return fit, FeederFactors.of(fit, fit.likelihood, listed, spread)

@@ -1,11 +1,12 @@
 """Independent replicas of a Markov chain over the options, the impedances and the prior's parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 
 from ..arrays import Floats, Ints
 from ..inference.gaussian import Likelihood
-from ..kernels.device import Kernel
 from ..kernels.layout import LINKS, ROLES, Blocks, Scratch, State, Structure, Target
 from ..kernels.random import streams
 from ..kernels.regrow import grow, sample
@@ -31,13 +32,35 @@ class Sampler:
         self._planner = Planner(likelihood, menu, self._stand_in)
         self._blocks: Blocks | None = None
 
-    def grow(self, particles: int) -> Floats:
-        """Start each replica by sequential Monte Carlo. Returns its log evidence under the plain prior."""
+    def grow(self, particles: int, shifts: Floats | None = None) -> Floats:
+        """Start each replica by sequential Monte Carlo. Returns its log evidence under the plain prior.
+
+        With (K, N) `shifts`, the replicas take turns at these, as if the readings saw the impedances plus the shift.
+        """
         (replicas, chains), size = self.state.choice.shape, self.state.ohm.shape[1]
-        steps, trials = np.zeros((replicas, particles, size)), np.full((replicas, particles, chains), -1)
+        shifts = np.zeros((1, size)) if shifts is None else shifts[:replicas]
+        problem = self.menu.options, self._prior.structure, self._planner.whole()
         log_weight = np.zeros(replicas)
-        self._run(grow, self._planner.whole(), steps, trials, np.zeros((replicas, particles)), log_weight)
-        return log_weight + self._log_constant()
+
+        def of_stratum(k: int) -> None:
+            own = slice(k * replicas // len(shifts), (k + 1) * replicas // len(shifts))
+            shape, centre = (own.stop - own.start, particles), self._target.centre - shifts[k]
+            state, scratch = State(*(a[own] for a in self.state)), Scratch(*(a[own] for a in self._scratch))
+            swarm = np.zeros((*shape, size)), np.full((*shape, chains), -1), np.zeros(shape), log_weight[own]
+            grow.run(
+                shape[0], *problem, self._target._replace(centre=centre), state, scratch, *swarm, device=self._device
+            )
+            log_weight[own] += self._log_constant(replace(self._likelihood, centre=centre))
+
+        thread_map(of_stratum, range(len(shifts)))
+        return log_weight
+
+    def release(self, likelihood: Likelihood, sources: Ints) -> None:
+        """Go on under another likelihood, each replica from the state of its source."""
+        self.state.ohm[:], self.state.choice[:] = self.state.ohm[sources], self.state.choice[sources]
+        self._likelihood = likelihood
+        self._target = Target(likelihood.centre, likelihood.gradient, likelihood.precision, self._target.parts)
+        self._planner, self._blocks = Planner(likelihood, self.menu, self._stand_in, self._planner.order), None
 
     def sweep(self, count: int, kept: int, learn: bool = True) -> tuple[Ints, Floats]:
         """(R, kept, n) options and (R, kept, N) impedances of the last of `count` sweeps."""
@@ -68,12 +91,9 @@ class Sampler:
             self._blocks = self._planner.local(self._prior.structure)
         replicas, chains = self.state.choice.shape
         choices, ohms = np.zeros((replicas, kept, chains), int), np.zeros((replicas, kept, self.state.ohm.shape[1]))
-        self._run(sample, self._blocks, powers, learn, choices, ohms)
+        problem = self.menu.options, self._prior.structure, self._blocks, self._target
+        sample.run(replicas, *problem, self.state, self._scratch, powers, learn, choices, ohms, device=self._device)
         return choices, ohms
-
-    def _run(self, kernel: Kernel, blocks: Blocks, *args: object) -> None:
-        problem = (self.menu.options, self._prior.structure, blocks, self._target)
-        kernel.run(len(self.state.ohm), *problem, self.state, self._scratch, *args, device=self._device)
 
     def _log_posterior(self, choice: Ints) -> float:
         """With the impedances integrated out, under the first replica's parameters, up to a constant."""
@@ -87,11 +107,11 @@ class Sampler:
         roots = block_diag(*np.linalg.cholesky(self.menu.covariance[choice]))
         return float(value + likelihood.about(options.mean[choice].ravel()).marginalised(roots).log_value)
 
-    def _log_constant(self) -> float:
+    def _log_constant(self, likelihood: Likelihood) -> float:
         """What the kernel's weights leave out of the evidence."""
         tree, state = self._prior.structure, self.state
         # The kernel's weights are relative to the Gaussian approximation, whose integral this is
-        approximate = self._likelihood.posterior(self._stand_in)
+        approximate = likelihood.posterior(self._stand_in)
         changes = np.log1p(-state.stay[0, tree.link[:-1]]).sum()
         records = np.log((1 - state.reliability[0]) * tree.record_chance[tree.record >= 0]).sum()
         return float(approximate.log_peak + changes + records)

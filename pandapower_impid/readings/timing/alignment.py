@@ -13,8 +13,8 @@ from .inference import LEAST_WINDOWS, inferred
 from .series import END, SAME, SPOT, Series, Windows, means_of
 
 LONGEST_INTERVAL = 60.0  # minutes
-READINGS_A_WINDOW = 4  # where windows differ; see docs/timing.md for what more or fewer give
-SHORTEST_WINDOW = 20.0  # minutes, likewise: several times as long as a kettle is on
+READINGS_A_WINDOW = 4  # where they cover different times; with two, simulated streets gave twice the bias
+SHORTEST_WINDOW = 60.0  # minutes; with 20, meters on their own clocks gave sure but wrong types
 MISMATCH = 0.01  # what is then left, as a relative error of each meter's power
 FEWEST_WINDOWS = 24
 MOST_DILUTION = 0.02  # share of a power's variance that the steps of its counter may make up
@@ -25,13 +25,14 @@ USELESS = 0.15  # the share from which reactive power is better fitted than read
 class Aligned:
     tracks: list[Track]  # whose stamps mean the same, as far as the readings tell
     mismatch: Floats  # (tracks,) see `Meters`
+    apart: Floats
     sampled: Floats
     findings: list[Finding]
 
 
 def align(tracks: list[Track]) -> Aligned:
     """Readings that already cover the same times come back as they are."""
-    as_given = Aligned(tracks, np.zeros(len(tracks)), np.full(len(tracks), np.nan), [])
+    as_given = Aligned(tracks, np.zeros(len(tracks)), np.zeros(len(tracks)), np.full(len(tracks), np.nan), [])
     if not tracks or tracks[0].clock.kind == "step":
         return as_given
     origin = min(int(track.time[0]) for track in tracks)
@@ -51,14 +52,16 @@ def align(tracks: list[Track]) -> Aligned:
     time = origin + np.round(windows.edges[1:] * MINUTE / 1e6).astype(np.int64) * 10**6
     values: list[dict] = [{} for _ in tracks]
     mismatch, sampled = np.full(len(tracks), 0.0 if exact else MISMATCH), np.full(len(tracks), np.nan)
+    apart, own_clocks = np.zeros(len(tracks)), not exact and _own_clocks(series)
     for each in series:
         if not any(each is other for other in coarse):
             values[each.column][each.channel] = each.means(windows)
         if each.channel == P:
+            apart[each.column] = own_clocks and _aliased(each, values[each.column][P], windows)
             sampled[each.column] = _sampled(each, series, dilution.get((each.column, P), 0), exact)
     findings = wording.resampled(series, windows, exact, dilution, coarse, rare, MOST_DILUTION)
     aligned = [track._replace(time=time).holding(own) for track, own in zip(tracks, values, strict=True)]
-    return Aligned(aligned, mismatch, sampled, findings)
+    return Aligned(aligned, mismatch, apart, sampled, findings)
 
 
 def _series(tracks: list[Track], origin: int) -> tuple[list[Series], list[Series]]:
@@ -126,7 +129,14 @@ def _windows(series: list[Series], together: bool) -> tuple[Windows, bool]:
                     return windows, True
     count = max(READINGS_A_WINDOW, int(np.ceil(SHORTEST_WINDOW / coarsest.interval)))
     count = min(count, max(len(coarsest.stamps) // FEWEST_WINDOWS, 1))
-    return Windows.over(series, count * coarsest.interval, coarsest.edge), False
+    # Cutting a reading in two smooths its series. Borders halfway between those of voltage and power smooth both
+    # alike; otherwise the regression's slope would be off by a per cent or two.
+    voltage = min((each for each in series if each.is_voltage), key=lambda each: abs(each.late), default=coarsest)
+    power = min((each for each in series if each.channel == P), key=lambda each: abs(each.late), default=coarsest)
+    finer = voltage if coarsest.interval > voltage.interval or not coarsest.is_voltage else power
+    apart = (finer.edge - coarsest.edge + finer.interval / 2) % finer.interval - finer.interval / 2
+    edge = coarsest.edge + apart * finer.interval / (finer.interval + coarsest.interval)
+    return Windows.over(series, count * coarsest.interval, edge), False
 
 
 def _outlasting_steps(series: list[Series], windows: Windows) -> tuple[Windows, dict]:
@@ -155,6 +165,22 @@ def _sampled(power: Series, series: list[Series], dilution: float, exact: bool) 
     voltage = voltage or next((each for each in series if each.is_voltage), power)
     if exact:
         return 1.0 if dilution else np.nan
-    if (power.kind == SPOT) != (voltage.kind == SPOT):
-        return float(power.kind == SPOT)
-    return np.nan
+    if power.kind == SPOT and (voltage.kind != SPOT or voltage.interval < power.interval):
+        return 1.0
+    return 0.0
+
+
+def _own_clocks(series: list[Series]) -> bool:
+    """Whether the meters read their powers at different moments."""
+    powers = [each for each in series if each.channel == P]
+    turns = np.exp(2j * np.pi * np.array([each.edge / each.interval for each in powers]))
+    return any(each.late or each.drift for each in series) or bool(
+        np.abs(turns - turns[:1]).max(initial=0) > 2 * np.pi * SAME
+    )
+
+
+def _aliased(power: Series, means: Floats, windows: Windows) -> float:
+    """The share of its means' variance that the power would owe to sampling, if each change between readings did."""
+    read = means[~np.isnan(means)]
+    sampling = np.mean(np.diff(power.values) ** 2) / 2 * power.interval / windows.length
+    return float(min(sampling / read.var(), 1)) if len(read) and read.var() else 0.0
