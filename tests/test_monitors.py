@@ -70,7 +70,18 @@ def test_a_monitor_tells_what_the_unmetered_draw_together(what):
     truth = kw(meas, UNMETERED)
     assert np.std(1e3 * power[:, 10:18:2].sum(1) - truth) < (0.2 if what == "current" else 0.02) * truth.std()
     assert figures["unaccounted_kw"] == pytest.approx(truth.mean(), rel=0.1 if what == "current" else 0.01)
-    assert not findings
+    assert {finding.code for finding in findings} <= ({"flow_unused"} if what == "current" else set())
+
+
+def test_a_current_is_not_used_while_unlisted_panels_may_turn_it_round():
+    net = copy.deepcopy(NET)
+    pp.create_sgens(net, UNMETERED, 0.003)
+    flows, currents = (simulated(net, days=10, monitors={("line", 0): what}) for what in ("power", "current"))
+    truth = flows.p_mw[flows.line.notna()].to_numpy()
+    currents = currents[~currents.bus.isin(UNMETERED)]
+    used = Observations.of(model_of(NET, currents, library=LIBRARY)).monitors.flow[:, 0]
+    assert (truth < 0).mean() > 0.1 and (used * truth < 0).mean() < 0.01 and (used * truth > 0).mean() > 0.3
+    assert [finding.code for finding in seen(currents)[2]] == ["flow_unused"]
 
 
 def test_a_monitor_at_either_end_of_a_line_or_on_the_transformer():

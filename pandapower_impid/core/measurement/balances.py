@@ -72,6 +72,7 @@ def _wiring(monitors: Monitors) -> list[Finding]:
     label, (of_p, of_q), unfit = meters.phase[columns], monitors.sign.T, ~np.isnan(monitors.slope)
     moved = ", ".join(f"{'abc'[a]} is {'abc'[b]}" for a, b in zip(label, monitors.phase, strict=True) if a != b)
     slopes = ", ".join(f"{slope:.2g}" for slope in monitors.slope[unfit][:3])
+    undirected = (np.isnan(monitors.flow[:, ::2]) & ~np.isnan(meters.p_mw[:, columns])).sum(0) - monitors.spikes
     turned = "It was reversed for the fit. Power counts as positive from the bus into the line or transformer."
     cases = [
         ("monitor_reversed", of_p < 0, f"the power runs against that of the meters beyond it. {turned}"),
@@ -101,6 +102,12 @@ def _wiring(monitors: Monitors) -> list[Finding]:
             "flow_unused",
             monitors.spikes > 0,
             f"{monitors.spikes.sum()} reading(s) are over {SPIKE:g} times the usual peak, and were left out.",
+        ),
+        (
+            "flow_unused",
+            undirected > 0,
+            f"{undirected.sum():,} currents were left out, since the power may flow either way at those times. They "
+            "are missing from unaccounted_kw too. Export P and Q if the monitor records them.",
         ),
     ]
     return [

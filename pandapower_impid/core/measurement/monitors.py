@@ -23,6 +23,7 @@ GAIN_STD = 0.02  # clamp-on current transformers and Rogowski coils are of class
 SIGMAS = 4.0
 LEAST_SLOPE = 0.7  # of a flow on the metered loads; it is 1, or 0.5 if a current is paired with another phase's voltage
 LEAST_SNAPSHOTS = 20
+TURNING = 0.05  # share of an hour's currents near zero: one quarter-hour on every fifth day
 SPIKE = 10.0  # times the 99th percentile of a flow: an error code, since a fuse would blow
 
 
@@ -72,7 +73,7 @@ class Monitors:
         noise = np.zeros((len(columns), 2))
         usual = np.stack([own.expected[:, at] for own, at in zip(sums, phase, strict=True)], 1)
         for k in np.flatnonzero(apparent):
-            flow[:, k, 0], noise[k, 0] = _active_part(flow[:, k, 0], usual[:, k], sums[k].spread[phase[k]])
+            flow[:, k, 0], noise[k, 0] = _active_part(flow[:, k, 0], usual[:, k], sums[k].spread[phase[k]], meters.time)
         sign *= np.nan_to_num(flow).any(0)
         flow = np.where(sign != 0, flow * sign, 0)
         stand_in = (sign != 0) * (usual + np.nanmean(flow - usual, 0))
@@ -193,13 +194,24 @@ def _slopes(flow: Floats, loads: Floats) -> tuple[Floats, Floats]:
     return slope, std
 
 
-def _active_part(apparent: Floats, expected: Floats, spread: Floats) -> tuple[Floats, float]:
+def _active_part(apparent: Floats, expected: Floats, spread: Floats, time: NDArray) -> tuple[Floats, float]:
     """(T,) P from |S| and the (T, 2) expected P and Q, and its error. NaN where its direction is in doubt."""
     size = np.sqrt((apparent**2 - expected[:, 1] ** 2).clip(0))
     # The log odds of the two directions, under the prior, are 2 |P| E[P] / var P
     clear = (2 * size * np.abs(expected[:, 0]) > SIGMAS * spread[0] ** 2) | (expected[:, 0] > 0).all()
-    clear &= size > np.abs(expected[:, 1])
+    near_zero = size <= np.abs(expected[:, 1])
+    clear &= ~near_zero
+    if time.dtype.kind == "M":
+        clear &= _at_night(near_zero, time.astype("M8[h]").astype(int) % 24)
     if not clear.any():
         return np.full(len(size), np.nan), 0.0
     error = spread[1] * np.sqrt(np.mean((expected[clear, 1] ** 2 + spread[1] ** 2) / size[clear] ** 2))
     return np.where(clear, np.sign(expected[:, 0]) * size, np.nan), float(error)
+
+
+def _at_night(near_zero: Bools, hour: Ints) -> Bools:
+    """(T,) the longest part of the day in which a current keeps off zero. In the rest, unlisted panels may turn it."""
+    turns = np.bincount(hour, near_zero, 24) > TURNING * np.bincount(hour, minlength=24)
+    turns |= np.roll(turns, 1) | np.roll(turns, -1)
+    part = np.cumsum(turns) % max(turns.sum(), 1)
+    return (~turns & (part == np.bincount(part, ~turns).argmax()))[hour]
