@@ -165,10 +165,15 @@ def load_prior(model: Model, power: Floats, filled: Floats, near: Neighbours, mo
         terms.add(0.0, TAN_PHI_STD, *group)
     spread[assumed, 1] = TAN_PHI_STD * np.sqrt((filled[:, 2 * assumed] ** 2).mean(0))
     prior = terms.prior(np.column_stack(profiles), spread.ravel())
-    return prior if monitors is None else _under_monitors(prior, terms, monitors, filled, np.repeat(unread, 2))
+    if monitors is None:
+        return prior
+    tan_phi = np.clip(near.mean[1] / max(near.mean[0], 1e-300), -1, 1)
+    return _under_monitors(prior, terms, monitors, filled, np.repeat(unread, 2), tan_phi)
 
 
-def _under_monitors(prior: LoadPrior, terms: "_Terms", monitors: Monitors, filled: Floats, unread: Bools) -> LoadPrior:
+def _under_monitors(
+    prior: LoadPrior, terms: "_Terms", monitors: Monitors, filled: Floats, unread: Bools, tan_phi: float
+) -> LoadPrior:
     """With each load's share in the flows, a factor on that share, and a gain for each monitor."""
     shares, spread = monitors.shares(prior.spread * unread), prior.spread.copy()
     spread[monitors.powers] = monitors.noise
@@ -182,6 +187,9 @@ def _under_monitors(prior: LoadPrior, terms: "_Terms", monitors: Monitors, fille
     for load, k in np.argwhere(active > active.max(1, keepdims=True) / 3).tolist():
         own = ((first + 2 * k + part, 2 * load + part, shares[2 * load + part, 2 * k + part]) for part in (0, 1))
         terms.add(0.0, SHARE_STD, *own)
+    for k in np.flatnonzero(active.any(0) & (monitors.sign[:, 1] == 0)).tolist():  # without Q, that follows P
+        loads = np.flatnonzero(active[:, k]).tolist()
+        terms.add(tan_phi, TAN_PHI_STD, *((first + 2 * k, 2 * j + 1, shares[2 * j, 2 * k]) for j in loads))
     profiles = np.hstack([prior.profiles, surprise - surprise.mean(0), filled[:, monitors.powers]])
     return replace(terms.prior(profiles, spread), shares=shares)
 

@@ -76,7 +76,7 @@ class Monitors:
             flow[:, k, 0], noise[k, 0] = _active_part(flow[:, k, 0], usual[:, k], sums[k].spread[phase[k]], meters.time)
         sign *= np.nan_to_num(flow).any(0)
         flow = np.where(sign != 0, flow * sign, 0)
-        stand_in = (sign != 0) * (usual + np.nanmean(flow - usual, 0))
+        stand_in = (sign != 0) * (usual + np.nanmean(flow - usual, 0) * ~apparent[:, None])  # its gaps are no sample
         noise = (sign != 0) * np.hypot(noise, NOISE * np.sqrt(np.nanmean(flow**2, 0).sum(1, keepdims=True)))
         flow, stand_in = (values.reshape(len(read), -1) for values in (flow, stand_in))
         phase = np.where(labels == NO_PHASE, NO_PHASE, phase)
