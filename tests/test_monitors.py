@@ -192,3 +192,12 @@ def test_the_net_gives_the_size_as_far_as_it_is_right_for_the_metered(balanced):
     assert size() > 0.5  # the metered customers are alike, whatever the net says
     meas["p_mw"] *= meas.bus.map(dict(zip(net.load.bus, stated / 1e-3, strict=True)))
     assert size() == pytest.approx(stated[1] / np.median(np.delete(stated, 1)), rel=0.4)
+
+
+@pytest.mark.parametrize("monitored", [False, True])
+def test_exact_readings_stay_exact_beside_an_unmetered_customer(monitored):
+    meas = simulated(days=2, seed=0)
+    lines = estimate(hidden(NET), meas[(meas.bus != 11) & (meas.line.isna() | monitored)], library=LIBRARY).lines
+    sure = lines.status == "identified"
+    assert sure.sum() >= 14
+    np.testing.assert_allclose(lines.r_ohm[sure], ohms(NET)[sure], rtol=2e-3)

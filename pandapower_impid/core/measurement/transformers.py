@@ -15,7 +15,6 @@ from .observations import Observations
 # IEC 60076-1 allows 10 % on the impedance, and the rated resistance is that of a hot winding
 TOLERANCE, SPREADS = 3.0, (0.01, 0.04)  # the unit of the parameters; so 3 to 12 %
 LEAST_OFFSET = 2 * GAIN_SPREADS[1]  # of a voltage, beyond which no meter's gain is its cause
-NEAR_A_STEP = 0.3
 
 
 def drop_errors(readings: Observations) -> Block:
@@ -53,7 +52,8 @@ def with_true_taps(model: Model, gain: Floats) -> tuple[Model, list[Finding]]:
     # Only differences show. Meters on the lines' own level set the reference, or else most of the stations do
     offset = (1 + np.median(gain if step.all() else gain[step == 0])) / (1 + gain) - 1
     steps = np.divide(offset, step, out=np.zeros(len(step)), where=step != 0)
-    whole = np.round(steps) * (np.abs(offset) > LEAST_OFFSET) * (np.abs(steps - np.round(steps)) < NEAR_A_STEP)
+    whole = np.round(steps)
+    whole *= (np.abs(offset) > LEAST_OFFSET) & (np.abs(offset - whole * step) < LEAST_OFFSET)
     vm_pu, findings = meters.vm_pu.copy(), []
     vm_pu[:, model.sensors] *= 1 + whole * step
     for sensor in np.flatnonzero(whole):
