@@ -246,7 +246,10 @@ def _towards_optimum(
 
     The point may be the library's solution. What wrong types leave there must pass for neither noise nor scatter.
     """
-    weights = Weights(at.readings, at.sensitivity, errors, before.noise)
+    try:
+        weights = Weights(at.readings, at.sensitivity, errors, before.noise)
+    except np.linalg.LinAlgError:  # the remainder lowered the variance of an unread load, whose direction has turned
+        weights = Weights(at.readings, at.sensitivity, errors, replace(before.noise, remainder=0.0))
     limits = weights.spike_limits(at.residual, kept, SPIKE_SIGMAS)
 
     def features(rows: slice) -> Floats:
