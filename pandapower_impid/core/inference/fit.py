@@ -66,7 +66,8 @@ class Fit:
     @property
     def is_exact(self) -> bool:
         """Whether the readings fit better than any meter's could, so that they come from a calculation."""
-        return self.voltage_std < EXACT_PU and max(self.noise.active, self.noise.reactive) < EXACT_POWER
+        of_powers = self.noise.active, self.noise.reactive, self.noise.assumed * self.model.meters.q_assumed.any()
+        return self.voltage_std < EXACT_PU and max(of_powers) < EXACT_POWER
 
     @property
     def is_sound(self) -> bool:
@@ -89,7 +90,7 @@ class Fit:
     def scatter(self) -> Scatter:
         scores = np.array([self.jacobian.score(moments) for _, moments in sorted(self.statistics.moments.items())])
         covariance, parts = self.step.posterior.covariance, self.model.feeder.n_parts
-        influence = self.step.influence(scores)[:, : len(covariance)]
+        influence = self.step.influence(scores)
         return Scatter.of(influence, self.periods_per_day, covariance, self.prior.std, parts)
 
     @cached_property
@@ -102,7 +103,7 @@ class Fit:
         return self.step.likelihood.tempered(self.scatter.inflation).marginalised(np.hstack(errors))
 
     def figures(self) -> dict[str, float]:
-        figures = {
+        return {
             "snapshots": int(self.kept.sum()),
             "voltage_std": self.voltage_std,
             "voltage_step_v": float(np.median(self.readings.step_pu)) * self.model.feeder.vn_kv * 1e3 / 3**0.5,
@@ -112,7 +113,6 @@ class Fit:
             "variance_inflation": self.scatter.inflation,
             "converged": self.converged,
         }
-        return figures | ({"earthing_ohm": self._earthing_ohm()} if "earthing" in self.step.places else {})
 
     def meter_columns(self) -> dict[str, NDArray]:
         meters, sensors = self.model.meters, self.model.sensors
@@ -131,14 +131,11 @@ class Fit:
             columns[name][sensors] = values
         return columns
 
-    def _earthing_ohm(self) -> float:
-        """Of each customer's electrode; NaN unless the readings show one by three standard deviations."""
-        at, step = self.step.places["earthing"].start, self.step
-        unit = np.eye(len(step.others.coupling))[:, [at]]
-        own = step.others.at_centre.times_covariance(unit)
-        variance = own[at, 0] + np.sum(step.posterior.whitened(step.others.coupling.T @ own) ** 2)
-        siemens = step.values(step.posterior.mean)["earthing"][0]
-        return 1 / siemens if siemens > max(3 * np.sqrt(variance * self.scatter.inflation), LEAST_EARTHING) else np.nan
+    def earthing_ohm(self, chain_ohm: Floats, rng: np.random.Generator) -> float:
+        """Of each customer's electrode, given (samples, n D) impedances; NaN unless it shows by three deviations."""
+        siemens = self.step.others.draw(chain_ohm, rng)[:, self.step.places["earthing"].start]
+        least = max(3 * siemens.std() * self.scatter.inflation**0.5, LEAST_EARTHING)
+        return 1 / siemens.mean() if siemens.mean() > least else np.nan
 
     def _assumption_std(self) -> Floats:
         """(n D,) How far off the impedances may appear because of what was assumed and not read."""

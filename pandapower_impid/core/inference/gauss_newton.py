@@ -158,8 +158,11 @@ def _round(
     # What a change of level would do as well only adds rounding errors
     relative = replace(jacobian, directions=model.less_levels(jacobian.directions))
     centre = np.concatenate([ohm.ravel(), *(getattr(point, block.name) for block in others)])
-    if before is not None and whole:
-        centre += _towards_optimum(at, kept, errors, before, jacobian, others)
+    if whole and learn:
+        std = [prior.std, *(np.hypot(block.prior.std, block.spreads[1] if block.spreads else 0) for block in others)]
+        step_taken = _towards_optimum(at, kept, errors, noise, relative, np.concatenate(std))
+        at.move(jacobian.response(step_taken))
+        centre += step_taken
     if before is not None and learn:
         noise = _learn(at, kept, errors, before, whole)
     weights = Weights(readings, at.sensitivity, errors, noise)
@@ -236,34 +239,26 @@ def _learn(at: Linearisation, kept: Bools, errors: NoiseModel, before: Fit, whol
         shared = shared_rounding(at.predicted[kept] * (1 + at.point.gain), at.readings.step_pu, noise.voltage)
         noise = learn_noise(errors, scatter - shared, count, noise, floor, before.known)
     stated = before.known.voltage is not None or before.known.power is not None
-    return with_remainder(errors, noise, scatter, count, floor) if whole and not stated else noise
+    return with_remainder(errors, noise, scatter, count, floor) if whole and not (stated or before.is_exact) else noise
 
 
 def _towards_optimum(
-    at: Linearisation, kept: Bools, errors: NoiseModel, before: Fit, jacobian: Jacobian, others: list[Block]
+    at: Linearisation, kept: Bools, errors: NoiseModel, noise: Noise, jacobian: Jacobian, std: Floats
 ) -> Floats:
-    """(N,) a step with the last round's normal matrix, which is taken out of the residuals.
+    """(N,) a rough step under the last round's noise, within about `std` of the point.
 
     The point may be the library's solution. What wrong types leave there must pass for neither noise nor scatter.
     """
-    try:
-        weights = Weights(at.readings, at.sensitivity, errors, before.noise)
-    except np.linalg.LinAlgError:  # the remainder lowered the variance of an unread load, whose direction has turned
-        weights = Weights(at.readings, at.sensitivity, errors, replace(before.noise, remainder=0.0))
+    weights = Weights(at.readings, at.sensitivity, errors, replace(noise, remainder=0.0))
     limits = weights.spike_limits(at.residual, kept, SPIKE_SIGMAS)
 
-    def features(rows: slice) -> Floats:
-        return np.nan_to_num(at.features(rows), copy=False)
+    def sums(rows: slice) -> tuple[Floats, Floats]:
+        features = np.where(kept[rows, None], at.features(rows), 0)
+        return features.T @ features, features.T @ weights.clean(rows, at.residual, kept, limits).weighted
 
-    moments = thread_map(lambda r: features(r).T @ weights.clean(r, at.residual, kept, limits).weighted, at.blocks)
-    (earlier,) = before.step.influence(before.jacobian.score(np.sum(moments, 0))[None])
-    ohm, rest = np.split(earlier, [len(before.prior.mean)])
-    places = before.step.places
-    step = np.concatenate([ohm, *(rest[places[b.name]] if b.name in places else 0 * b.prior.mean for b in others)])
-    response = jacobian.response(step)
-    for rows in at.blocks:
-        at.residual[rows] -= features(rows) @ response
-    return step
+    gram, moments = (np.sum(terms, 0) for terms in zip(*thread_map(sums, at.blocks), strict=True))
+    likelihood = Likelihood(0 * std, jacobian.score(moments), jacobian.normal(gram, weights.precision), 0.0)
+    return likelihood.posterior(Gaussian(0 * std, std)).mean
 
 
 class _Sums:

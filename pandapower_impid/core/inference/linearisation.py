@@ -169,6 +169,11 @@ class Linearisation:
         residual = np.nan_to_num(self.readings.model.vm_pu / (1 + point.gain) - self.predicted, copy=False)
         return residual if point.deviation is None else residual - point.deviation @ self.sensitivity
 
+    def move(self, response: Floats) -> None:
+        """Take an (F, M) response to a step of the parameters out of the residuals."""
+        for rows in self.blocks:
+            self.residual[rows] -= np.nan_to_num(self.features(rows), copy=False) @ response
+
     def features(self, rows: slice) -> Floats:
         """(rows, F); see `blocks`."""
         return np.hstack([_currents(self.power[rows], self._at_loads[rows]), self.readings.profiles[rows]])

@@ -50,11 +50,10 @@ class Step:
         return self.posterior.determined + self.others.at_centre.determined
 
     def influence(self, scores: Floats) -> Floats:
-        """(any, N) how far each of some (any, N) scores moves the impedances, and then the other blocks."""
+        """(any, n D) how far each of some (any, N) scores moves the impedances."""
         size, others = len(self.likelihood.centre), self.others
-        pull = scores[:, :size].T - others.coupling.T @ others.at_centre.times_covariance(scores[:, size:].T)
-        ohm = self.posterior.times_covariance(pull)
-        return np.vstack([ohm, others.at_centre.times_covariance(scores[:, size:].T - others.coupling @ ohm)]).T
+        of_others = others.coupling.T @ others.at_centre.times_covariance(scores[:, size:].T)
+        return self.posterior.times_covariance(scores[:, :size].T - of_others).T
 
 
 def _learned_prior(

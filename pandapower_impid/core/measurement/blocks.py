@@ -24,6 +24,7 @@ FIXED_OHM_STD = 1e-7
 EARTHING = Gaussian(np.array([0.02]), np.array([0.05]))  # siemens a customer: none, or electrodes of 5 to 100 ohm
 GAIN_SPREADS = (5e-4, 5e-3)  # of voltage channels: accuracy classes 0.15 to 1.5, taken as three standard deviations
 DAILY_SPREADS = (2e-3, 5e-2)  # of `DAILY_MW`: from one lamp in a long street to one at every house
+COMMON_POWER_GAIN = 3e-3  # meters of one make err alike, and mean powers understate mean losses by about as much
 POWER_GAIN_SPREADS = (1.5e-3, 7e-3)  # likewise, classes 0.5 to 2
 USUAL_POWER_GAIN = 5e-3
 
@@ -151,7 +152,7 @@ def power_gains(readings: Observations, errors: NoiseModel, noise: Noise) -> Blo
     loading = sparse.csr_array(np.eye(len(read))[powers // 2])
     jacobian = _on_features(readings, powers, -errors.sensitivity[powers].T, loading)
     # What the timing leaves uncertain in one meter's gain is as uncertain in all together
-    common = float(np.average(std, weights=readings.rms[::2] ** 2 + 1e-300))
+    common = float(np.hypot(np.average(std, weights=readings.rms[::2] ** 2 + 1e-300), COMMON_POWER_GAIN))
     if not read[: model.meters.loaded.sum()].all():  # a likeness to an unmetered neighbour would pass for a gain
         return Block("power_gain", jacobian, Gaussian(mean, np.hypot(std, USUAL_POWER_GAIN)), None, common)
     return Block("power_gain", jacobian, Gaussian(mean, std), POWER_GAIN_SPREADS, common)

@@ -23,6 +23,7 @@ from .units import wrong_unit
 
 WORK_PER_CHAIN = 1e4  # operations in a sweep
 LEAST_GPU_REPLICAS = 2048  # each is one thread there, and even a small GPU has about as many cores
+EARTHING_SAMPLES = 100  # enough for a mean and a spread
 CLASS_SIGMAS = 3  # a meter's class is its largest error, in per cent
 
 
@@ -96,6 +97,10 @@ class Posterior:
             *disagreement(feeder, prior, types),
         ]
         figures = fit.figures() | factors.figures(amount)
+        if "earthing" in fit.step.places:
+            some = slice(None, None, -(-len(pooled) // EARTHING_SAMPLES))
+            seeming = [feeder.chain_ohm(each).ravel() for each in ohm[some] + factors.added(amount[some])]
+            figures["earthing_ohm"] = fit.earthing_ohm(np.array(seeming), rng)
         return replace(estimate, findings=tuple(findings), figures=figures, sound=fit.is_sound)
 
     def _thin(self, points: Floats, count: int | None) -> tuple[Ints, Floats]:

@@ -13,6 +13,7 @@ from .series import END, MIDDLE, SAME, SPOT, START, Series, Windows, means_of
 LEAST_WINDOWS = 6 * STRETCHES
 SIGMAS = 6.0  # with 11 degrees of freedom, one false alarm in 10,000
 MOST_CLOCK_ERROR = 10.0  # minutes; more is a wrong interval or time zone, which the screening finds
+ROUGHER = 1.1  # spot values are some 1.3 times as rough as quarter-hour means; hourly values are all about as rough
 # In squared standard errors, against means that end at their stamps; nearly all powers come from energies
 RARITY = {("v", END): 0, ("v", SPOT): 2, ("v", START): 1, ("p", END): 0, ("p", START): 1, ("p", SPOT): 6}
 
@@ -98,12 +99,13 @@ def _choice(deviance: Floats, rarity: Floats, as_taken: int, strength: Floats) -
 
 def _rougher(powers: Floats, voltages: Floats, phases: Ints, own: list[int]) -> bool:
     """Whether the powers change more from one reading to the next than the drops do, beside their slower changes."""
-    drops = [own_part(changes(voltages, apart), phases)[:, own] for apart in (1, 4)]
-    of_power, of_drops = (
-        np.median((quick**2).mean(0) / (slow**2).mean(0).clip(1e-300))
-        for quick, slow in ([changes(powers), changes(powers, 4)], drops)
-    )
-    return bool(of_power > of_drops)
+    quick, slow = ((change**2).sum(0) for change in (changes(powers), changes(powers, 4)))
+    of_powers = np.median(quick / slow.clip(1e-300))
+    # Products between meters hold none of their own noise, which would make any voltage look rough
+    quick, slow = (d.T @ d for d in (own_part(changes(voltages, apart), phases)[:, own] for apart in (1, 4)))
+    pairs = slow.clip(0) * (1 - np.eye(len(own)))
+    pairs = pairs if pairs.any() else np.eye(len(own))
+    return bool(of_powers * np.vdot(pairs, slow) > ROUGHER * np.vdot(pairs, quick))
 
 
 def _with_clocks(series: list[Series], length: float) -> list[Series]:
