@@ -21,12 +21,16 @@ USUAL_WEIGHT = 2.0  # sections' worth of belief in the usual length
 
 
 def with_drawn_lengths(net: Net) -> tuple[Net, pd.Index]:
-    """The net with empty lengths taken from its coordinates, and those lines. The other tables are shared."""
-    length = pd.Series(numbers(net.line, "length_km"), net.line.index)
+    """The net with empty lengths taken from its coordinates, and those lines. The other tables are shared.
+
+    A length that is marked `length_assumed` counts as empty.
+    """
+    length = pd.Series(numbers(net.line, "length_km"), net.line.index).mask(numbers(net.line, "length_assumed", 0) > 0)
     if not length.hasnans:
         return net, length.index[:0]
-    filled, net = length.fillna(drawn_lengths_km(net)), copy.copy(net)
-    net["line"] = net.line.assign(length_km=filled)
+    net = copy.copy(net)
+    net["line"] = net.line.assign(length_km=length)
+    filled = net.line["length_km"] = length.fillna(drawn_lengths_km(net))
     return net, length.index[length.isna() & filled.notna()]
 
 
