@@ -45,7 +45,7 @@ class Sampler:
         def of_stratum(k: int) -> None:
             own = slice(k * replicas // len(shifts), (k + 1) * replicas // len(shifts))
             shape, centre = (own.stop - own.start, particles), self._target.centre - shifts[k]
-            state, scratch = State(*(a[own] for a in self.state)), Scratch(*(a[own] for a in self._scratch))
+            state, scratch = (type(held)._make(a[own] for a in held) for held in (self.state, self._scratch))
             swarm = np.zeros((*shape, size)), np.full((*shape, chains), -1), np.zeros(shape), log_weight[own]
             grow.run(
                 shape[0], *problem, self._target._replace(centre=centre), state, scratch, *swarm, device=self._device
