@@ -13,10 +13,10 @@ TILE = 32
 MAX_ITERATIONS = 60
 TURN = np.exp(-2j * np.pi / 3 * np.arange(3))  # the phases' angles at a symmetric source
 
-_compiled = compiled(REORDERED)
+_inner = compiled(REORDERED, inner=True)
 
 
-@_compiled
+@_inner
 def _common_part(x: Floats, node: int, factor: Complexes, out: Floats) -> None:
     """What the phases share: (zero - positive-sequence factor) times the zero-sequence part of x."""
     if x.shape[1] == 3:
@@ -27,7 +27,7 @@ def _common_part(x: Floats, node: int, factor: Complexes, out: Floats) -> None:
             out[0, t], out[1, t] = a * re - b * im, a * im + b * re
 
 
-@_compiled
+@_inner
 def _backward(upstream: Ints, y: Complexes, s: Floats, v: Floats, i: Floats, common: Floats) -> None:
     """The current into each node's subtree."""
     for node in range(len(v)):
@@ -47,7 +47,7 @@ def _backward(upstream: Ints, y: Complexes, s: Floats, v: Floats, i: Floats, com
             above[k] += below[k]
 
 
-@_compiled
+@_inner
 def _close_rings(loops: Floats, gains: Complexes, i: Floats, common: Floats, around: Floats) -> None:
     """Add the loop currents under which the drops around each ring cancel: see `rings.loop_gains`."""
     around[:] = 0
@@ -69,7 +69,7 @@ def _close_rings(loops: Floats, gains: Complexes, i: Floats, common: Floats, aro
                     flat[node, k] -= loops[ring, node] * circling[ring, k]
 
 
-@_compiled
+@_inner
 def _turn_root(source: Complexes, level: Floats, i: Floats, v: Floats) -> None:
     """Unbalanced current turns the root's phases against each other, through the impedance behind it."""
     for t in range(v.shape[3]):
@@ -85,7 +85,7 @@ def _turn_root(source: Complexes, level: Floats, i: Floats, v: Floats) -> None:
             v[0, phase, 0, t], v[0, phase, 1, t] = u.real, u.imag
 
 
-@_compiled
+@_inner
 def _forward(
     upstream: Ints, z: Complexes, slot: Ints, level: Floats, i: Floats, v: Floats, common: Floats, change: Floats
 ) -> None:
@@ -106,7 +106,7 @@ def _forward(
                 v[node, phase, 0, t], v[node, phase, 1, t] = re, im
 
 
-@_compiled
+@_inner
 def _store_flows(upstream: Ints, per_ohm: float, i: Floats, v: Floats, vm: Floats, flows: Floats) -> None:
     """The factors F with |V_above| - |V_below| = F . (r, x, ...), exactly: see `powerflow.solve`."""
     phases, width = v.shape[1], v.shape[3]
@@ -130,7 +130,15 @@ def _store_flows(upstream: Ints, per_ohm: float, i: Floats, v: Floats, vm: Float
                     flows[t, phase, node - 1, part] = factors[part, t]
 
 
-@_compiled
+@_inner
+def _settled(change: Floats, tolerance: float) -> bool:
+    settled = 0
+    for t in range(len(change)):
+        settled += change[t] <= tolerance**2
+    return settled == len(change)
+
+
+@compiled(REORDERED)
 def sweep(
     upstream: Ints,
     loops: Floats,
@@ -170,8 +178,10 @@ def sweep(
                     for t in range(count):
                         s[node, phase, 0, t] += share * s_mva[start + t, load].real
                         s[node, phase, 1, t] += share * s_mva[start + t, load].imag
-        for t in range(count):
-            level[:, :, t] = levels[start + t]
+        for t in range(count):  # a copy between slices would take seconds longer to compile
+            for given in range(len(level)):
+                for phase in range(phases):
+                    level[given, phase, t] = levels[start + t, given, phase]
         for node in range(nodes):
             for phase in range(phases):
                 for t in range(width):
@@ -185,7 +195,7 @@ def sweep(
             if phases == 3:
                 _turn_root(source, level, i, v)
             _forward(upstream, z, slot, level, i, v, common, change)
-            if np.all(change <= tolerance**2):
+            if _settled(change, tolerance):
                 break
 
         for node in range(nodes):
