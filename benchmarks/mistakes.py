@@ -22,18 +22,21 @@ from pandapower_impid.demo import hide_types, ieee_feeder
 
 FIELD = {"averaged": True, "gain_std": 0.002, "voltage_step_v": 0.1, "power_std": 0.005, "gaps": 0.02, "spikes": 0.001}
 NOISES = {"0.1 V": FIELD, "0.1 V and 0.1 %": FIELD | {"voltage_std": 1e-3}}
+JOINT_OHM = 0.05
 POWER, VOLTAGE = ("p_mw", "q_mvar"), ("vm_pu",)
 
 
-def simulated(**conditions: Any) -> Model:
+def simulated(joint: int | None = None, **conditions: Any) -> Model:
     net = ieee_feeder()
+    if joint is not None:
+        net.line.loc[joint, "r_ohm_per_km"] += JOINT_OHM / net.line.length_km[joint]
     meas = impid.simulate_measurements(net, **conditions)
     (part,) = Study(hide_types(net), meas, Assumptions(sorted(set(net.line.std_type)), 0.05)).parts()
     assert part.model is not None
     return part.model
 
 
-def mistakes(meters: Meters, rng: np.random.Generator) -> Iterator[tuple[str, str, Meters]]:
+def mistakes(meters: Meters, with_joint: Meters, rng: np.random.Generator) -> Iterator[tuple[str, str, Meters]]:
     """What is wrong, the code that names it, and the readings."""
     everyone = np.flatnonzero(meters.loaded)
     one, other = rng.choice(everyone, 2, replace=False)
@@ -56,6 +59,8 @@ def mistakes(meters: Meters, rng: np.random.Generator) -> Iterator[tuple[str, st
     yield "two meters swapped", "swapped_meters", changed([one, other], POWER + VOLTAGE, np.fliplr)
     rest: dict[str, Any] = {f.name: np.delete(getattr(meters, f.name), one, -1) for f in fields(meters)[1:]}
     yield "a household that the net lacks", "unmetered_load", replace(meters, **rest)
+    vm_pu = np.where((meters.time > meters.time[900])[:, None], with_joint.vm_pu, meters.vm_pu)
+    yield f"{JOINT_OHM} ohm more in a line from the tenth day", "line_changed", replace(meters, vm_pu=vm_pu)
 
 
 def verdict(model: Model, code: str) -> str:
@@ -86,8 +91,9 @@ def main() -> None:
     counts: dict[str, Counter] = {}
     for noise, conditions in NOISES.items():
         for seed in range(draws):
-            model = simulated(days=14, seed=seed, **conditions)
-            for name, code, meters in mistakes(model.meters, np.random.default_rng(seed)):
+            rng = np.random.default_rng(seed)
+            model, bad = (simulated(line, days=14, seed=seed, **conditions) for line in (None, 10 + 20 * (seed % 5)))
+            for name, code, meters in mistakes(model.meters, bad.meters, rng):
                 counts.setdefault(name, Counter())[noise, verdict(Model(model.feeder, meters), code)] += 1
     rows = [
         [name, *(" / ".join(str(count[noise, kind]) for kind in ("named", "other", "silent")) for noise in NOISES)]

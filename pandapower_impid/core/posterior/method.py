@@ -75,7 +75,7 @@ class Posterior:
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         feeder, prior = fit.model.feeder, make_prior(fit.model, self.use_records)
         findings = [*assumed_noise(fit, self.voltage_std), *unaligned_readings(fit), *contradicted_pins(fit, prior)]
-        fit, factors = relinearised(fit, prior, rng)
+        plain, (fit, factors) = fit, relinearised(fit, prior, rng)
 
         kept = max(self.sweeps, -(-self.n_samples // self.replicas))
         work = WORK_PER_CHAIN * feeder.n_chains * kept * self.replicas
@@ -91,7 +91,7 @@ class Posterior:
         best = line_types(feeder, sampler.menu.options, sampler.mode(choices))
         estimate = summarise(feeder, prior, pooled, ohm + factors.added(amount[:, :2]), best, self.n_samples, rng)
         findings += [
-            *wrong_unit(fit, factors.likelihood, prior, estimate.probability, rng),
+            *wrong_unit(plain, fit, factors.likelihood, prior, estimate.probability, rng),
             *unsound_fit(fit),
             *open_rings(fit),
             *disagreement(feeder, prior, types),

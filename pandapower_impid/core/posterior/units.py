@@ -7,7 +7,7 @@ from ..arrays import Floats
 from ..estimate import IDENTIFIED
 from ..inference.fit import Fit
 from ..inference.gaussian import Likelihood
-from ..screening.thresholds import UNIT
+from ..screening.thresholds import SLACK, UNIT
 from ..screening.verdicts import Kind, Verdict
 from ..screening.wording import finding
 from .pilots import start
@@ -20,10 +20,15 @@ REPLICAS, SWEEPS = 2, 20
 
 
 def wrong_unit(
-    fit: Fit, likelihood: Likelihood, prior: Prior, probability: Floats, rng: np.random.Generator
+    plain: Fit, fit: Fit, likelihood: Likelihood, prior: Prior, probability: Floats, rng: np.random.Generator
 ) -> list[Finding]:
-    """From the (L, K) probabilities of the types, with the readings as they are."""
-    if probability.sum(1).min() > 1 - SUSPECT or np.mean(probability.max(1) >= IDENTIFIED) > 0.5:
+    """From the final `fit`, with its `likelihood` and the (L, K) probabilities of the types.
+
+    If that fit has taken the factor for a gain of all meters, every line has a type, and the `plain` fit must tell.
+    """
+    if abs(fit.step.values(fit.step.posterior.mean).get("power_gain", [0.0])[-1]) > np.log(SLACK):
+        fit, likelihood = plain, plain.likelihood
+    elif probability.sum(1).min() > 1 - SUSPECT or np.mean(probability.max(1) >= IDENTIFIED) > 0.5:
         return []
     if fit.model.feeder.lines.unknown_length.mean() > 1 / 3:  # their guessed lengths would be the evidence
         return []

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..inference.discrepancy import Periods
 from ..inference.fit import Fit
 from ..inference.gaussian import Likelihood
 from ..linalg import cholesky, diagonal_blocks
 from .series import centred
-from .thresholds import ACCUSATION, HEATING, LEAST_SNAPSHOTS, LOOK, RIVAL
+from .thresholds import ACCUSATION, HEATING, LEAST_SNAPSHOTS, LOOK, RIVAL, SUSPICION
 from .trials import Trial
 from .verdicts import Kind, Verdict
 
@@ -39,29 +40,37 @@ def after_a_change(trial: Trial) -> Trial | None:
 
 
 def _step(fit: Fit) -> Floats | None:
-    """(n, D) the conductor whose resistance has the clearest step, by the cumulative sums of its score.
+    """(n, D) the conductor whose resistance has the clearest step, by the cumulative sums of its score (CUSUM).
 
-    The score's variance is the larger of the model's and of its scatter between stretches on either side of the step.
+    The step must be significant both under the noise model, and against the scatter on either side of it.
     """
-    feeder, periods = fit.model.feeder, [moments for _, moments in sorted(fit.statistics.moments.items())]
-    size, conductors = fit.chain_ohm.size, CONDUCTORS[feeder.n_parts]
-    conductors = np.vstack([conductors, *[conductors.sum(0)] * (len(conductors) > 1)])
-    stretches = np.add.reduceat(periods, np.unique(np.arange(STRETCHES) * len(periods) // STRETCHES))
-    # As if the gains were free in each stretch, so that a meter that drifts is no changed line
-    powers = fit.power.shape[1]
-    stretches[:, :powers] -= fit.power[fit.kept].mean(0)[:, None] * stretches[:, [powers]]
+    feeder, moments = fit.model.feeder, fit.statistics.moments
+    conductors, powers = CONDUCTORS[feeder.n_parts], fit.power.shape[1]
+    period = Periods.of(fit.model.meters.time, fit.kept).of_snapshot
+    edges = np.unique(np.arange(STRETCHES) * len(moments) // STRETCHES)
+    stretches = np.add.reduceat([moments[key] for key in sorted(moments)], edges)
+    # About the mean power, so that a meter that drifts is no changed line
+    stretches[:, :powers] -= fit.power.mean(0)[:, None] * stretches[:, [powers]]
     stretches[:, powers:] = 0
-    scores = centred(fit.jacobian.score(stretches)[:, :size].reshape(len(stretches), -1, feeder.n_parts) @ conductors.T)
+    score = fit.jacobian.score(stretches)[:, : fit.chain_ohm.size]
+    score = score.reshape(len(edges), *fit.chain_ohm.shape) @ conductors.T
     blocks = diagonal_blocks(fit.step.likelihood.precision, feeder.n_parts)
     information = np.einsum("kd,cde,ke->ck", conductors, blocks, conductors).clip(1e-300)
+    # Each stretch has a share in that as it has in the squared flow
+    flows = (centred(fit.power[:, ::2]) * fit.kept[:, None] @ fit.model.load_terminals.path) ** 2 + 1e-30
+    share = np.add.reduceat(flows, np.searchsorted(period, edges).clip(max=len(period) - 1))[..., None]
+    share /= share.sum(0)
 
-    count = len(scores)
-    early = np.arange(LEAST_STRETCHES, count - LEAST_STRETCHES + 1)[:, None, None]
-    sums, balance = scores.cumsum(0)[early.ravel() - 1], early * (count - early) / count
-    scatter = ((scores**2).sum(0) - sums**2 / balance) / (count - 2)
-    sigmas = np.abs(sums) / np.sqrt(balance * np.maximum(scatter, information / count))
+    late = np.arange(len(edges)) >= np.arange(LEAST_STRETCHES, len(edges) - LEAST_STRETCHES + 1)[:, None]
+    sums, shares = (np.tensordot([~late, late], each, 1) for each in (score, share))  # (2, times, n, conductors)
+    slopes = sums / shares
+    ohm, balance = np.abs(slopes[1] - slopes[0]) / information, shares.prod(0)
+    side = late.T[:, :, None, None]
+    left = (score[:, None] - share[:, None] * np.where(side, *slopes[::-1])) / np.where(side, *shares[::-1])
+    sigmas = ohm * np.sqrt(information * balance)
+    sigmas *= ohm * information > SUSPICION * np.sqrt((left**2).sum(0))
     # A fit that has taken the change for noise sees less of it than there is
-    sigmas *= np.abs(sums) / (balance * information / count) > HEATING / 2 * _resistance(fit)[:, None]
+    sigmas *= ohm > HEATING / 2 * _resistance(fit)[:, None]
     if not sigmas.size or sigmas.max() < ACCUSATION:
         return None
     _, chain, conductor = np.unravel_index(sigmas.argmax(), sigmas.shape)
@@ -71,7 +80,7 @@ def _step(fit: Fit) -> Floats | None:
 def _start(fit: Fit, step: Floats) -> int:
     """The first snapshot after a step in these impedances, by maximum likelihood."""
     parameters = np.r_[step.ravel(), np.zeros(fit.jacobian.loading.shape[1] - step.size)]
-    pattern = centred(fit.power) @ fit.jacobian.response(parameters)[: fit.power.shape[1]] * fit.kept[:, None]
+    pattern = fit.power @ fit.jacobian.response(parameters)[: fit.power.shape[1]] * fit.kept[:, None]
     score, information = ((pattern * other).sum(1).cumsum() for other in (fit.weighted, pattern @ fit.precision))
     share = (information / information[-1]).clip(1e-9, 1 - 1e-9)
     likelihood = (score - share * score[-1]) ** 2 / (share * (1 - share))
@@ -101,18 +110,15 @@ def _verdict(before: Fit, after: Fit) -> Verdict | None:
     to_conductors = np.linalg.inv(CONDUCTORS[feeder.n_parts][:, ::2]).T
     ohm = to_conductors @ alone[best].mean[::2]
     std = np.sqrt(np.diag(to_conductors @ alone[best].covariance[::2, ::2] @ to_conductors.T))
-    largest = int(np.argmax(np.abs(ohm) / std))
-    moved = (np.abs(ohm) > np.maximum(LOOK * std, HEATING * np.abs(ohm[largest]))) | (ohm == ohm[largest])
-    if np.abs(ohm[moved]).max() < HEATING * min(_resistance(before)[best], _resistance(after)[best]):
+    # A line to a single-phase customer shows only their sum
+    moved = np.abs(ohm) > np.maximum(LOOK * std, HEATING * abs(ohm.sum()))
+    size = float(ohm[moved].mean() if moved.any() else ohm.sum())
+    if abs(size) < HEATING * min(_resistance(before)[best], _resistance(after)[best]):
         return None
     likely = [chain for chain in np.argsort(-gains) if gains[chain] > gains[best] - RIVAL]
     # Within a chain the readings cannot tell, so the longer lines come first
     lines = [line for chain in likely for line in np.argsort(-feeder.lines.km) if feeder.chain[line] == chain]
-    facts: dict[str, Any] = {
-        "ohm": float(ohm[moved].mean()),
-        "phases": bool(moved[0]),
-        "neutral": bool(moved[1:].any()),
-    }
+    facts: dict[str, Any] = {"ohm": size, "phases": bool(moved[0]), "neutral": bool(moved[1:].any())}
     return Verdict.of(Kind.LINE_CHANGED, lines=lines[:MOST_LINES], **facts) if lines else None
 
 

@@ -19,6 +19,7 @@ from .verdicts import RefusalError, Verdict
 from .wording import NOT_PROVEN, TURNED_OFF, finding
 
 MOST_REPAIRS = 12
+EASED = 0.75  # of the squared residuals, as when one of four equal mistakes is repaired
 
 
 def screen(model: Model, regress: Regress, repair: bool = True) -> tuple[Fit, list[Finding]]:
@@ -105,8 +106,9 @@ def _of_single_meters(trial: Trial) -> Trial | None:
     at, loads = (trial.residuals, trial.state), (ScoreTest.of_loads(trial.residuals), trial.state)
 
     def convincing(rival: Trial) -> bool:
-        checks = scale.is_convincing, shifts.is_convincing, places.is_convincing
-        return all(check(trial, rival) for check in checks)
+        """Whatever is wrong, some repair helps a little. It has to explain all that is amiss, or much of it."""
+        eased = rival.residuals.mean_squares.sum() < EASED * trial.residuals.mean_squares.sum()
+        return (eased or _leaves_nothing(rival)) and places.are_settled(rival)
 
     if scale.rescaled(trial.state).any():  # a factor is only roughly known, and what it leaves would pass for more
         return trial.best(scale.on_one_meter(*loads), convincing)

@@ -126,7 +126,8 @@ def _clearly_best(residuals: Residuals, state: Corrections, squares: Floats) -> 
     """(C,) from the (4, M) squared residuals on each phase, and last on NO_PHASE."""
     columns, phase = residuals.model.sensors, state.phase.copy()
     squares = squares + len(residuals.rows) * residuals.resolution**2
-    squares[:3][~residuals.model.sensor_terminals.share.any(0)] = np.inf  # no sensor tells the level there
+    sensed = residuals.model.sensor_terminals.share.any(0)
+    squares[~np.r_[sensed, sensed.all()]] = np.inf  # no sensor tells the level there
     ratio = squares[phase[columns], np.arange(len(columns))] / squares.min(0)
     clear = (ratio > LEAST_RATIO) & ((residuals.sound.sum(0) - 4) * np.log(ratio) / 2 > REPAIR)
     phase[columns[clear]] = np.array([0, 1, 2, NO_PHASE])[squares.argmin(0)[clear]]

@@ -16,7 +16,7 @@ from .trials import Trial
 from .verdicts import Kind, Verdict
 
 MOST_SUSPECTS = 6
-MOST_PAIRS = 3
+MOST_PAIRS = 4
 
 
 class Place(NamedTuple):
@@ -38,7 +38,7 @@ def swaps(trial: Trial) -> Iterator[Corrections]:
     for place in displaced:
         column = model.sensors[place.sensor]
         phase[column] = phase[column] if phase[column] == NO_PHASE or model.feeder.n_phases == 1 else place.phase
-    candidates = [*_crossed(residuals), *combinations([place.sensor for place in displaced[:3]], 2)]
+    candidates = [*combinations([place.sensor for place in displaced[:3]], 2), *_crossed(residuals)]
     pairs = dict.fromkeys(tuple(sorted(pair)) for pair in candidates if nodes[pair[0]] != nodes[pair[1]])
     for what, pair in product(("readings", "voltages", "powers"), list(pairs)[:MOST_PAIRS]):
         columns = model.sensors[list(pair)]
@@ -57,7 +57,7 @@ def strays(residuals: Residuals, state: Corrections) -> Iterator[Corrections]:
             yield replace(state, moved=(*state.moved, (column, node)))
 
 
-def is_convincing(before: Trial, after: Trial) -> bool:
+def are_settled(after: Trial) -> bool:
     """Whether swapped and rescaled meters now fit their places: either helps a misplaced meter too, a little."""
     touched, sensors = np.flatnonzero(after.state.swapped | rescaled(after.state)), after.residuals.model.sensors
     return not len(touched) or not any(sensors[place.sensor] in touched for place in _displaced(after.residuals))
@@ -101,16 +101,14 @@ def _displaced(residuals: Residuals) -> list[Place]:
     return sorted(found, reverse=True)
 
 
-def _crossed(residuals: Residuals) -> Iterator[tuple[int, ...]]:
-    """The pair of which each voltage falls most clearly with the other's power, beyond the fit; and then the pairs of
-    the meters whose power shows most in the residuals, since a few meters can bend the fit until it fits them."""
+def _crossed(residuals: Residuals) -> list[tuple[int, ...]]:
+    """The pair of which each voltage falls most clearly with the other's power, beyond the fit; and pairs of those
+    that follow some power most clearly, since a few meters can bend the fit until it fits them."""
     model = residuals.model
     power = residuals.trusted_power[:, 2 * model.load_of[model.sensors]] * model.meters.loaded[model.sensors]
     unit = np.sqrt(np.outer((power**2).sum(0), np.diag(residuals.precision)).clip(1e-300))
     sigmas = -power.T @ residuals.weighted / unit
     mutual = np.minimum(sigmas, sigmas.T) * ~np.eye(len(sigmas), dtype=bool)
-    if mutual.max() > SUSPICION:
-        yield divmod(int(mutual.argmax()), len(sigmas))
-    if not _displaced(residuals)[1:]:
-        worst = np.abs(sigmas).max(1)
-        yield from combinations([int(sensor) for sensor in np.argsort(-worst)[:3] if worst[sensor] > SUSPICION], 2)
+    worst = np.abs(sigmas).max(0)
+    suspects = [sensor for sensor in np.argsort(-worst)[:3].tolist() if worst[sensor] > SUSPICION]
+    return [*[divmod(int(mutual.argmax()), len(sigmas))] * int(mutual.max() > SUSPICION), *combinations(suspects, 2)]

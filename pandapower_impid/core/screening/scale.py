@@ -13,12 +13,12 @@ from .estimable import Estimable, ohm_range
 from .residuals import Residuals
 from .score import ScoreTest
 from .series import centred, slope
-from .thresholds import METER_FACTOR, RANGE, SLACK, SUSPICION
-from .trials import Trial
+from .thresholds import DOUBT, METER_FACTOR, RANGE, SLACK, SUSPICION
 from .verdicts import Kind, RefusalError, Verdict
 
 GROSS = 10.0  # beyond the library by this factor, no missing cable type is an explanation
 THICK_OHM_PER_KM = 0.15  # however thin the library's cables, the true ones may be this thick
+THIN_OHM_PER_KM = 0.8  # 35 square millimetres of aluminium
 LEAST_SPREAD = 1e-3  # pu; rounding can hide so much difference between the voltages
 SNAPSHOTS = 128
 MOST_SUSPECTS = 3
@@ -78,12 +78,6 @@ def rescaled(state: Corrections) -> Bools:
     return np.abs(np.log(np.abs(state.p_factor))) > np.log(SLACK)
 
 
-def is_convincing(before: Trial, after: Trial) -> bool:
-    """A wrong unit costs the feeder its result, so it has to explain much of what is amiss."""
-    eased = after.residuals.mean_squares.sum() < 0.7 * before.residuals.mean_squares.sum()
-    return not rescaled(after.state).any() or eased or not after.misfit
-
-
 def verdicts(residuals: Residuals, state: Corrections) -> list[Verdict]:
     """Refuses a factor on a meter, or a sure one on the feeder. Reactance tells that from a type that the library
     lacks, since it hardly varies among cables."""
@@ -106,7 +100,9 @@ def verdicts(residuals: Residuals, state: Corrections) -> list[Verdict]:
     if low > SLACK * high or high <= 0:
         return []
     facts: dict[str, Any] = {"low": min(low, high), "high": max(low, high), "basis": "library"}
-    if by_resistance and by_reactance > RANGE:
+    # A loop of one phase has six times the impedance, and a library with service cables leaves no other explanation
+    unphased = feeder.n_phases == 1 and lows[-1] > 3 and feeder.library.ohm_per_km[:, 0].max() > THIN_OHM_PER_KM
+    if unphased or (by_resistance and by_reactance > RANGE):
         raise RefusalError(Verdict.of(Kind.FEEDER_FACTOR, **facts))
     if low / SLACK < (factor := _over_records(residuals)) < high * SLACK:
         return [Verdict.of(Kind.POSSIBLE_FACTOR, low=factor, high=factor, basis="records")]
@@ -137,7 +133,7 @@ def _over_records(residuals: Residuals) -> float:
 def _sigmas_off(sums: Estimable) -> float:
     """How many standard errors the total is from the library's range, if it seems off by a factor of nearly 2."""
     value, least, most = sums.value[-1], sums.least[-1], sums.most[-1]
-    if least <= 0 or not _off(value / most, value / least, 1.8):
+    if least <= 0 or sums.negative[-1] > DOUBT or not _off(value / most, value / least, 1.8):
         return 0.0
     return max(value - 1.15 * most, least / 1.15 - value) / sums.std[-1]
 

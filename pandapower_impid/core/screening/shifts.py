@@ -5,13 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import Bools, Ints
-from ..measurement.noise import MOST_METER_POWER_NOISE
 from .corrections import Corrections
 from .residuals import Residuals
 from .score import ScoreTest
 from .signs import strongest_and_all
 from .thresholds import LEAST_SNAPSHOTS, RANGE
-from .trials import Trial
 from .verdicts import Kind, Verdict
 
 LEAST_AMOUNT = 0.35  # the fit has taken up a part of the pattern
@@ -61,12 +59,6 @@ def on_some_meters(loads: ScoreTest, state: Corrections) -> Iterator[Corrections
                 yield _moved(state, suspects, step, name)
                 if (model.meters.loaded[suspects] & np.isin(suspects, model.sensors)).all():
                     yield _moved(state, suspects, step, "power_lag", "voltage_lag")
-
-
-def is_convincing(before: Trial, after: Trial) -> bool:
-    """Means beside spot values fit a little better under some shift or other, but never well."""
-    noise, was = after.residuals.power_noise, before.residuals.power_noise
-    return verdicts(after.state) == verdicts(before.state) or noise <= max(MOST_METER_POWER_NOISE, 0.6 * was)
 
 
 def verdicts(state: Corrections) -> list[Verdict]:

@@ -40,8 +40,9 @@ def loads(residuals: Residuals, state: Corrections) -> Iterator[Corrections]:
     typical_mw = np.median(residuals.power[:, ::2].std(0)[residuals.metered])
     if size_mw < SMALL_LOAD * typical_mw or _is_metered(residuals, pull, sound):
         return
-    yield from _stuck_powers(residuals, state, units, excess)
-    if len(state.unmetered) < MOST_LOADS:
+    if stuck := list(_stuck_powers(residuals, state, units, excess)):
+        yield from stuck
+    elif len(state.unmetered) < MOST_LOADS:
         kind, node = divmod(place, len(nodes))
         phase = kind if kind < 3 and len(units) > len(nodes) else NO_PHASE
         yield replace(state, unmetered=(*state.unmetered, (node, phase, size_mw)))
@@ -49,12 +50,15 @@ def loads(residuals: Residuals, state: Corrections) -> Iterator[Corrections]:
 
 def verdicts(state: Corrections) -> list[Verdict]:
     feeder, found = state.given.feeder, []
+    # The voltages of one phase cannot tell a small load on it from a large one on another
+    sensed = len(set(state.phase[state.given.sensors]) - {NO_PHASE}) == 3
     around: set[int] = set()
     for node, phase, size_mw in state.unmetered:
         # A load between two nodes shows as one at each
         if not (ends := {node, feeder.upstream[node - 1]}) & around:
             lines = np.flatnonzero((feeder.chain == node - 1) | (feeder.upstream[feeder.chain] == node))
-            found.append(Verdict.of(Kind.UNMETERED_LOAD, state.nearest(node), lines, phase=phase, kw=1e3 * size_mw))
+            on = phase if sensed else NO_PHASE
+            found.append(Verdict.of(Kind.UNMETERED_LOAD, state.nearest(node), lines, phase=on, kw=1e3 * size_mw))
         around |= ends
     return found
 

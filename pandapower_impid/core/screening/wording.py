@@ -27,6 +27,7 @@ CAUSES = {
     1e3: "powers in MW are labelled kW or powers in kW are labelled W",
     1e6: "powers in MW are labelled W",
 }
+CONDUCTORS = ("phase or the neutral", "phases", "neutral", "phases and the neutral")
 SPLIT_PHASE_KV = 0.25
 
 
@@ -229,10 +230,10 @@ def _of_a_change(model: Model, verdict: Verdict, ohm: float, phases: bool, neutr
     (time,), labels = verdict.times, model.feeder.lines.label[list(verdict.lines)]
     dated = isinstance(time, np.datetime64)
     risen = "Have it inspected soon: a joint that goes bad heats up"
-    risen += ", and a neutral that breaks puts overvoltage on the customers." if neutral else "."
+    risen += ", and a neutral that breaks puts overvoltage on the customers." if neutral or not phases else "."
     return {
         "when": np.datetime_as_string(time, "m").replace("T", " ") + " UTC" if dated else f"step {time}",
-        "conductor": "the phases and the neutral" if phases and neutral else "the phases" if phases else "the neutral",
+        "conductor": f"the {CONDUCTORS[phases + 2 * neutral]}",
         "candidates": "line " + " or ".join(map(str, labels)),
         "moved": "rose" if ohm > 0 else "fell",
         "ohm": abs(ohm),
@@ -252,7 +253,8 @@ def _causes(low: float, high: float) -> str:
     """The usual causes of a factor in this range, or the nearest one if it is extreme."""
     middle = np.sqrt(low * high)
     ranked = sorted(CAUSES, key=lambda factor: abs(np.log(factor / middle)))
-    fitting = [f for f in ranked if low <= f <= high][:2] or ranked[: int(not 0.05 < middle < 20)]
+    fitting = [f for f in ranked if low <= f <= high] or ranked[: int(not 0.05 < middle < 20)]
+    fitting = [f for rank, f in enumerate(fitting) if rank < 2 or f == 6]  # the one that users least expect
     return f": such a factor arises if {', or if '.join(CAUSES[f] for f in fitting)}" if fitting else ""
 
 
