@@ -37,9 +37,10 @@ def wrong_unit(
     for side in FACTORS:
         for rival in side:
             grown, evidence = start(fit, likelihood.magnified(rival), prior, REPLICAS, rng, "cpu")
-            if evidence < best:
+            if evidence < as_read:
                 break
-            best, factor, sampler = evidence, rival, grown
+            if evidence > best:
+                best, factor, sampler = evidence, rival, grown
     if best < as_read + UNIT:
         return []
     choices, _ = sampler.sweep(2 * SWEEPS, SWEEPS)

@@ -116,7 +116,7 @@ def _of_single_meters(trial: Trial) -> Trial | None:
     return (
         trial.best(chain(*rivals, unmetered.loads(*at), places.swaps(trial)), convincing)
         or trial.first(stuck.voltages(*at))
-        or trial.first(places.strays(*at), _leaves_nothing)  # if not, it is a whole branch that is misplaced
+        or trial.first(places.strays(trial), _leaves_nothing)  # if not, it is a whole branch that is misplaced
     )
 
 

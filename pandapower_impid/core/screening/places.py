@@ -11,7 +11,7 @@ from ..measurement.meters import NO_PHASE
 from .corrections import Corrections
 from .residuals import Residuals
 from .scale import rescaled
-from .thresholds import COUPLING, RANGE, REPAIR, SUSPICION
+from .thresholds import RANGE, REPAIR, SUSPICION
 from .trials import Trial
 from .verdicts import Kind, Verdict
 
@@ -48,19 +48,20 @@ def swaps(trial: Trial) -> Iterator[Corrections]:
         yield state.changed(columns, phase=phase[columns if what == "readings" else other], **changes)
 
 
-def strays(residuals: Residuals, state: Corrections) -> Iterator[Corrections]:
-    """The voltage that gains most from another place, and at most times: a spike can seem to move a meter."""
-    model = residuals.model
-    for _, sensor, node, _ in _displaced(residuals)[:1]:
-        large = np.ptp(np.quantile(residuals.values[:, sensor], [0.2, 0.8])) > COUPLING * residuals.drop.std()
-        if large and len(model.sensors) > 3 and model.meters.loaded[column := model.sensors[sensor]]:
-            yield replace(state, moved=(*state.moved, (column, node)))
+def strays(trial: Trial) -> Iterator[Corrections]:
+    """The voltage that gains most from another place, if it spoils the fit and does so in each half of the series."""
+    model = trial.residuals.model
+    for _, sensor, node, _ in _displaced(trial.residuals)[:1] if trial.misfit and len(model.sensors) > 3 else []:
+        column = model.sensors[sensor]
+        halves = (trial.under(trial.state, half) for half in np.array_split(trial.rows, 2))
+        if model.meters.loaded[column] and all(half and column in _strayed(half.residuals) for half in halves):
+            yield replace(trial.state, moved=(*trial.state.moved, (column, node)))
 
 
-def are_settled(after: Trial) -> bool:
+def are_settled(trial: Trial) -> bool:
     """Whether swapped and rescaled meters now fit their places: either helps a misplaced meter too, a little."""
-    touched, sensors = np.flatnonzero(after.state.swapped | rescaled(after.state)), after.residuals.model.sensors
-    return not len(touched) or not any(sensors[place.sensor] in touched for place in _displaced(after.residuals))
+    touched = np.flatnonzero(trial.state.swapped | rescaled(trial.state))
+    return not len(touched) or not np.isin(_strayed(trial.residuals), touched).any()
 
 
 def verdicts(state: Corrections) -> list[Verdict]:
@@ -71,6 +72,10 @@ def verdicts(state: Corrections) -> list[Verdict]:
         partner = state.voltage_from if what == "voltages" else state.place_of
         found += [Verdict.of(Kind.SWAP, [c, partner[c]], quantity=what) for c in own[columns & (own < partner)]]
     return found
+
+
+def _strayed(residuals: Residuals) -> list[int]:
+    return [residuals.model.sensors[place.sensor] for place in _displaced(residuals)]
 
 
 def _displaced(residuals: Residuals) -> list[Place]:
