@@ -84,7 +84,9 @@ def estimate_impedances(
 
     tables = assembly.tables()
     names, temperature = tuple(tables.type_probabilities.columns), assumptions.line_temperature(net)
-    writer = Writer(snapshot(study.net), names, study.readings.phased, zero_sequence_ratio, temperature)
+    roots = tables.three_wire_roots
+    in_delta = [bus for tree in study.trees if tree.root_bus in roots for node in tree.buses for bus in node]
+    writer = Writer(snapshot(study.net, in_delta), names, "r0_ohm" in tables.lines, zero_sequence_ratio, temperature)
     warn(finding for finding in tables.findings if finding not in meshes)
     return Result(ResultData(**vars(tables), writer=writer, method=method, power_factor=power_factor))
 

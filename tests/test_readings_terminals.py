@@ -29,7 +29,8 @@ def rows(bus, **columns):
 
 def selected(frame, net):
     readings = bind(frame, net)
-    return readings.select(readings.buses), " ".join(map(str, readings.findings))
+    table = readings.select(readings.buses, three_wire=True)
+    return table, " ".join(map(str, readings.findings + table.findings))
 
 
 STATION = pd.concat(
@@ -100,10 +101,10 @@ def test_line_to_line_voltages_beside_a_total_power_give_their_mean(names, net, 
 
 
 def test_other_readings_between_phases_are_named(net):
-    with pytest.raises(ImpidError, match=r"bus 3: power between two phases \(bc\)"):
-        bind(rows(3, phase="L2-L3", p_kw=1.0, vm_v=230.0), net)
-    table, said = selected(rows(3, p_kw=1.0, vm_v=230.0, vm_ab_v=231.0), net)
-    assert (table.vm_pu == 1).all() and "line-to-line voltages were left out" in said
+    with pytest.raises(ImpidError, match="bus 3: the customers lie between two phases"):
+        bind(rows(3, phase="L2-L3", p_kw=1.0, vm_v=230.0), net).select([3])
+    table, said = selected(rows(3, p_kw=1.0, vm_v=230 / 3**0.5, vm_ab_v=231.0), net)
+    assert np.allclose(table.vm_pu, 1) and "line-to-line voltages were left out" in said
 
 
 @pytest.mark.parametrize(
@@ -116,9 +117,9 @@ def test_other_readings_between_phases_are_named(net):
 )
 def test_a_three_wire_meter_measures_against_l2(powers, net):
     table, said = selected(rows(3, vm_l1_v=U_V[:, 0], vm_l2_v=0.0, vm_l3_v=U_V[:, 2], **powers), net)
-    assert table.phase.tolist() == [-1] and "L2" in said
-    np.testing.assert_allclose(table.p_mw, 0.003)
-    np.testing.assert_allclose(table.vm_pu[:, 0], U_V[:, ::2].mean(1) / 230)
+    assert table.phase.tolist() == [-1, 0, 1] and table.three_wire and "L2" in said
+    np.testing.assert_allclose(table.p_mw[:, 0], 0.003)
+    np.testing.assert_allclose(table.vm_pu[:, 1:], U_V[:, ::2] / 230)
 
 
 def test_a_dead_l2_beside_voltages_to_neutral_is_no_three_wire_meter(net):

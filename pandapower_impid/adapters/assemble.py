@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..core.arrays import Bools, Floats, Ints
 from ..core.estimate import IDENTIFIED, POOR_FIT, PRIOR_ONLY, Estimate
-from ..core.network.feeder import IN_THE_DROP, NO_TYPE, Library, Lines
+from ..core.network.feeder import IN_THE_DROP, NO_TYPE, PAIR_NAMES, Library, Lines
 from ..core.solve import Outcome
 from ..findings import Finding, Severity, listing
 from .feeders import Placement
@@ -31,7 +31,7 @@ class Draws:
 
     lines: Ints  # (E,) index in net.line
     types: Ints  # (samples, E) int16, NO_TYPE outside the library
-    ohm: Floats  # (samples, E, D)
+    ohm: Floats  # (samples, E, D); the zero sequence is NaN for a line of three wires among others of four
     best_types: Ints  # (E,)
     length_std: Floats  # (E,)
 
@@ -45,6 +45,10 @@ class Tables:
     draws: Draws
     findings: tuple[Finding, ...]
 
+    @property
+    def three_wire_roots(self) -> set[int]:
+        return set(self.meters.root_bus[self.meters.phase.isin(PAIR_NAMES)].tolist())
+
 
 class Assembly:
     """Collects the parts of a study as they are solved, in any order, and keeps none of their readings."""
@@ -54,6 +58,7 @@ class Assembly:
         self._names = study.catalogue.types.index
         self._parts: dict[int, Part] = {}
         self._solved: dict[int, _Solved] = {}
+        self._phase_names: dict[int, tuple[str, ...]] = {}
 
     def add(self, part: Part, outcome: Outcome | None) -> None:
         self._parts[part.root_bus] = part
@@ -66,7 +71,7 @@ class Assembly:
         assert part.model is not None and part.placement is not None
         feeder = part.model.feeder
         solved = _Solved(part.placement, outcome, outcome.estimate, feeder.library, feeder.lines, self._names)
-        self._solved[part.root_bus] = solved
+        self._solved[part.root_bus], self._phase_names[part.root_bus] = solved, feeder.phase_names
         part.findings += [*findings, *_line_findings(solved.lines)]
         part.model = None
 
@@ -87,7 +92,8 @@ class Assembly:
         lines = self._lines(pd.concat([s.lines for s in solved.values()]), probabilities, draws)
         meters = pd.concat([pd.DataFrame(s.outcome.meters).assign(root_bus=root) for root, s in solved.items()])
         for column in ("phase", "recorded_phase"):
-            meters[column] = np.array(["a", "b", "c", ""], object)[meters[column].to_numpy(int)]
+            names = [self._phase_names[root][at] for root, at in zip(meters.root_bus, meters[column], strict=True)]
+            meters[column] = np.array(names, object)
         return Tables(
             lines,
             probabilities,
@@ -131,11 +137,13 @@ class Assembly:
             return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis)
 
         lines = joined([s.placement.line for s in solved], 0)
-        data = self._study.line_data
+        data, ohm = self._study.line_data, [s.of_rows(s.estimate.ohm) for s in solved]
+        if len({own.shape[2] for own in ohm}) > 1:
+            ohm = [np.pad(own, [(0, 0), (0, 0), (0, 4 - own.shape[2])], constant_values=np.nan) for own in ohm]
         return Draws(
             lines=lines,
             types=joined([s.renumbered(s.estimate.types) for s in solved], 1),
-            ohm=joined([s.of_rows(s.estimate.ohm) for s in solved], 1),
+            ohm=joined(ohm, 1),
             best_types=joined([s.renumbered(s.estimate.best_types) for s in solved], 0),
             length_std=data.length_std[data.rows(lines.tolist())],
         )

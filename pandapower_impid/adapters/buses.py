@@ -1,5 +1,7 @@
 """The table of buses: the impedance from the station to each, and the fault currents that follow from it."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 
@@ -12,11 +14,16 @@ from .thevenin import LineOhm, from_root
 from .topology import Tree, branch_graph, find_trees, fuse_buses
 
 
-def bus_table(net: Net, lines: pd.DataFrame, draws: Draws, tail: float) -> pd.DataFrame:
-    """Each figure follows from the fitted impedances in `lines`; its range leaves `tail` of the draws on each side."""
+def bus_table(
+    net: Net, lines: pd.DataFrame, draws: Draws, tail: float, three_wire: Collection[int] = ()
+) -> pd.DataFrame:
+    """Each figure follows from the fitted impedances in `lines`; its range leaves `tail` of the draws on each side.
+
+    The feeders of the roots in `three_wire` have no neutral.
+    """
     trees, (graph, _) = find_trees(net), branch_graph(net, fuse_buses(net))
     fitted = lines.loc[draws.lines, list(OHM_COLUMNS[: draws.ohm.shape[2]])].to_numpy(float)
-    line_ohm, as_known = _fitted_and_drawn(draws, fitted), _fitted_or_recorded(net, lines)
+    as_known = _fitted_or_recorded(net, lines)
     above: dict[int, complex] = {}
     for tree in trees:
         if (nodes := _nodes(tree)).index.isin(table(net, "trafo").get("hv_bus", ())).any():
@@ -26,7 +33,11 @@ def bus_table(net: Net, lines: pd.DataFrame, draws: Draws, tail: float) -> pd.Da
     tables = []
     for tree in trees:
         nodes, phase_kv = _nodes(tree), float(net.bus.vn_kv[tree.root_bus]) / 3**0.5
-        figures = _figures(from_root(tree, graph, line_ohm), supply.at(tree.root_bus), phase_kv)
+        paired = tree.root_bus in three_wire
+        ohm = from_root(tree, graph, _fitted_and_drawn(draws, fitted, 2 if paired else 4))
+        figures = _figures(ohm, supply.at(tree.root_bus), phase_kv)
+        if paired:  # out on one phase, and back on another
+            figures |= {"r_loop_ohm": 2 * figures["r_ohm"], "x_loop_ohm": 2 * figures["x_ohm"]}
         by_node = pd.DataFrame(
             {k: v for name, values in figures.items() for k, v in _ranged(name, values, tail).items()}
         )
@@ -52,12 +63,12 @@ def _ranged(name: str, values: Floats, tail: float) -> dict[str, Floats]:
     return {name: values[0], f"{name}_low": np.minimum(low, values[0]), f"{name}_high": np.maximum(high, values[0])}
 
 
-def _fitted_and_drawn(draws: Draws, fitted: Floats) -> LineOhm:
+def _fitted_and_drawn(draws: Draws, fitted: Floats, parts: int) -> LineOhm:
     columns = pd.Index(draws.lines)
 
     def line_ohm(lines: list[int]) -> Floats:
         at = columns.get_indexer(lines)
-        return np.where((at < 0)[:, None], np.nan, np.concatenate([fitted[None, at], draws.ohm[:, at]]))
+        return np.where((at < 0)[:, None], np.nan, np.concatenate([fitted[None, at], draws.ohm[:, at]]))[..., :parts]
 
     return line_ohm
 

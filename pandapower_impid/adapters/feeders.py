@@ -68,6 +68,10 @@ class LineData:
     def siemens(self) -> Complexes:
         return np.nan_to_num(self.shunt_km[:, None] * self.siemens_per_km)
 
+    @cached_property
+    def positive_sequence(self) -> "LineData":
+        return replace(self, ohm_per_km=self.ohm_per_km[:, :2], siemens_per_km=self.siemens_per_km[:, :1])
+
     def rows(self, lines: Collection[int]) -> list[int]:
         return [self.row[line] for line in lines]
 
@@ -83,7 +87,7 @@ class Placement:
 
 
 def build_feeder(
-    net: Net, tree: Tree, active_buses: Collection[int], data: LineData, catalogue: Catalogue
+    net: Net, tree: Tree, active_buses: Collection[int], data: LineData, catalogue: Catalogue, three_wire: bool = False
 ) -> tuple[Feeder, Placement]:
     """The chains of `tree` that lead to a bus with a meter or a consumer. The rest counts by its charging only."""
     active = _active(tree, active_buses)
@@ -94,7 +98,7 @@ def build_feeder(
     ends = [end for run in free for end in run]
     groups = [tree.branches[end].lines for end in ends]
     vn_kv = float(net.bus.vn_kv[tree.root_bus])
-    data = _with_likely_lengths(data, tree, free, vn_kv)
+    data = _with_likely_lengths(data.positive_sequence if three_wire else data, tree, free, vn_kv)
     charging = _charging(tree, live, data)
 
     phased = data.ohm.shape[1] == 4
@@ -118,6 +122,7 @@ def build_feeder(
         source_ohm=source_ohm(net, tree) if phased else np.zeros(2, complex),
         lines=lines,
         library=library,
+        three_wire=three_wire,
     )
     labels = [line for group in groups for line in group]
     position = np.repeat(np.arange(len(groups)), [len(group) for group in groups])

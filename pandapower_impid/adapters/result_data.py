@@ -48,7 +48,7 @@ class ResultData(Tables):
 
     @cached_property
     def buses(self) -> pd.DataFrame:
-        return bus_table(self.net, self.lines, self.draws, 0.0 if self.spans_samples else TAIL)
+        return bus_table(self.net, self.lines, self.draws, 0.0 if self.spans_samples else TAIL, self.three_wire_roots)
 
     @property
     def assumed(self) -> pd.Series:
@@ -103,7 +103,7 @@ class ResultData(Tables):
         # Samples that differ by less than their nets would show are one solution
         as_typed = (draws.types != NO_TYPE) & (draws.length_std == 0)
         ohm = np.where(as_typed[..., None], self.writer.type_ohm(draws.lines, draws.types), draws.ohm)
-        return SolutionNets(self.writer, draws, *self.method._thin(ohm.reshape(len(ohm), -1), n))
+        return SolutionNets(self.writer, draws, *self.method._thin(np.nan_to_num(ohm).reshape(len(ohm), -1), n))
 
     def _observed(self) -> tuple[Ints, Floats, Bools]:
         """The lines that the readings depend on, their fitted impedances, and their mask among the draws."""

@@ -75,7 +75,7 @@ class Study:
         self._consumers = consumer_buses(net)
         self._metered = set(self.readings.buses.tolist())
         self._stations = Substations(net, self.readings, self.trees, assumptions.power_factor)
-        self.findings = [*self.readings.findings, *self._unsupplied(), *self._assumed_zero_sequence()]
+        self.findings = [*self.readings.findings, *self._unsupplied()]
         self.findings += [*self.catalogue.findings, *possible_split_phase(net, self.trees)]
         self._cut: dict[int, Tree] = {}  # by root bus
         for tree in self.trees:
@@ -117,15 +117,16 @@ class Study:
         active = {*metered, *(bus for bus in buses if bus in self._consumers)}
         check_tree(self.net, cut, self.line_data, active)
         part.findings += describe_tree(cut)
-        feeder, part.placement = build_feeder(self.net, cut, active, self.line_data, self.catalogue)
+        table = self._stations.select(tree, metered)
+        feeder, part.placement = build_feeder(self.net, cut, active, self.line_data, self.catalogue, table.three_wire)
         if not feeder.n_lines:
             return
         check_feeder(feeder)
+        part.findings += self._assumed_zero_sequence() if feeder.has_neutral else []
         part.findings += untested_records(feeder, self.line_data)
         unknown = part.placement.line[feeder.lines.unknown_length[part.placement.position]]
         part.findings += describe_lengths(self._drawn.intersection(part.placement.line).tolist(), unknown.tolist())
 
-        table = self._stations.select(tree, metered)
         table, feeds, unused = placed_monitors(table, tree, feeder, part.placement, self._consumers)
         meters, findings = build_meters(
             table,
@@ -135,7 +136,7 @@ class Study:
             feeder.upstream.tolist(),
             self.assumptions.power_factor,
             feeds,
-            self.readings.phased,
+            feeder.n_phases == 3,
         )
         part.findings += [*table.findings, *unused, *findings]
         part.timezone = getattr(table.time, "tz", None)
@@ -165,7 +166,7 @@ class Study:
     def _assumed_zero_sequence(self) -> list[Finding]:
         types = self.catalogue.types
         names = types.index[types.assumed_zero_sequence]
-        if not self.readings.phased or not len(names):
+        if not len(names):
             return []
         r, x = self.assumptions.zero_sequence_ratio
         message = (

@@ -62,7 +62,7 @@ class Substations:
         above = [self._stations[s.label] for s in tree.sources if s.element == "trafo"]
         above = [s for s in above if self._monitored("trafo", s.trafo, [s.hv_bus])]
         further = [bus for s in stations for bus in self._sources(s)] + [s.hv_bus for s in above]
-        table = self._readings.select([*metered, *further])
+        table = self._readings.select([*metered, *further], three_wire=True)
         own = table.columns(np.isin(table.bus, metered)) if further else table
         has_p = ~np.isnan(own.p_mw).all(0)
         # What flows into a transformer is a customer's power to the lines above it

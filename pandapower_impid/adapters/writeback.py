@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from ..core.network.feeder import IN_THE_DROP, NO_TYPE
 from ..findings import ImpidWarning, listing
 from .assumptions import ALPHA_PER_K, alpha, heating
 from .library import IMPEDANCE_COLUMNS, near_identical, with_values_of_types, with_zero_sequence
-from .tables import Net, in_service, numbers, texts
+from .tables import Net, in_service, numbers, table, texts
 
 # What a line gets in place of another cable's values, if nothing tells those of its own type
 UNSTATED = {
@@ -37,9 +38,14 @@ SHORTEST_KM = 1e-5
 SAME_AS_TYPE = 1e-3  # a fitted impedance this close to a type's keeps the type's name
 
 
-def snapshot(net: Net) -> Net:
-    """A copy for a result to keep, with the line columns that a power flow needs but an estimate does not."""
+def snapshot(net: Net, three_wire_buses: Sequence[int] = ()) -> Net:
+    """A copy for a result to keep, with what a power flow needs but an estimate does not."""
     net = copy.deepcopy(net)
+    for name in ("load", "sgen", "asymmetric_load", "asymmetric_sgen") if three_wire_buses else ():
+        if len(elements := table(net, name)):
+            kinds = pd.Series(texts(elements, "type"), elements.index, object)
+            in_star = elements.bus.isin(three_wire_buses) & kinds.isin(("wye", ""))  # a type such as PV stays
+            elements["type"] = kinds.where(kinds != "", None).mask(in_star, "delta")
     for column, default in NEEDED_COLUMNS.items():
         if column not in net.line:
             net.line[column] = default
@@ -50,7 +56,10 @@ def snapshot(net: Net) -> Net:
 
 @dataclass(frozen=True)
 class Writer:
-    """Makes copies of a net in which some lines have other types. Impedances come in at operating temperature."""
+    """Makes copies of a net in which some lines have other types. Impedances come in at operating temperature.
+
+    A zero sequence that is NaN was not estimated, and follows from the type.
+    """
 
     net: Net
     type_names: tuple[str, ...]  # what the numbers in arrays of types stand for
@@ -79,7 +88,7 @@ class Writer:
     def with_impedances(self, lines: Ints, types: Ints, ohm: Floats) -> Net:
         """Each line gets its `ohm` and the other values of its type, but the type's name only if the two agree."""
         net = self.with_types(lines, types, ohm)
-        differs = ~np.isclose(ohm, self.type_ohm(lines, types), rtol=SAME_AS_TYPE, atol=0).all(1)
+        differs = ~(np.isclose(ohm, self.type_ohm(lines, types), rtol=SAME_AS_TYPE, atol=0) | np.isnan(ohm)).all(1)
         self._set_impedances(net, lines[differs], ohm[differs])
         _set(net, lines[differs], "std_type", None)
         return net
@@ -122,8 +131,8 @@ class Writer:
         """The lengths that go with the types that `net` has been given; without a type, with the median one."""
         per_km = net.line.loc[lines, list(self._columns)].to_numpy(float, copy=True)
         per_km[types == NO_TYPE] = self._types[list(self._columns)].median()
-        drop = IN_THE_DROP[: len(self._columns)]
-        return np.maximum(ohm @ drop / ((per_km * self._scale_per_km(lines)) @ drop), SHORTEST_KM)
+        drop = IN_THE_DROP[: len(self._columns)] * ~np.isnan(ohm)
+        return np.maximum(np.nansum(ohm * drop, 1) / (per_km * self._scale_per_km(lines) * drop).sum(1), SHORTEST_KM)
 
     def _copy(self) -> Net:
         """The net without its results, ready for the power flow that the readings call for."""
@@ -178,17 +187,21 @@ class Writer:
         """Where a type states no zero sequence, readings by phase tell more than the assumed ratio."""
         if not self.phased:
             return
-        assumed = self._types.assumed_zero_sequence.to_numpy(bool)[types]
+        assumed = self._types.assumed_zero_sequence.to_numpy(bool)[types] & ~np.isnan(ohm[:, 2])
         factors = ohm[assumed, 2:] / ohm[assumed, :2] / self.zero_sequence_ratio
         for column, factor in zip(IMPEDANCE_COLUMNS[2:], factors.T, strict=True):
             _set(net, lines[assumed], column, numbers(net.line.loc[lines[assumed]], column) * factor)
 
     def _set_impedances(self, net: Net, lines: Ints, ohm: Floats) -> None:
         before = net.line.loc[lines]
-        for column, values in zip(self._columns, (ohm / self._scale(net, lines)).T, strict=True):
-            _set(net, lines, column, values)
-        for column in net.line.columns.intersection(IMPEDANCE_COLUMNS[len(self._columns) :]):
-            _set(net, lines, column, self._in_proportion(before, net, lines, column))
+        fitted = dict(zip(self._columns, (ohm / self._scale(net, lines)).T, strict=True))
+        for column in IMPEDANCE_COLUMNS[:2]:
+            _set(net, lines, column, fitted[column])
+        for column in net.line.columns.intersection(IMPEDANCE_COLUMNS[2:]):
+            values = fitted.get(column, np.nan)
+            _set(
+                net, lines, column, np.where(np.isnan(values), self._in_proportion(before, net, lines, column), values)
+            )
         self._finish_heating(net, lines)
 
     def _fill_blanks(self, net: Net) -> None:

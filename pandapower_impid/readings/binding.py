@@ -14,14 +14,15 @@ from .measurements import Measurements, read_measurements
 from .placement import Place, place
 from .series.tidy import tidy
 from .series.voltage import in_per_unit
+from .series.wiring import as_wired
 from .table import MeterTable, tabulate
-from .tracks import NO_PHASE, PER_UNIT, Source, Track, in_order
+from .tracks import NO_PHASE, PAIRS, PER_UNIT, Source, Track, in_order
 
 
 class Readings:
     """The readings that have a bus in the net. Where any come from Parquet, all are made tidy feeder by feeder.
 
-    `buses` are those with any reading, and `phased` says whether any reading has a phase. `monitors` holds the
+    `buses` are those with any reading, and `phased` says whether any is on a single phase. `monitors` holds the
     bus, table and index of each element into which a flow is read.
     """
 
@@ -40,14 +41,17 @@ class Readings:
                 self._on_disk[int(places[source].source.bus)].add(source)
                 phases |= {*file.phases[source], places[source].phase}
         self.buses = np.array(sorted(self._tracks.keys() | self._on_disk.keys()), np.int64)
-        self.phased = bool(phases - {NO_PHASE})
+        self.phased = bool(phases - {NO_PHASE, *PAIRS})
         sources = {found.source for found in places.values()}
         self.monitors = {(int(s.bus), s.element[0], int(s.element[1])) for s in sources if s.element}
         self._check_usable(read, tracks, found)
         self.findings = tuple(found)
 
-    def select(self, buses: Iterable[int]) -> MeterTable:
-        """The readings at these buses. Those only now read from Parquet may prove unusable, and raise."""
+    def select(self, buses: Iterable[int], three_wire: bool = False) -> MeterTable:
+        """The readings at these buses. They may only now prove unusable, and raise.
+
+        So do those of a grid without neutral, unless the caller can take `three_wire` readings.
+        """
         chosen = sorted(set(map(int, buses)))
         tracks = [track for bus in chosen for track in self._tracks.get(bus, ())]
         found: list[Finding] = []
@@ -55,13 +59,15 @@ class Readings:
             sources = {source for bus in chosen for source in self._on_disk.get(bus, ())}
             tracks += self._placed([track for file in self._files for track in file.tracks(sources, found)])
             tracks = self._prepared(tracks, found)
-        return tabulate(tracks, found, self._vn_kv)
+        return tabulate(as_wired(tracks, self._vn_kv, found, three_wire), found, self._vn_kv)
 
     def fingerprint(self) -> str:
         """A hash of the readings and their buses."""
         content = hashlib.sha256()
         for track in in_order([track for tracks in self._tracks.values() for track in tracks]):
-            content.update(repr((track.source, track.phase, track.clock.kind, sorted(track.values))).encode())
+            content.update(
+                repr((track.source, track.phase, track.clock.kind, track.across, sorted(track.values))).encode()
+            )
             content.update(repr(sorted(track.timing.items())).encode())
             content.update(track.time.tobytes())
             for channel in sorted(track.values):

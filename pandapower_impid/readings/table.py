@@ -11,7 +11,7 @@ import pandas as pd
 from ..findings import Finding
 from . import limits
 from .timing import align
-from .tracks import CURRENT, NO_PHASE, PER_UNIT, Clock, P, Q, Track, about, all_times, in_order
+from .tracks import CURRENT, NO_PHASE, PAIRS, PER_UNIT, Clock, P, Q, Track, about, all_times, in_order
 
 NO_ELEMENT = -1
 
@@ -24,6 +24,7 @@ class MeterTable:
     bus: np.ndarray  # (C,) int64
     meter: tuple[str, ...]  # (C,) empty where readings were given by bus
     phase: np.ndarray  # (C,) int8: 0, 1, 2, or -1 for no phase or the total of all
+    paired: np.ndarray  # (C,) bool: 0, 1 and 2 stand for the pairs ab, bc and ca
     line: np.ndarray  # (C,) int64: the line into which a monitor's power flows, or NO_ELEMENT
     trafo: np.ndarray  # (C,) likewise
     apparent: np.ndarray  # (C,) bool: a monitor reads only a current, and p_mw holds the apparent power
@@ -37,6 +38,10 @@ class MeterTable:
     apart: np.ndarray  # (C,)
     sampled: np.ndarray  # (C,)
     findings: tuple[Finding, ...] = ()  # those that only this selection showed
+
+    @property
+    def three_wire(self) -> bool:
+        return bool((self.paired & (self.phase != NO_PHASE)).any())
 
     @property
     def is_monitor(self) -> np.ndarray:
@@ -68,7 +73,8 @@ _ARRAYS = [field.name for field in fields(MeterTable) if field.name not in ("tim
 
 def tabulate(tracks: list[Track], findings: list[Finding], vn_kv: Mapping[int, float]) -> MeterTable:
     """Line up tidy tracks whose voltages are in per unit of the buses' ratings `vn_kv`."""
-    aligned = align(in_order(tracks))
+    paired = {track.source for track in tracks if track.phase in PAIRS}
+    aligned = align(in_order(t._replace(phase=PAIRS.index(t.phase)) if t.phase in PAIRS else t for t in tracks))
     tracks = aligned.tracks
     time = all_times(tracks)
     limits.FEEDER_CELLS.check(len(time) * len(tracks), "The readings of one feeder")
@@ -102,6 +108,7 @@ def tabulate(tracks: list[Track], findings: list[Finding], vn_kv: Mapping[int, f
         tap_step=np.zeros(len(tracks)),
         own_drop=np.zeros(len(tracks), complex),
         phase=np.array([track.phase for track in tracks], np.int8),
+        paired=np.array([track.source in paired for track in tracks], bool),
         p_mw=p_mw,
         q_mvar=q_mvar,
         vm_pu=vm_pu,

@@ -105,6 +105,7 @@ class Track(NamedTuple):
     timing: Mapping[str, str] = {}
     negative_power_factor: str = ""  # what the user says it means
     dead_l2: bool = False  # the meter always shows 0 V on L2
+    across: str = ""  # `pair` or `neutral`, where the voltage was given in volts and so tells which
 
     def rows(self, which: np.ndarray) -> "Track":
         return self._replace(time=self.time[which], values={key: data[which] for key, data in self.values.items()})

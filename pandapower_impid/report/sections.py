@@ -104,4 +104,5 @@ def _meters_read(data: ResultData) -> pd.DataFrame:
 
 
 def _volts_per_pu(data: ResultData, buses: pd.Series) -> np.ndarray:
-    return data.net.bus.vn_kv[buses].to_numpy(float) * 1e3 / 3**0.5
+    paired = buses.isin(data.meters.bus[data.meters.root_bus.isin(data.three_wire_roots)])
+    return data.net.bus.vn_kv[buses].to_numpy(float) * 1e3 / np.where(paired, 1, 3**0.5)

@@ -48,10 +48,10 @@ class Copies:
         """(C, buses) the place in each copy of some buses of the original."""
         return np.arange(self.count)[:, None] * len(self.buses) + self.buses.get_indexer(buses)
 
-    def add_loads(self, places: Ints, s_mva: Complexes) -> None:
+    def add_loads(self, places: Ints, s_mva: Complexes, connection: str = "wye") -> None:
         """Constant powers (..., 3) by phase at `places` (...). The balanced power flow takes their sum."""
         by_phase = dict(zip(PHASES, s_mva.reshape(-1, 3).T, strict=True))
-        loads = pd.DataFrame({"bus": places.ravel(), "scaling": 1.0, "in_service": True, "type": "wye"})
+        loads = pd.DataFrame({"bus": places.ravel(), "scaling": 1.0, "in_service": True, "type": connection})
         for phase, s in by_phase.items():
             loads[f"p_{phase}_mw"], loads[f"q_{phase}_mvar"] = s.real, s.imag
         own = table(self.net, "asymmetric_load")
@@ -76,6 +76,12 @@ class Copies:
         """(C, buses, 3 or 1) in pu; NaN where a bus is not supplied."""
         found = self.net.res_bus_3ph[[f"vm_{p}_pu" for p in PHASES]] if three_phase else self.net.res_bus[["vm_pu"]]
         return found.where(found > 0).to_numpy(float).reshape(self.count, len(self.buses), -1)
+
+    def between_phases(self) -> Floats:
+        """(C, buses, 3) the voltages ab, bc and ca, in pu of `vn_kv`."""
+        degrees = self.net.res_bus_3ph[[f"va_{p}_degree" for p in PHASES]].to_numpy(float)
+        phasors = self.voltages(True) * np.exp(1j * np.radians(degrees)).reshape(self.count, -1, 3)
+        return np.abs(phasors - np.roll(phasors, -1, 2)) / 3**0.5
 
     def results(self, element: str, column: str, three_phase: bool) -> Floats:
         """(C, rows) a column of an element's results."""

@@ -14,6 +14,7 @@ from ..core.arrays import Bools, Complexes, Floats, Ints
 from ..core.measurement.meters import NO_PHASE, Meters
 from ..core.measurement.model import Model
 from ..core.measurement.observations import Observations
+from ..core.network.feeder import Feeder
 from ..core.network.powerflow import Circuit
 from .flows import Copies, batches
 
@@ -26,7 +27,7 @@ SOURCE_PU = 1e-7j  # behind each root, per MVA: so small that the feeder's own c
 class Replay:
     """T snapshots, from light to heavy load. M sensors beyond the root, J loads, and P phases."""
 
-    root_bus: int
+    feeder: Feeder
     buses: list[int]
     meters: Meters
     sensors: Ints  # (M,) columns of `meters`
@@ -60,7 +61,7 @@ class Replay:
         buses = [bus for node in tree.buses for bus in node]
         on_phases = model.loads.share[draws] * np.ones(3) * model.feeder.n_phases / 3
         loads = meters.bus[model.load_columns[draws]], s_mva[rows][:, draws, None] * on_phases
-        return cls(tree.root_bus, buses, meters, sensors, share[sensors], vm_pu[rows], *loads, root_pu[rows])
+        return cls(model.feeder, buses, meters, sensors, share[sensors], vm_pu[rows], *loads, root_pu[rows])
 
     @property
     def root_measured(self) -> bool:
@@ -68,7 +69,7 @@ class Replay:
 
     def errors(self, net: Net) -> Floats:
         """(T, M) predicted less measured voltage; NaN without a reading or a solution."""
-        feeder = _cut_out(net, self.buses, self.root_bus)
+        feeder = _cut_out(net, self.buses, self.feeder.root_bus)
         unknown = np.isnan(self.root_pu)
         level = np.where(unknown, np.nanmax(self.vm_pu, axis=1, keepdims=True).clip(0.9, 1.1), self.root_pu)
         errors = self._predict(feeder, level) - self.vm_pu
@@ -100,15 +101,17 @@ class Replay:
         return vm_pu
 
     def _solve(self, feeder: Net, level: Floats, s_mva: Complexes) -> Floats | None:
-        three_phase = level.shape[1] == 3
+        three_phase, three_wire = level.shape[1] == 3, self.feeder.three_wire
         copies = Copies.of(feeder, len(level))
-        copies.net.ext_grid["vm_pu"] = level.mean(1)
-        copies.add_loads(copies.at(self.load_buses), s_mva)
+        at_root = _star_voltages(level) if three_wire else level * TURN
+        copies.net.ext_grid["vm_pu"] = np.abs((at_root / TURN).mean(1))
+        copies.add_loads(copies.at(self.load_buses), s_mva, "delta" if three_wire else "wye")
         if three_phase:
-            copies.add_loads(copies.at(np.array([self.root_bus])), _unbalancing_power(level))
+            copies.add_loads(copies.at(np.array([self.feeder.root_bus])), _unbalancing_power(at_root))
         if not copies.solve(three_phase, init="flat"):
             return None
-        at_sensors = copies.voltages(three_phase)[:, feeder.bus.index.get_indexer(self.meters.bus[self.sensors])]
+        vm_pu = copies.between_phases() if three_wire else copies.voltages(three_phase)
+        at_sensors = vm_pu[:, feeder.bus.index.get_indexer(self.meters.bus[self.sensors])]
         return (at_sensors * self.share).sum(2)
 
 
@@ -136,13 +139,21 @@ def _choose(usable: Bools, gaps: Ints, load: Floats, most: int) -> Ints:
     return rows[np.unique(np.linspace(len(rows) - 1, 0, most).round().astype(int))]
 
 
-def _unbalancing_power(level: Floats) -> Complexes:
-    """(T, 3) a load at the root that gives its phases the voltages `level`.
+def _star_voltages(level: Floats) -> Complexes:
+    """(T, 3) the phasors from the centre of the triangle whose sides ab, bc and ca have the lengths `level`."""
+    ab, bc, ca = level.T
+    u_bc = bc * np.exp(-1j * np.arccos(((ca**2 - ab**2 - bc**2) / (2 * ab * bc)).clip(-1, 1)))
+    sides = np.column_stack([ab, u_bc, -ab - u_bc])
+    return (sides - np.roll(sides, 1, 1)) / 3**0.5
+
+
+def _unbalancing_power(phasors: Complexes) -> Complexes:
+    """(T, 3) a load at the root that gives its phases these voltages.
 
     An ext_grid holds only the positive sequence. The other two arise from current through its impedance.
     """
-    current = (level.mean(1, keepdims=True) - level) * TURN / SOURCE_PU
-    return level * TURN * current.conj() / 3
+    current = ((phasors / TURN).mean(1, keepdims=True) * TURN - phasors) / SOURCE_PU
+    return phasors * current.conj() / 3
 
 
 @cache

@@ -26,7 +26,6 @@ from .replay import Replay
 
 SPIKE_PU = 0.01  # a spike stands out from its meter's other errors by at least this, and by SPIKE_SIGMAS
 SPIKE_SIGMAS = 6.0
-PHASE_NAMES = np.array(["a", "b", "c", ""], object)
 REPAIRED = {"power_sign", "reactive_sign", "time_shift", "bad_meter", "swapped_meters", "wrong_bus", "wrong_tap"}
 RELEVANT = {
     "unmetered_load",
@@ -86,7 +85,7 @@ def _replays(data: ResultData, study: Study, max_snapshots: int, findings: list[
             findings.append(Finding("meshed", "warning", message, buses=(tree.root_bus,)))
             continue
         feeder = part.model.feeder
-        meters = _with_assumed_q(_with_corrected_phases(part.model.meters, data.meters), data.findings)
+        meters = _with_assumed_q(_with_corrected_phases(part.model, data.meters), data.findings)
         fitted = data.lines.reindex(feeder.lines.label, columns=OHM_COLUMNS[: feeder.n_parts]).to_numpy(float)
         if replay := Replay.of(tree, Model(feeder, meters), np.nan_to_num(fitted), max_snapshots):
             yield replay
@@ -96,11 +95,13 @@ def _fed_twice(tree: Tree) -> bool:
     return any(source.bus not in tree.buses[0] for source in tree.sources)
 
 
-def _with_corrected_phases(meters: Meters, fitted: pd.DataFrame) -> Meters:
+def _with_corrected_phases(model: Model, fitted: pd.DataFrame) -> Meters:
     """A meter that still bears the label that the fit corrected gets the same correction."""
+    meters, names = model.meters, model.feeder.phase_names
     if "recorded_phase" not in fitted:
         return meters
-    number = {name: NO_PHASE if not name else at for at, name in enumerate(PHASE_NAMES)}
+    number = {name: NO_PHASE if not name else at for at, name in enumerate(names)}
+    fitted = fitted[fitted.phase.isin(names) & fitted.recorded_phase.isin(names)]
     used = {(m.bus, m.meter, number[m.recorded_phase]): number[m.phase] for m in fitted.itertuples()}
     keys = zip(meters.bus, meters.name, meters.phase, strict=True)
     return replace(meters, phase=np.array([used.get(key, key[2]) for key in keys]))
@@ -143,7 +144,7 @@ def _summary(replay: Replay, by_net: dict[str, Floats]) -> pd.DataFrame:
 
     meters, sensors, nets = replay.meters, replay.sensors, len(by_net)
     of_sensor = {"bus": meters.bus[sensors], "meter": meters.name[sensors].astype(object)}
-    of_sensor["phase"] = PHASE_NAMES[meters.phase[sensors]]
+    of_sensor["phase"] = np.array(replay.feeder.phase_names, object)[meters.phase[sensors]]
     figures = {
         "rmse_pu": np.sqrt((errors**2).mean(1)),
         "bias_pu": errors.mean(1),
@@ -160,7 +161,7 @@ def _summary(replay: Replay, by_net: dict[str, Floats]) -> pd.DataFrame:
             "spikes": np.tile(spike.sum(0), nets),
         }
     )
-    return table.assign(root_bus=replay.root_bus, root_measured=replay.root_measured)
+    return table.assign(root_bus=replay.feeder.root_bus, root_measured=replay.root_measured)
 
 
 def _unrepaired(data: ResultData) -> list[Finding]:

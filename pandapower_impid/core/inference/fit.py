@@ -106,7 +106,7 @@ class Fit:
         return {
             "snapshots": int(self.kept.sum()),
             "voltage_std": self.voltage_std,
-            "voltage_step_v": float(np.median(self.readings.step_pu)) * self.model.feeder.vn_kv * 1e3 / 3**0.5,
+            "voltage_step_v": float(np.median(self.readings.step_pu)) * self.model.feeder.meter_volts,
             "gain_std": self.step.spreads.get("gain", self.known.gain or 0.0),
             "power_std": self.noise.active,
             "power_gain_std": self.step.spreads.get("power_gain", np.nan),

@@ -126,7 +126,7 @@ class Prediction:
         self._model, self._level, self._tolerance = model, point.level_pu, tolerance
         self.circuit, self.neutral = point.circuit(model), None
         self.rise = drop_rise(model, point.drop_error)  # by transformers and by the earthing, per MW and Mvar
-        if model.feeder.n_phases == 3:
+        if model.feeder.has_neutral:
             electrodes = np.unique(model.loads.node)
             self.neutral = Neutral.of(model.feeder, self.circuit.chain_ohm, electrodes, float(point.earthing[0]))
             self.rise += earthing_rise(model, self.neutral.relief)

@@ -86,6 +86,17 @@ def _turn_root(source: Complexes, level: Floats, i: Floats, v: Floats) -> None:
 
 
 @_inner
+def _close_triangle(level: Floats, v: Floats) -> None:
+    """Voltages between three wires add up to zero, so their magnitudes at the root fix their angles."""
+    for t in range(v.shape[3]):
+        ab, bc, ca = level[0, 0, t], level[0, 1, t], level[0, 2, t]
+        re = (ca * ca - ab * ab - bc * bc) / (2 * ab)
+        im = np.sqrt(max(bc * bc - re * re, 0.0))
+        v[0, 1, 0, t], v[0, 1, 1, t] = re, -im
+        v[0, 2, 0, t], v[0, 2, 1, t] = -ab - re, im
+
+
+@_inner
 def _forward(
     upstream: Ints, z: Complexes, slot: Ints, level: Floats, i: Floats, v: Floats, common: Floats, change: Floats
 ) -> None:
@@ -146,6 +157,7 @@ def sweep(
     z: Complexes,
     y: Complexes,
     source: Complexes,
+    three_wire: bool,
     slot: Ints,
     load_node: Ints,
     load_share: Floats,
@@ -187,12 +199,14 @@ def sweep(
                 for t in range(width):
                     v[node, phase, 0, t] = level[0, phase, t] * TURN[phase].real
                     v[node, phase, 1, t] = level[0, phase, t] * TURN[phase].imag
+        if three_wire:
+            _close_triangle(level, v)
 
         for _ in range(MAX_ITERATIONS):
             _backward(upstream, y, s, v, i, common)
             if len(loops):
                 _close_rings(loops, gains, i, common, around)
-            if phases == 3:
+            if phases == 3 and not three_wire:
                 _turn_root(source, level, i, v)
             _forward(upstream, z, slot, level, i, v, common, change)
             if _settled(change, tolerance):

@@ -116,10 +116,11 @@ def impedances(readings: Observations, circuit: Circuit, neutral: Neutral | None
     for phase in range(feeder.n_phases):
         seen, current = (ends.share[:, [phase]] * ends.by_sequence[0] for ends in (sensors, loads))
         wire(current, charging, seen, {0: 1.0})
-    if neutral is not None:
-        # The neutral's impedance is (z0 - z1) / 3, and on a ring each of the two has a current of its own
-        factors = [{0: -1 / 3, 2: 1 / 3}] if len(neutral.current) == 1 else [{0: -1 / 3}, {2: 1 / 3}]
-        for shares, ohm in zip(neutral.current, factors, strict=True):
+    if feeder.n_phases == 3:
+        # The neutral's impedance is (z0 - z1) / 3. On a ring each of the two has its own current; three wires lack z0
+        currents = model.distribution if neutral is None else neutral.current
+        factors = [{0: -1 / 3, 2: 1 / 3}] if feeder.has_neutral and len(currents) == 1 else [{0: -1 / 3}, {2: 1 / 3}]
+        for shares, ohm in zip(currents, factors, strict=False):
             seen = sensors.unbalance.conj()[:, None] * (shares[sensors.node] - shares[feeder.anchor[sensors.node]])
             wire(loads.unbalance[:, None] * shares[loads.node], np.zeros(feeder.n_chains), seen, ohm)
     term, parameter, factor = map(np.concatenate, zip(*entries, strict=True))

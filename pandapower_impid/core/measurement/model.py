@@ -186,7 +186,8 @@ class Model:
         shared = _product(sensors.path, z[:, 0], loads.by_sequence[0])
         ohm = sensors.share @ loads.share.T * shared
         if self.feeder.n_phases == 3:
-            ohm += self.through_neutral((_product(sensors.path, z[:, 1], loads.by_sequence[-1]) - shared) / 3)
+            zero = _product(sensors.path, z[:, 1], loads.by_sequence[-1]) if self.feeder.has_neutral else 0
+            ohm += self.through_neutral((zero - shared) / 3)
         return self.per_power(ohm)
 
     def through_neutral(self, ohm: Complexes) -> Complexes:

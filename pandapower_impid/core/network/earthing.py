@@ -40,5 +40,6 @@ class Neutral:
 
 
 def neutral_ohm(chain_ohm: Floats) -> Complexes:
-    """(n,) from (n, 4) sequence impedances: z0 = z1 + 3 zn."""
-    return (chain_ohm[:, 2:] - chain_ohm[:, :2]) @ np.array([1, 1j]) / 3
+    """(n,) from (n, D) sequence impedances: z0 = z1 + 3 zn. The pairs of three wires have z0 = 0."""
+    zero = chain_ohm[:, 2:] if chain_ohm.shape[1] == 4 else 0
+    return (zero - chain_ohm[:, :2]) @ np.array([1, 1j]) / 3

@@ -10,6 +10,8 @@ from ..arrays import Bools, Complexes, Floats, Ints
 NO_TYPE = -1
 """In an array of types: no record, or a cable outside the library."""
 
+PAIR_NAMES = ("ab", "bc", "ca")
+
 IN_THE_DROP = np.array([2, 0.6, 1, 0.3])
 """The weights of r, x, r0 and x0 in a household's voltage drop: r + x tan phi, of the loop if there are phases."""
 
@@ -59,6 +61,9 @@ class Feeder:
     A chain is a run of lines that carry the same flow, so the readings see only their sum. A chain without lines
     is a branch that is not identified: a switch with an impedance, or a part of a loop that is skipped. A ring that is
     estimated is cut open: its closing chain ends at a leaf, which is tied to the node that it really is.
+
+    On three wires, customers lie between two conductors. Currents in the pairs ab, bc and ca lower the voltage of ab by
+    3 z1 (i_ab - i_0), where i_0 is their mean. In per unit, the pairs are thus the phases of lines with z0 = 0.
     """
 
     root_bus: int
@@ -72,6 +77,7 @@ class Feeder:
     source_ohm: Complexes  # (2,) negative- and zero-sequence impedance behind the root
     lines: Lines
     library: Library
+    three_wire: bool = False  # no neutral: the phases are the three pairs, and D is 2
 
     @property
     def n_chains(self) -> int:
@@ -88,7 +94,22 @@ class Feeder:
 
     @property
     def n_phases(self) -> int:
-        return 1 if self.n_parts == 2 else 3
+        return 3 if self.three_wire or self.has_neutral else 1
+
+    @property
+    def has_neutral(self) -> bool:
+        """Whether impedances have a zero sequence."""
+        return self.n_parts == 4
+
+    @property
+    def phase_names(self) -> tuple[str, ...]:
+        """By number; the last is that of all phases together."""
+        return (*PAIR_NAMES, "") if self.three_wire else ("a", "b", "c", "")
+
+    @property
+    def meter_volts(self) -> float:
+        """What 1 pu is at a customer's terminals."""
+        return self.vn_kv * 1e3 / (1 if self.three_wire else 3**0.5)
 
     @cached_property
     def chain(self) -> Ints:

@@ -89,7 +89,10 @@ def solve(
     if len(loops):
         ring_ohm = circuit.chain_ohm if circuit.ring_ohm is None else circuit.ring_ohm
         loops[:, 1:], gains[:, 1:] = feeder.loops, loop_gains(feeder, ring_ohm).transpose(1, 2, 0)
-    grid = (feeder.upstream, loops, gains, z, circuit.node_siemens * base_ohm, source, slot, loads.node, loads.share)
+    y = circuit.node_siemens * base_ohm
+    if feeder.three_wire:  # what circles in the three pairs passes through no line
+        gains, z, y = (np.concatenate([values, np.zeros_like(values)], -1) for values in (gains, z, y))
+    grid = (feeder.upstream, loops, gains, z, y, source, feeder.three_wire, slot, loads.node, loads.share)
     s_mva, level_pu = np.ascontiguousarray(s_mva, complex), np.ascontiguousarray(level_pu, float)
     out = Solution(
         np.empty((count, phases, feeder.n_chains + 1)),

@@ -44,7 +44,7 @@ def survey(body: Body, options: "Polytope") -> Survey:
     unsettled, at_best = (rivals(feeder, body.centre, s).sum(1) > 1 for s in (spread, exact))
     plausible = plausible_types(feeder, linear.ohm, spread, FOREIGN) | feeder.lines.pinned[:, None]
     offered = choices(feeder) & plausible.any(1, keepdims=True)
-    if feeder.n_phases == 3:
+    if feeder.has_neutral:
         # Distances would be ruled by zero-sequence values that the readings often do not show
         offered &= plausible @ (feeder.library.family[:, None] == feeder.library.family)
     cut = model.seen[feeder.chain] & ~pilot.drops.crossed[feeder.chain]

@@ -32,7 +32,7 @@ def zeros_as_missing(model: Model, regress: Callable[[Model], Fit]) -> tuple[Mod
 def coarse_voltages(residuals: Residuals) -> list[Verdict]:
     """Rounding averages out only over many readings, and only if the voltages wander across its steps."""
     fit, model, step = residuals.fit, residuals.model, residuals.step
-    volts = step * model.feeder.vn_kv * 1e3 / 3**0.5
+    volts = step * model.feeder.meter_volts
     if volts < COARSE_VOLTS * model.feeder.vn_kv / 0.4 or len(fit.kept) < LEAST_SNAPSHOTS:
         return []
     if not fit.readings.step_pu.any() and not _whole_volts(model):

@@ -267,4 +267,4 @@ def _named(meters: Meters, columns: list[int]) -> str:
 
 
 def _phase(model: Model, phase: int) -> str:
-    return "abc"[phase]
+    return model.feeder.phase_names[phase]

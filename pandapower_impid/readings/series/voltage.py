@@ -8,7 +8,6 @@ import numpy as np
 from ...findings import Finding
 from ..tracks import PAIRS, PER_UNIT, VOLTS, Track, about, by_meter
 from .three_wire import against_l2
-from .unfitted import for_the_fit
 
 _PLAUSIBLE_PU = (0.65, 1.35)  # phase-to-neutral volts divided by the line-to-line rating fall below it
 _POSSIBLE_PU = (0.5, 1.5)  # beyond it lie error codes such as 6553.5 V, and what is induced on a dead phase
@@ -31,7 +30,7 @@ def in_per_unit(tracks: list[Track], vn_kv: Mapping[int, float], findings: list[
             "error codes, give all voltages in one unit.",
         }[problem]
         findings.append(about("voltage_unit", "warning", message, (track.source for track, _ in cases)))
-    return for_the_fit([track for track in converted if track.values], findings)
+    return [track for track in converted if track.values]
 
 
 def _rewired(tracks: list[Track], vn_kv: Mapping[int, float], findings: list[Finding]) -> list[Track]:
@@ -67,7 +66,7 @@ def _converted(track: Track, rated: float, doubts: dict[str, list[tuple[Track, f
                 doubts["volts" if base else "unfit"].append((track, level))
             if base is None:
                 continue
-            voltage = voltage / base
+            voltage, track = voltage / base, track._replace(across="pair" if base == rated else "neutral")
         impossible = (voltage < _POSSIBLE_PU[0]) | (voltage > _POSSIBLE_PU[1])
         if impossible.any():
             doubts["impossible"].append((track, track.values[channel][impossible.argmax()]))

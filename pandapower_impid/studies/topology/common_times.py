@@ -27,7 +27,7 @@ class CommonTimes(Readings):
     def _whole(self) -> MeterTable:
         return self._readings.select(self.buses)
 
-    def select(self, buses: Iterable[int]) -> MeterTable:
+    def select(self, buses: Iterable[int], three_wire: bool = False) -> MeterTable:
         whole = self._whole
         columns = np.flatnonzero(np.isin(whole.bus, list(buses)))
         rows = np.flatnonzero(~(np.isnan(whole.p_mw[:, columns]) & np.isnan(whole.vm_pu[:, columns])).all(1))
