@@ -1,4 +1,4 @@
-"""LinDistFlow as linear equations in the chain impedances: the rows of the paper's M, formed only on demand.
+"""LinDistFlow as linear equations in the chain impedances: the rows of the paper's M, formed only on demand (22).
 
 A row compares two readings of one snapshot and phase, so no voltage level enters it:
 

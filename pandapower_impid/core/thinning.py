@@ -1,4 +1,4 @@
-"""A few samples that stand for all of them: the paper's facility location, on true distances."""
+"""A few samples that stand for all of them: the paper's facility location (26), on true distances."""
 
 import numpy as np
 from scipy.spatial.distance import cdist

@@ -1,6 +1,6 @@
 """The one Gaussian solver: a quadratic log likelihood times a normal prior, and its integral.
 
-Numbers in brackets are equations of docs/model.md.
+Here and throughout the core, numbers in brackets are equations of docs/model.md.
 """
 
 from dataclasses import dataclass, replace

@@ -25,8 +25,8 @@ EARTHING = Gaussian(np.array([0.02]), np.array([0.05]))  # siemens a customer: n
 GAIN_SPREADS = (5e-4, 5e-3)  # of voltage channels: accuracy classes 0.15 to 1.5, taken as three standard deviations
 DAILY_SPREADS = (2e-3, 5e-2)  # of `DAILY_MW`: from one lamp in a long street to one at every house
 COMMON_POWER_GAIN = 3e-3  # meters of one make err alike, and mean powers understate mean losses by about as much
-POWER_GAIN_SPREADS = (1.5e-3, 7e-3)  # likewise, classes 0.5 to 2
-USUAL_POWER_GAIN = 5e-3
+POWER_GAIN_SPREADS = (3e-3, 7e-3)  # likewise, the classes 1 and 2 of household meters
+USUAL_POWER_GAIN = sum(POWER_GAIN_SPREADS) / 2
 
 
 @dataclass(frozen=True)
@@ -153,10 +153,17 @@ def power_gains(readings: Observations, errors: NoiseModel, noise: Noise) -> Blo
     loading = sparse.csr_array(np.eye(len(read))[powers // 2])
     jacobian = _on_features(readings, powers, -errors.sensitivity[powers].T, loading)
     # What the timing leaves uncertain in one meter's gain is as uncertain in all together
-    common = float(np.hypot(np.average(std, weights=readings.rms[::2] ** 2 + 1e-300), COMMON_POWER_GAIN))
+    common = float(np.hypot(np.average(std, weights=readings.rms[::2] ** 2 + 1e-300), _common_gain(model)))
     if not read[: model.meters.loaded.sum()].all():  # a likeness to an unmetered neighbour would pass for a gain
         return Block("power_gain", jacobian, Gaussian(mean, np.hypot(std, USUAL_POWER_GAIN)), None, common)
     return Block("power_gain", jacobian, Gaussian(mean, std), POWER_GAIN_SPREADS, common)
+
+
+def _common_gain(model: Model) -> float:
+    """The longer an interval, the more of the powers' variance its mean hides, and so of the losses."""
+    time = model.meters.time
+    quarters = np.median(np.diff(time)) / np.timedelta64(15, "m") if time.dtype.kind == "M" and len(time) > 1 else 1
+    return COMMON_POWER_GAIN * float(np.clip(quarters, 1, 4)) ** 0.5
 
 
 def load_factors(readings: Observations, sensitivity: Floats) -> Block:

@@ -1,4 +1,4 @@
-"""How current divides on closed rings, by mesh analysis in each sequence.
+"""How current divides on closed rings, by mesh analysis in each sequence (3).
 
 A ring is cut open at one node, which makes the feeder a tree. A loop current through the cut then makes the drops
 around the ring add up to zero. R is the number of rings, and C is `Feeder.loops`.

@@ -1,4 +1,4 @@
-"""The library's bounds on each line: a box, cut by two slanted lines in the r-x plane (the paper's section V-A)."""
+"""The library's bounds on each line: a box, cut by two slanted lines in the r-x plane (24)."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING

@@ -1,4 +1,4 @@
-"""Draw samples to the nearest types, under a penalty for leaving the polytope (the paper's section VI)."""
+"""Draw samples to the nearest types, under a penalty for leaving the polytope (25), as in the paper's section VI."""
 
 from dataclasses import dataclass, fields
 from typing import Any

@@ -1,4 +1,4 @@
-"""The bounded polytope, and its two linear programs: the minimax fit and the Chebyshev centre.
+"""The bounded polytope, and its two linear programs: the minimax fit (23) and the Chebyshev centre.
 
 Of a long series, only the rows of M that some solution was seen to violate are ever formed.
 """

@@ -31,7 +31,10 @@ def assumed_noise(fit: Fit, stated: float | None) -> list[Finding]:
 
 
 def unaligned_readings(fit: Fit) -> list[Finding]:
-    if fit.model.meters.mismatch.any() or (noise := Residuals(fit).power_noise) < MOST_METER_POWER_NOISE:
+    meters = fit.model.meters
+    # Unmetered neighbours look much like noise in the metered powers
+    explained = meters.mismatch.any() or fit.readings.unread[: 2 * meters.loaded.sum()].any()
+    if explained or (noise := Residuals(fit).power_noise) < MOST_METER_POWER_NOISE:
         return []
     root = fit.model.feeder.root_bus
     message = (

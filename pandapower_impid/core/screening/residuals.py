@@ -81,6 +81,8 @@ class Residuals:
         effect = unit * np.tile([fit.noise.active, fit.noise.reactive], len(unit) // 2)[:, None]
         if len(self.rows) * ((effect @ fit.precision @ effect.T) ** 2).sum() < thresholds.ACCUSATION**2:
             return 0.0
+        if (self.model.less_levels(effect.T) ** 2).sum(1).mean() < (self.step / 2) ** 2:  # neighbours round alike
+            return 0.0
         return float(np.linalg.norm(effect) / np.linalg.norm(unit[::2]) - 2 * self.power_error[::2].max())
 
     @cached_property

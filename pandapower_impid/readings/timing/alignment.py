@@ -57,8 +57,10 @@ def align(tracks: list[Track]) -> Aligned:
         if not any(each is other for other in coarse):
             values[each.column][each.channel] = each.means(windows)
         if each.channel == P:
-            apart[each.column] = own_clocks and _aliased(each, values[each.column][P], windows)
+            aliased = 0.0 if exact else _aliased(each, values[each.column][P], windows)
+            apart[each.column] = own_clocks * aliased
             sampled[each.column] = _sampled(each, series, dilution.get((each.column, P), 0), exact)
+            mismatch[each.column] = max(mismatch[each.column], aliased * _left(sampled[each.column], own_clocks))
     findings = wording.resampled(series, windows, exact, dilution, coarse, rare, MOST_DILUTION)
     aligned = [track._replace(time=time).holding(own) for track, own in zip(tracks, values, strict=True)]
     return Aligned(aligned, mismatch, apart, sampled, findings)
@@ -168,6 +170,11 @@ def _sampled(power: Series, series: list[Series], dilution: float, exact: bool) 
     if power.kind == SPOT and (voltage.kind != SPOT or voltage.interval < power.interval):
         return 1.0
     return 0.0
+
+
+def _left(sampled: float, own_clocks: bool) -> float:
+    """The part of `_aliased` that the fit's corrections may miss; from simulations of small feeders."""
+    return 0.2 if sampled else 0.1 * own_clocks
 
 
 def _own_clocks(series: list[Series]) -> bool:
