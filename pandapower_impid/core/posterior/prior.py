@@ -22,6 +22,7 @@ FOREIGN_ODDS = (0.2, 4.0)  # lines' worth outside the library, and in it: mostly
 PLAIN_FOREIGN = 0.01  # their share while nothing is learned
 FOREIGN_TYPES = 3
 FOREIGN_SPREAD = 0.5  # relative standard deviation of each pseudo-type
+SEQUENCES_ALIKE = 0.8  # their correlation between positive and zero sequence: a thin cable has a thin neutral too
 TOTAL_CONCENTRATION = 8.0  # lines' worth of belief in the expected shares
 TAPER = 1.3  # log odds by which a service favours a thin cable over a middling one, and a main a thick one
 MAKE_TOLERANCE = 0.2  # each of r and x is off on its own by this part of length_std
@@ -99,6 +100,9 @@ def make_prior(model: Model, use_records: bool) -> Prior:
     along = np.where(lines.unknown_length[:, None, None], COMPONENT_STD, std) * mean
     covariance = along[..., None] * along[..., None, :] + own[..., None] * np.eye(feeder.n_parts)
     exact_length, types = lines.length_std < 1e-3, len(feeder.library.names)
+    if feeder.n_parts == 4:
+        foreign = FOREIGN_SPREAD * mean[:, types:]
+        covariance[:, types:] += SEQUENCES_ALIKE * foreign[..., None] * foreign[..., None, :] * np.roll(np.eye(4), 2, 0)
     return Prior(mean, covariance, allowed, exact_length, size_spread, log_member, structure, types)
 
 

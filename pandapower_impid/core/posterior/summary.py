@@ -54,7 +54,7 @@ def summarise(
     # A chain's mean predicts voltages best. Its lines share it as they most likely do, not as they do on average.
     least = LEAST_OHM * feeder.type_ohm.min(1) / feeder.lines.leeway[:, None]
     total, middle = feeder.chain_ohm(ohm.mean(0)), np.maximum(middle, least)
-    mean = np.maximum(middle * total[feeder.chain] / feeder.chain_ohm(middle)[feeder.chain], least)
+    mean = _at_least(middle * total[feeder.chain] / feeder.chain_ohm(middle)[feeder.chain], least)
     low, high = np.minimum(low, mean), np.maximum(high, mean)  # a rare but distant type can pull the mean outside
 
     def public(types: Ints) -> Ints:
@@ -64,6 +64,13 @@ def summarise(
     twins = _twins(feeder)[best] & (best != NO_TYPE)[:, None] & feeder.lines.allowed
     best = np.where(twins.any(1), np.where(twins, probability, -1).argmax(1), best)
     return Estimate(public(types[keep]), ohm[keep], probability, best, mean, low, high)
+
+
+def _at_least(ohm: Floats, least: Floats) -> Floats:
+    """(L, D) What one sequence is raised by comes off the other, since readings often fix only the loop 2 z1 + z0."""
+    if ohm.shape[1] == 4:
+        ohm = ohm - np.roll((least - ohm).clip(0), 2, 1) * [0.5, 0.5, 2, 2]
+    return np.maximum(ohm, least)
 
 
 def _positive(ohm: Floats) -> Bools:
