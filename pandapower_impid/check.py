@@ -11,9 +11,21 @@ from .adapters.assumptions import Assumptions
 from .adapters.library import LibraryOption
 from .adapters.study import Part, Study
 from .adapters.tables import Net
-from .core.identifiability import REMEDIES, identifiability
+from .core.identifiability import NO_VOLTAGE_BEYOND, REMEDIES, UNMETERED_LOAD, identifiability
+from .core.inference.linearisation import first_point
 from .core.kernels.threads import threads
+from .core.measurement.balances import balances
+from .core.measurement.observations import Observations
 from .findings import Finding, listing
+
+WITH_FEW_METERS = {
+    UNMETERED_LOAD: (
+        "A power that is not read flows through or past them. The estimate infers it from the metered neighbours and "
+        "from any monitor, and gives these lines wider ranges. planning.worth_metering says where a meter helps most."
+    ),
+    NO_VOLTAGE_BEYOND: "They get only what the library and the lines around suggest. Add a voltage reading beyond.",
+}
+METER_COLUMNS = ["root_bus", "bus", "meter", "role", "power", "voltage"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,18 +35,31 @@ class Identifiability:
     Attributes:
         lines: Indexed like `net.line`. `determined`; else the `reason`. `chain` is the first line of the run that
             carries the same flow, and `sum_determined` says whether the readings determine that run's sum.
+        meters: A row for each customer, monitor and other voltage meter that an estimate would take: `root_bus`, `bus`,
+            `meter`, `role`, which of its `power` is used, if any, and whether its `voltage` is.
         findings: What was noticed in the net and the readings, errors first, and a remedy for each reason.
     """
 
     lines: pd.DataFrame
     findings: tuple[Finding, ...]
+    meters: pd.DataFrame
 
     def __repr__(self) -> str:
         reasons = Counter(self.lines.reason[~self.lines.determined]).most_common()
         codes = dict.fromkeys(f"{finding.code} ({finding.severity})" for finding in self.findings)
         head = f"The readings determine {self.lines.determined.sum()} of {len(self.lines)} lines without a library"
         rows = [f"  {reason}: {count}" for reason, count in reasons]
-        return "\n".join([head, *rows, f"  findings: {', '.join(codes) or 'none'}"])
+        return "\n".join([head, *rows, *self._coverage(), f"  findings: {', '.join(codes) or 'none'}"])
+
+    def _coverage(self) -> list[str]:
+        customers, monitors = (self.meters[self.meters.role == role] for role in ("customer", "monitor"))
+        lacking, rows = customers.bus[customers.power == ""], []
+        if len(lacking):
+            rows.append(f"  no power readings: {len(lacking)} of {len(customers)} customers, {listing('bus', lacking)}")
+        for power, own in monitors.groupby("power"):
+            rows.append(f"  flows used ({power}): " if power else "  flows not used: ")
+            rows[-1] += listing("monitor", own.meter + " at bus " + own.bus.astype(str))
+        return rows
 
 
 def check_identifiability(
@@ -49,11 +74,15 @@ def check_identifiability(
     """
     study = Study(net, meas, Assumptions(library, power_factor=power_factor))
     reason, findings, tables = study.outside_trees().reason, list(study.findings), []
+    meters: list[pd.DataFrame] = []
     for part in study.parts():
         findings += part.findings
         reason.loc[list(part.left_out)] = [why for _, why in part.left_out.values()]
         if part.model is not None:
             tables.append(_lines(part))
+            readings = Observations.of(part.model)
+            meters.append(_meters(readings))
+            findings += _of_monitors(readings)
     found = pd.concat(tables) if tables else pd.DataFrame(columns=["reason", "chain", "sum_determined"])
     reason.loc[found.index] = found.reason
     lines = pd.DataFrame(
@@ -66,7 +95,8 @@ def check_identifiability(
     )
     findings += _remedies(found.reason)
     ranked = sorted(dict.fromkeys(findings), key=lambda finding: ("error", "warning", "info").index(finding.severity))
-    return Identifiability(lines, tuple(ranked))
+    used = pd.concat(meters, ignore_index=True) if meters else pd.DataFrame(columns=METER_COLUMNS)
+    return Identifiability(lines, tuple(ranked), used)
 
 
 def _lines(part: Part) -> pd.DataFrame:
@@ -81,9 +111,34 @@ def _lines(part: Part) -> pd.DataFrame:
     return pd.DataFrame(columns, part.placement.line)
 
 
+def _meters(readings: Observations) -> pd.DataFrame:
+    """The phases of one device share a row."""
+    model, meters = readings.model, readings.model.meters
+    columns = np.arange(len(meters.bus))
+    has_p = meters.loaded & ~np.isnan(meters.p_mw).all(0)
+    has_q = has_p & ~meters.q_assumed
+    if readings.monitors is not None:
+        has_p[model.monitors], has_q[model.monitors] = readings.monitors.sign.T != 0
+    role = np.select([meters.loaded, np.isin(columns, model.monitors)], ["customer", "monitor"], "voltage")
+    flags = {"current": has_p & meters.apparent, "P": has_p, "Q": has_q, "voltage": np.isin(columns, model.sensors)}
+    table = pd.DataFrame({"bus": meters.bus, "meter": meters.name, "role": role, **flags})
+    table = table[(role != "voltage") | table.voltage].groupby(["role", "bus", "meter"], as_index=False).any()
+    power = np.select([table.current, table.P & table.Q, table.P, table.Q], ["current", "P and Q", "P", "Q"], "")
+    return table.assign(root_bus=model.feeder.root_bus, power=power)[METER_COLUMNS]
+
+
+def _of_monitors(readings: Observations) -> list[Finding]:
+    """Mistakes in their wiring. The power that they leave unaccounted for needs the losses, and so the fit."""
+    if readings.monitors is None:
+        return []
+    point = first_point(readings, readings.model.feeder.typical_ohm)
+    _, findings = balances(readings, point.circuit(readings.model), point.level_pu)
+    return [finding for finding in findings if finding.code != "unaccounted_power"]
+
+
 def _remedies(reason: pd.Series) -> list[Finding]:
     findings = []
-    for why, remedy in REMEDIES.items():
+    for why, remedy in (REMEDIES | WITH_FEW_METERS).items():
         if len(lines := reason.index[reason == why]):
             message = f"The readings alone do not determine {listing('line', lines)} ({why}). {remedy}"
             findings.append(Finding("not_determined", "info", message, lines=tuple(lines)))

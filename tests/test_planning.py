@@ -358,3 +358,67 @@ def test_tables_carry_units_and_names_and_studies_show_progress(result, capsys):
     assert planning.overload_probability(result, **options).name[2] == "li-2"
     bars = capsys.readouterr().err
     assert all(f"{title}: 100%" in bars for title in ("Hosting capacity", "Voltages", "Loadings"))
+
+
+def partly_metered(truth, buses, monitor=False, **options):
+    """The same three days of loads, whichever devices read them."""
+    meas = impid.simulate_measurements(truth, days=3, voltage_std=3e-4, monitors={("line", 0): "power"}, **options)
+    return meas[np.where(meas.line.isna(), meas.bus.isin(buses), monitor)]
+
+
+def squared_ranges(result, truth):
+    buses, loop = result.buses.loc[truth.load.bus], "_loop" * ("r_loop_ohm" in result.buses)
+    return sum(((buses[f"{part}{loop}_ohm_high"] - buses[f"{part}{loop}_ohm_low"]) ** 2).sum() for part in "rx")
+
+
+@pytest.mark.parametrize("unbalanced", [False, True])
+def test_the_recommended_meter_narrows_the_ranges_most(unbalanced):
+    truth, buses = street(10, seed=4), [0, 2, 8, 11, 20]
+
+    def estimated(*more):
+        return estimate(hidden(truth), partly_metered(truth, [*buses, *more], unbalanced=unbalanced))
+
+    today = estimated()
+    advice = planning.worth_metering(today, partly_metered(truth, buses, unbalanced=unbalanced), 10)
+    meters = advice[advice.device == "meter"].set_index("bus").alone
+    assert set(meters.index) == set(truth.load.bus) - set(buses) and "station voltage" not in set(advice.device)
+    assert advice.gain[0] == advice.alone.max() and advice.remaining.is_monotonic_decreasing
+    best, worst = (
+        1 - squared_ranges(estimated(bus), truth) / squared_ranges(today, truth)
+        for bus in (meters.idxmax(), meters.idxmin())
+    )
+    assert best > worst + 0.3 and best == pytest.approx(meters.max(), abs=0.25)
+
+
+def test_the_stations_voltage_and_a_monitor_are_advised_only_where_they_lack():
+    truth, buses = street(12, seed=1), [5, 14, 23, 35]
+
+    def advised(meas):
+        result = estimate(hidden(truth), meas)
+        return squared_ranges(result, truth), planning.worth_metering(result, meas, 10).set_index("device")
+
+    today, advice = advised(partly_metered(truth, buses))
+    assert (advice.bus["station voltage"], advice.line["monitor"]) == (0, 0)
+    equipped, later = advised(partly_metered(truth, [0, *buses], monitor=True))
+    assert set(later.index) == {"meter"} and equipped < today * (1 - advice.alone["station voltage"] / 2)
+
+
+def test_a_fully_metered_feeder_needs_no_device(result):
+    meas = impid.simulate_measurements(street(4), snapshots=40, voltage_std=6e-4)
+    advice = planning.worth_metering(result, meas)
+    assert advice.empty and {"device", "name", "remaining"} <= set(advice)
+    for readings, n, code in ((meas, 0, "bad_option"), (meas[meas.bus == 0], 1, "no_readings")):
+        with pytest.raises(impid.ImpidError) as error:
+            planning.worth_metering(result, readings, n)
+        assert code in codes(error.value)
+
+
+def test_the_check_names_unmetered_customers_and_the_flows_in_use():
+    truth, monitors = street(6), {("line", 0): "power", ("line", 4): "current", ("line", 6): "power"}
+    meas = impid.simulate_measurements(truth, days=2, metered=[2, 8, 11, 17], monitors=monitors)
+    meas.loc[meas.line == 0, ["p_mw", "q_mvar"]] *= -1
+    meas.loc[meas.line == 6, ["p_mw", "q_mvar"]] *= 1000
+    check = impid.check_identifiability(truth, meas)
+    assert check.meters.query("role == 'customer' and power == ''").bus.tolist() == [5, 14]
+    assert check.meters.query("role == 'monitor'").power.tolist() == ["P and Q", "current", ""]
+    assert {"monitor_reversed", "flow_unused"} <= codes(check) and "2 of 6 customers" in repr(check)

@@ -20,6 +20,7 @@ def run(args: Namespace) -> Exit:
     verdict = check_identifiability(net, meas, **assumptions(args, net))
     if args.output is not None:
         tables = {"lines": with_names(verdict.lines, net), "findings": findings_table(verdict.findings, net)}
+        tables["meters"] = verdict.meters
         with whole_folder(args.output, args.overwrite) as stage:
             write_tables(tables, stage / "check.xlsx")
     show_findings(verdict.findings, sys.stdout, None if args.output is None else MOST_OF_A_KIND)
