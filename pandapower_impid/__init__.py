@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from .studies.topology.ranking import rank_topologies as rank_topologies
     from .studies.topology.reconstruction import net_from_readings as net_from_readings
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Finding": "findings",

@@ -12,6 +12,7 @@ from .observations import GAP_WIDTH, LEAST_POWER_SPIKE, Observations
 
 LEAST_VOLTAGE_SPIKE = 5e-4  # pu; on clean data anything smaller is the model's error, and must stay in the fit
 LONGEST_TAIL = 30.0  # standard deviations by which a shower of 10 kW stands out of a household's 0.3 kW
+ROUGH_NOISE = 0.25  # what hourly means of spot values miss; it stands in before any noise is learned
 OWN_SPREAD_FROM = 30  # snapshots; among fewer, two spikes at one meter would hide each other
 INVISIBLE = 1e-10  # of a direction's squared size, what is left beside the levels
 LOG_SPIKE_DENSITY = np.log(1e-3 / 0.05)  # one reading in a thousand, spread over some 5 %
@@ -50,7 +51,8 @@ class Weights:
         self._products = self._directions @ self._project
         self._prior = np.r_[np.zeros(sensors), (GAP_WIDTH * readings.size) ** -2]
         self._to_unread, self._unread_variance = _unread_estimator(readings, structure, noise)
-        unseen = LONGEST_TAIL * structure.power_std(noise)
+        rough = np.repeat(readings.model.meters.mismatch[readings.model.load_columns] > 0, 2)
+        unseen = LONGEST_TAIL * np.maximum(structure.power_std(noise), ROUGH_NOISE * rough * readings.rms)
         self._least = np.r_[
             np.maximum(np.maximum(1.5 * readings.step_pu, LEAST_VOLTAGE_SPIKE), np.abs(sensitivity.T * unseen).max(1)),
             np.where(readings.unread, np.inf, np.maximum(LEAST_POWER_SPIKE * readings.size, unseen)),
