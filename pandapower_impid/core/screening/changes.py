@@ -18,6 +18,7 @@ from .verdicts import Kind, Verdict
 STRETCHES = 32
 LEAST_STRETCHES = 2  # on either side of a change
 MOST_LINES = 3
+MOST_OHM_PER_KV = 10.0  # a joint with more would melt; such a size comes from a line that the readings hardly see
 EXPLAINED = 0.7  # the share of all that differs between before and after, which one chain has to account for
 # What an ohm in each phase, and one in the neutral, add to r1 and r0
 CONDUCTORS = {2: np.array([[1.0, 0]]), 4: np.array([[1.0, 0, 1, 0], [0, 0, 3, 0]])}
@@ -55,7 +56,8 @@ def _step(fit: Fit) -> Floats | None:
     score = fit.jacobian.score(stretches)[:, : fit.chain_ohm.size]
     score = score.reshape(len(edges), *fit.chain_ohm.shape) @ conductors.T
     blocks = diagonal_blocks(fit.step.likelihood.precision, feeder.n_parts)
-    information = np.einsum("kd,cde,ke->ck", conductors, blocks, conductors).clip(1e-300)
+    information = np.einsum("kd,cde,ke->ck", conductors, blocks, conductors)
+    information = np.where(fit.model.seen[:, None] & (information > 0), information, np.inf)
     # Each stretch has a share in that as it has in the squared flow
     flows = (centred(fit.power[:, ::2]) * fit.kept[:, None] @ fit.model.load_terminals.path) ** 2 + 1e-30
     share = np.add.reduceat(flows, np.searchsorted(period, edges).clip(max=len(period) - 1))[..., None]
@@ -64,13 +66,14 @@ def _step(fit: Fit) -> Floats | None:
     late = np.arange(len(edges)) >= np.arange(LEAST_STRETCHES, len(edges) - LEAST_STRETCHES + 1)[:, None]
     sums, shares = (np.tensordot([~late, late], each, 1) for each in (score, share))  # (2, times, n, conductors)
     slopes = sums / shares
-    ohm, balance = np.abs(slopes[1] - slopes[0]) / information, shares.prod(0)
+    jump = np.abs(slopes[1] - slopes[0])
     side = late.T[:, :, None, None]
     left = (score[:, None] - share[:, None] * np.where(side, *slopes[::-1])) / np.where(side, *shares[::-1])
-    sigmas = ohm * np.sqrt(information * balance)
-    sigmas *= ohm * information > SUSPICION * np.sqrt((left**2).sum(0))
+    sigmas = jump * np.sqrt(shares.prod(0) / information)
+    sigmas *= jump > SUSPICION * np.sqrt((left**2).sum(0))
     # A fit that has taken the change for noise sees less of it than there is
-    sigmas *= ohm > HEATING / 2 * _resistance(fit)[:, None]
+    sigmas *= jump > information * HEATING / 2 * _resistance(fit)[:, None]
+    sigmas *= jump < information * MOST_OHM_PER_KV * feeder.vn_kv
     if not sigmas.size or sigmas.max() < ACCUSATION:
         return None
     _, chain, conductor = np.unravel_index(sigmas.argmax(), sigmas.shape)

@@ -16,6 +16,7 @@ from .verdicts import Kind, Verdict
 
 LEAST_EXCESS = 0.2  # scatter beyond the expected, which the noise model's own errors may reach
 MOST_METERED = 0.8  # share of an unmetered load's variation that the metered ones may explain
+LEAST_LASTING = 0.15  # correlation of a load with its next reading
 MOST_LOADS = 3
 
 
@@ -35,6 +36,9 @@ def loads(residuals: Residuals, state: Corrections) -> Iterator[Corrections]:
     weights, pull = units[place] @ residuals.precision, residuals.weighted @ units[place]
     sound = _sound_variance(residuals, weights)
     if pull.var() <= sound * (1 + LEAST_EXCESS + SUSPICION * np.sqrt(2 / len(pull))):
+        return
+    # Neighbours round alike, which looks like a faint load but does not last
+    if pull.var() < 3 * sound and pull[1:] @ pull[:-1] / len(pull) < LEAST_LASTING * (pull.var() - sound):
         return
     size_mw = np.sqrt((pull.var() - sound) / information[place])
     typical_mw = np.median(residuals.power[:, ::2].std(0)[residuals.metered])
