@@ -112,6 +112,8 @@ def _by_pattern(residuals: Residuals, state: Corrections) -> Ints:
     Near the root, a few wrong labels can bend the fitted impedances until they fit.
     """
     model, columns = residuals.model, residuals.model.sensors
+    if model.meters.node[columns].all():  # without a meter at the root, the levels suit only the fitted drops
+        return state.phase
     levels, drops = residuals.voltages_at(model.meters.node[columns], model.feeder.typical_ohm)
     read, power = residuals.values + residuals.predicted, residuals.own_power(columns)
     squares = np.full((4, len(columns)), np.inf)

@@ -187,7 +187,7 @@ def finding(model: Model, verdict: Verdict, instead: str = "") -> Finding:
 
 def _particulars(model: Model, verdict: Verdict, **facts: Any) -> dict[str, str]:
     """The phrases that are more than a number."""
-    meters, feeder = model.meters, model.feeder
+    meters, feeder, names = model.meters, model.feeder, model.feeder.phase_names
     match verdict.kind:
         case Kind.POWER_SIGN:
             return {"quantity": "Active and reactive power have" if facts["reactive"] else "Active power has"}
@@ -203,21 +203,19 @@ def _particulars(model: Model, verdict: Verdict, **facts: Any) -> dict[str, str]
             return {"near": _named(meters, list(facts["near"]))}
         case Kind.WRONG_PHASE:
             moves = zip(verdict.columns, facts["phases"], strict=True)
-            phrases = (
-                f"{meters.bus[c]} from {_phase(model, meters.phase[c])} to {_phase(model, to)}" for c, to in moves
-            )
+            phrases = (f"{meters.bus[c]} from {names[meters.phase[c]]} to {names[to]}" for c, to in moves)
             return {"moves": listing("bus", phrases)}
         case Kind.MISSING_PHASES:
             return {"groups": "; ".join(listing("bus", meters.bus[list(group)], 4) for group in facts["groups"])}
         case Kind.UNMETERED_LOAD:
-            return {"on_phase": f" on phase {_phase(model, facts['phase'])}" if facts["phase"] >= 0 else ""}
+            return {"on_phase": f" on phase {names[facts['phase']]}" if facts["phase"] >= 0 else ""}
         case Kind.LINE_CHANGED:
             return _of_a_change(model, verdict, **facts)
         case Kind.METER_FACTOR:
             return {"causes": _causes(facts["factor"] / 1.4, facts["factor"] * 1.4)}
         case Kind.FEEDER_FACTOR | Kind.POSSIBLE_FACTOR:
             low, high = max(facts["low"], facts["high"] / 100), facts["high"]
-            split = feeder.vn_kv <= SPLIT_PHASE_KV and low / 1.25 < 2 < high * 1.25
+            split = feeder.vn_kv <= SPLIT_PHASE_KV and not feeder.three_wire and low / 1.25 < 2 < high * 1.25
             lead = "Most likely the feeder is split-phase (120/240 V) or has only two wires, which is not supported: t"
             size = f"{low:.2g}" if high < 1.1 * low else f"{low:.2g} to {high:.2g}"
             return {"lead": lead if split else "T", "size": size, "causes": _causes(low / 1.1, high * 1.1)}
@@ -264,7 +262,3 @@ def _named(meters: Meters, columns: list[int]) -> str:
     if len(names) and all(names):
         return listing("meter", (f"{name} (bus {bus})" for name, bus in zip(names, buses, strict=True)))
     return f"the meter{'s' * (len(set(buses)) > 1)} at {listing('bus', buses)}"
-
-
-def _phase(model: Model, phase: int) -> str:
-    return model.feeder.phase_names[phase]
