@@ -14,3 +14,10 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.integer]
 Bools = NDArray[np.bool_]
+
+
+def sorted_quantile(rows: Floats, share: float) -> Floats:
+    """As `np.quantile` along the last axis, which is sorted. NumPy sorts several times faster than it selects."""
+    below, part = divmod(share * (rows.shape[-1] - 1), 1)
+    low, high = rows[..., int(below)], rows[..., int(below) + (part > 0)]
+    return low + part * (high - low)

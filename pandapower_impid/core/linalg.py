@@ -5,10 +5,12 @@ from scipy.linalg import cho_solve, lapack
 
 from .arrays import Floats
 
+JITTERS = (0, *np.geomspace(1e-15, 1e-6, 10))
+
 
 def cholesky(matrix: Floats) -> Floats:
     """The lower factor. Where rounding has made the matrix indefinite, its diagonal grows by as little as will do."""
-    for jitter in (0, *np.geomspace(1e-15, 1e-6, 10)):
+    for jitter in JITTERS:
         shifted = matrix + np.diag(jitter * np.diag(matrix)) if jitter else matrix
         factor, failed = lapack.dpotrf(shifted, lower=True)
         if not failed:
@@ -21,8 +23,15 @@ def solve(matrix: Floats, right: Floats) -> Floats:
 
 
 def inverse(matrix: Floats) -> Floats:
-    lower, _ = lapack.dpotri(cholesky(matrix), lower=True)
-    return lower + np.tril(lower, -1).T
+    return inverse_from(cholesky(matrix))
+
+
+def inverse_from(factor: Floats) -> Floats:
+    """The inverse of a matrix with this lower Cholesky factor."""
+    lower, _ = lapack.dpotri(factor, lower=True)
+    whole = lower + lower.T
+    np.fill_diagonal(whole, lower.diagonal())
+    return whole
 
 
 def log_det(matrix: Floats) -> float:

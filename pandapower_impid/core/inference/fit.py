@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ..arrays import Bools, Floats
+from ..kernels.threads import thread_map
 from ..measurement.blocks import Jacobian
 from ..measurement.model import Model
 from ..measurement.noise import Known, Noise
@@ -88,7 +89,8 @@ class Fit:
 
     @cached_property
     def scatter(self) -> Scatter:
-        scores = np.array([self.jacobian.score(moments) for _, moments in sorted(self.statistics.moments.items())])
+        periods = [moments for _, moments in sorted(self.statistics.moments.items())]
+        scores = np.array(thread_map(self.jacobian.score, periods))
         covariance, parts = self.step.posterior.covariance, self.model.feeder.n_parts
         influence = self.step.influence(scores)
         return Scatter.of(influence, self.periods_per_day, covariance, self.prior.std, parts)

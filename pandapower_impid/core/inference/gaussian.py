@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from ..arrays import Floats, Ints
-from ..linalg import cholesky
+from ..linalg import cholesky, inverse_from
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,10 @@ class Likelihood:
         std = prior.std.clip(1e-150)
         # Counted from the prior's mean where the prior is the sharper, so that nothing cancels
         near = self.about(np.where(np.diag(self.precision) * std**2 < 1, prior.mean, self.centre))
-        offset, joint = (prior.mean - near.centre) / std, self.precision * std * std[:, None]
+        offset, joint = (prior.mean - near.centre) / std, self.precision * std
+        joint *= std[:, None]
         joint[np.diag_indices(len(std))] += 1
-        factor, pull = cholesky(joint), std * near.gradient + offset
+        factor, pull = cholesky(joint.T), std * near.gradient + offset  # transposed, it lies as LAPACK wants it
         step = cho_solve((factor, True), pull, check_finite=False)
         log_peak = float(near.log_value + (pull @ step - offset @ offset) / 2)
         return GaussianPosterior(near.centre + std * step, log_peak, factor, std)
@@ -61,7 +62,8 @@ class Likelihood:
 
     def integrated(self, out: slice | Ints, prior: Gaussian) -> tuple["Likelihood", "Conditional"]:
         """With some unknowns integrated out under their prior (14); and their distribution, given the others."""
-        kept = np.delete(np.arange(len(self.centre)), out)
+        others = np.delete(np.arange(len(self.centre)), out)
+        kept = slice(others[0], others[-1] + 1) if len(others) and np.ptp(others) < len(others) else others  # no copy
         return self.given(kept)._coupled(
             self.given(out).posterior(prior), self.centre[out], self.precision[out][:, kept]
         )
@@ -105,13 +107,12 @@ class GaussianPosterior:
 
     @cached_property
     def covariance(self) -> Floats:
-        lower, _ = lapack.dpotri(self._factor, lower=True)
-        return (lower + np.tril(lower, -1).T) * self._std * self._std[:, None]
+        return inverse_from(self._factor) * self._std * self._std[:, None]
 
     @property
     def determined(self) -> float:
         """The effective number of unknowns that the likelihood has fixed."""
-        return float(np.sum(1 - np.diag(self.covariance) / self._std**2))
+        return len(self._std) - float(np.sum(lapack.dtrtri(self._factor, lower=True)[0] ** 2))
 
     def times_covariance(self, right: Floats) -> Floats:
         """Of a (size, any) matrix."""

@@ -106,10 +106,8 @@ def with_fitted_source(readings: Observations, point: Point, precision: Floats, 
     if not readings.model.feeder.source_ohm.any() or not len(rows):
         return point
     scale, power = np.array(point.source_scale), point.power(readings)[rows]
-    here, *moved = (
-        Prediction(readings.model, replace(point, source_scale=(a, b)), 1e-11)(power, rows)[0]
-        for a, b in scale - np.eye(3, 2, -1)
-    )
+    points = [replace(point, source_scale=(a, b)) for a, b in scale - np.eye(3, 2, -1)]
+    here, *moved = thread_map(lambda each: Prediction(readings.model, each, 1e-11)(power, rows)[0], points)
     slopes = np.nan_to_num(here - np.array(moved))
     residual = np.nan_to_num(readings.model.vm_pu[rows] / (1 + point.gain) - here)
     covariance = np.linalg.inv(np.einsum("atm,btm->ab", slopes @ precision, slopes) + np.eye(2) / SOURCE_STD**2)
@@ -157,7 +155,8 @@ class Linearisation:
         predict = Prediction(readings.model, point, tolerance)
         self.circuit, self.neutral = predict.circuit, predict.neutral
         self.sensitivity = readings.passed_on(readings.model.sensitivity(self.circuit.chain_ohm) - predict.rise)
-        self.blocks = blocks(len(self.power), SNAPSHOTS_AT_ONCE)
+        count = -(-len(self.power) // SNAPSHOTS_AT_ONCE)
+        self.blocks = blocks(len(self.power), -(-len(self.power) // count))  # of one size, so that no thread waits
         solved = thread_map(lambda rows: predict(self.power[rows], rows), self.blocks)
         self.predicted, self._at_loads = map(np.vstack, zip(*solved, strict=True))  # (T, M) and (T, J)
         self.converged = ~np.isnan(self.predicted).any(1)

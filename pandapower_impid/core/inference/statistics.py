@@ -13,7 +13,7 @@ from ..kernels.threads import blocks
 from ..measurement.blocks import Jacobian
 from ..measurement.gaps import Cleaned
 
-ROWS_AT_ONCE = 2048
+ROWS_AT_ONCE = 1024
 
 
 @dataclass
@@ -69,7 +69,7 @@ def _lost(features: Floats, cleaned: Cleaned, jacobian: Jacobian) -> Floats | fl
     touched, snapshot = np.unique(snapshot, return_inverse=True)
     series, along = features[touched] @ jacobian.series, downdates[small] @ jacobian.directions
     loading = jacobian.loading.tocsc()
-    columns = loading.indptr.astype(np.int64), loading.indices.astype(np.int64), loading.data
+    columns = loading.indptr.astype(np.uint32), loading.indices.astype(np.uint32), loading.data
     for rows in blocks(len(row), ROWS_AT_ONCE):
         design = design_rows(series, snapshot[rows], along, row[rows], *columns)
         total += design.T @ design

@@ -1,6 +1,7 @@
 """Rows of the design matrix, for the few snapshots whose precision differs from the common one."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints
 from .compiler import REORDERED, compiled
@@ -8,9 +9,12 @@ from .compiler import REORDERED, compiled
 
 @compiled(REORDERED)
 def design_rows(
-    series: Floats, snapshot: Ints, along: Floats, row: Ints, start: Ints, term: Ints, factor: Floats
+    series: Floats, snapshot: Ints, along: Floats, row: Ints, start: NDArray, term: NDArray, factor: Floats
 ) -> Floats:
-    """(rows, N) the products series[snapshot] * along[row], summed by a loading in compressed sparse columns."""
+    """(rows, N) the products series[snapshot] * along[row], summed by a loading in compressed sparse columns.
+
+    Their indices are unsigned, which spares the test for negative ones.
+    """
     out = np.empty((len(row), len(start) - 1))
     product = np.empty(series.shape[1])
     for i in range(len(row)):

@@ -25,8 +25,11 @@ _wanted: ContextVar[list[float]] = ContextVar("the work of the tasks that were m
 
 
 def device_function(function: Function) -> Function:
-    """Make a plain function callable from kernel bodies, on every target. It must allocate nothing."""
-    return register_jitable(_nrt=False, error_model="numpy", fastmath=set(REORDERED))(function)
+    """Make a plain function callable from kernel bodies, on every target. It must allocate nothing.
+
+    It is inlined, since a call would copy every field of the tuples of arrays that it is given.
+    """
+    return register_jitable(_nrt=False, forceinline=True, error_model="numpy", fastmath=set(REORDERED))(function)
 
 
 class Kernel:

@@ -82,8 +82,27 @@ def draw_parameters(r: int, options: Options, tree: Structure, state: State, scr
 
 
 @device_function
+def draw_candidates(r: int, options: Options, state: State, scratch: Scratch) -> None:
+    """A systematic sample of each chain's options by their `attention`, given that it holds the present one.
+
+    The sample is an auxiliary variable: with each prior divided by its attention, moves within it stay exact.
+    """
+    candidates = scratch.candidates[r]
+    for chain in range(state.choice.shape[1]):
+        present, end = state.choice[r, chain], options.start[chain]
+        candidates[end], end, phase = present, end + 1, uniform(state.random[r])
+        for way in range(-1, 2, 2):
+            since = options.attention[present] * (phase if way > 0 else 1 - phase)
+            for option in range(present + way, options.start[chain + 1] if way > 0 else options.start[chain] - 1, way):
+                since += options.attention[option]
+                if since >= 1:
+                    candidates[end], end, since = option, end + 1, since - 1
+        scratch.ends[r, chain] = end
+
+
+@device_function
 def weigh_options(r: int, options: Options, tree: Structure, state: State, scratch: Scratch) -> None:
-    """Fill replica r's `log_prior` and `bonus`, up to a constant."""
+    """Fill replica r's `bonus`, and the `log_prior` of its candidates, up to a constant."""
     share, stay, bonus, log_share = state.share[r], state.stay[r], state.bonus[r], scratch.by_family[r]
     for role in range(ROLES):
         for family in range(share.shape[1] - 1):
@@ -93,7 +112,8 @@ def weigh_options(r: int, options: Options, tree: Structure, state: State, scrat
     odds = state.reliability[r] / (1 - state.reliability[r])
 
     for chain in range(len(tree.parent)):
-        for option in range(options.start[chain], options.start[chain + 1]):
+        candidates = scratch.candidates[r, options.start[chain] : scratch.ends[r, chain]]
+        for option in candidates:
             state.log_prior[r, option] = options.log_weight[option]
         for line in range(tree.first_line[chain], tree.first_line[chain + 1]):
             role, link, record, offset = (
@@ -103,7 +123,7 @@ def weigh_options(r: int, options: Options, tree: Structure, state: State, scrat
                 line - tree.first_line[chain],
             )
             for_record = math.log(1 + odds / tree.record_chance[line]) if record >= 0 else 0.0
-            for option in range(options.start[chain], options.start[chain + 1]):
+            for option in candidates:
                 at = options.types_at[option] + offset
                 family = tree.family[options.types[at]]
                 value = log_share[role, family] + (for_record if options.types[at] == record else 0.0)

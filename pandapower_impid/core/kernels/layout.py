@@ -19,11 +19,12 @@ class Options(NamedTuple):
 
     start: Ints  # (n + 1,) chain c has the options start[c]:start[c + 1]
     mean: Floats  # (O, D) ohm
-    log_weight: Floats  # (O,) the part of the log prior that never changes
+    log_weight: Floats  # (O,) the part of the log prior that never changes, less the log of the `attention`
     first: Ints  # (O,) family of the chain's first line
     last: Ints  # (O,) and of its last
     types_at: Ints  # (O,) where the types of the option's lines begin in `types`
     types: Ints
+    attention: Floats  # (O,) chance to be a candidate in a sweep
 
 
 class Structure(NamedTuple):
@@ -88,6 +89,8 @@ class Scratch(NamedTuple):
     trial: Ints  # (R, n) option, or -1 while undecided
     whitened: Floats  # (R, N)
     step: Floats  # (R, N)
+    candidates: Ints  # (R, O) each chain's options for this sweep, from its `start` on
+    ends: Ints  # (R, n) and where they end
     weights: Floats  # (R, most options of a chain)
     small: Floats  # (R, 5, D)
     by_family: Floats  # (R, ROLES + 2, F + 2)

@@ -10,7 +10,7 @@ import math
 
 from ..arrays import Floats, Ints
 from .device import device_function, kernel
-from .hyperprior import draw_parameters, weigh_options
+from .hyperprior import draw_candidates, draw_parameters, weigh_options
 from .layout import ROLES, Blocks, Options, Scratch, State, Structure, Target
 from .random import uniform
 
@@ -84,12 +84,10 @@ def _fit(place: int, row: int, option: int, options: Options, blocks: Blocks, ta
 
 
 @device_function
-def _weigh(
-    r: int, place: int, power: float, trial: Ints, problem: tuple, state: State, scratch: Scratch, weights: Floats
-) -> float:
-    """Fill `weights` with the running sum over the chain's options, given the decided neighbours; return its log."""
+def _weigh(r: int, place: int, power: float, trial: Ints, problem: tuple, state: State, scratch: Scratch) -> float:
+    """The log of the sum over the chain's candidates, given the decided neighbours. Leaves the running sums."""
     options, tree, blocks, target = problem
-    chain, bonus = blocks.chain[place], state.bonus[r]
+    chain, bonus, weights = blocks.chain[place], state.bonus[r], scratch.weights[r]
     head, tail = scratch.by_family[r, ROLES], scratch.by_family[r, ROLES + 1]
     for family in range(len(head)):
         head[family] = tail[family] = 0.0
@@ -101,12 +99,12 @@ def _weigh(
             line, family = tree.first_line[tree.children[i]], options.first[trial[tree.children[i]]]
             tail[family] += bonus[tree.link[line], tree.role[line], family]
 
-    first, count, top = options.start[chain], options.start[chain + 1] - options.start[chain], -math.inf
-    small, log_prior = scratch.small[r], state.log_prior[r]
+    first, count, top = options.start[chain], scratch.ends[r, chain] - options.start[chain], -math.inf
+    small, log_prior, table = scratch.small[r], state.log_prior[r], blocks.table_at[place] - first
     for i in range(count):
-        option = first + i
+        option = scratch.candidates[r, first + i]
         prior = log_prior[option] + head[options.first[option]] + tail[options.last[option]]
-        weights[i] = power * (prior + _fit(place, blocks.table_at[place] + i, option, options, blocks, target, small))
+        weights[i] = power * (prior + _fit(place, table + option, option, options, blocks, target, small))
         top = max(top, weights[i])
     total = 0.0
     for i in range(count):
@@ -118,27 +116,28 @@ def _weigh(
 
 @device_function
 def _draw(
-    random: Ints, place: int, power: float, problem: tuple, weights: Floats, small: Floats, ohm: Floats, step: Floats
+    r: int, place: int, power: float, problem: tuple, random: Ints, scratch: Scratch, ohm: Floats, step: Floats
 ) -> int:
-    """An option by the `weights`; `step` gets the way from `ohm` to an impedance drawn from it."""
+    """An option by the weights; `step` gets the way from `ohm` to an impedance drawn from it."""
     options, _, blocks, target = problem
-    parts, chain = len(target.parts), blocks.chain[place]
-    first, count = options.start[chain], options.start[chain + 1] - options.start[chain]
+    parts, chain, weights, small = len(target.parts), blocks.chain[place], scratch.weights[r], scratch.small[r]
+    first, count = options.start[chain], scratch.ends[r, chain] - options.start[chain]
     mark, i = uniform(random) * weights[count - 1], 0
     while i < count - 1 and weights[i] < mark:
         i += 1
-    row = blocks.table_at[place] + i
-    _fit(place, row, first + i, options, blocks, target, small)
+    option = scratch.candidates[r, first + i]
+    row = blocks.table_at[place] + option - first
+    _fit(place, row, option, options, blocks, target, small)
     for d in range(0, parts, 2):  # Box-Muller gives two normal draws at once
         radius, angle = math.sqrt(-2 * math.log(uniform(random)) / power), 2 * math.pi * uniform(random)
         small[DRAW, d] += radius * math.cos(angle)
         small[DRAW, d + 1] += radius * math.sin(angle)
     for d in range(parts):
-        value = options.mean[first + i, d] - ohm[chain * parts + d]
+        value = options.mean[option, d] - ohm[chain * parts + d]
         for e in range(parts):
             value += blocks.spread[row, e, d] * small[DRAW, e]
         step[d] = value
-    return first + i
+    return option
 
 
 @device_function
@@ -147,7 +146,7 @@ def _regrow(r: int, block: int, power: float, problem: tuple, state: State, scra
     options, _, blocks, target = problem
     parts, first, count = len(target.parts), blocks.start[block], blocks.start[block + 1] - blocks.start[block]
     ohm, choice, trial, gradient = state.ohm[r], state.choice[r], scratch.trial[r], scratch.gradient[r]
-    whitened, step, small, weights = scratch.whitened[r], scratch.step[r], scratch.small[r], scratch.weights[r]
+    whitened, step, small = scratch.whitened[r], scratch.step[r], scratch.small[r]
     _whiten(block, blocks, target, ohm, gradient, whitened)
     for i in range(count * parts):
         step[i] = 0.0
@@ -158,16 +157,16 @@ def _regrow(r: int, block: int, power: float, problem: tuple, state: State, scra
         trial[blocks.chain[first + rank]] = -1
     for rank in range(1, count):
         log_ratio -= power * _condition(block, rank, blocks, target, ohm, whitened, step, small)
-        log_ratio -= _weigh(r, first + rank, power, trial, problem, state, scratch, weights)
+        log_ratio -= _weigh(r, first + rank, power, trial, problem, state, scratch)
         trial[blocks.chain[first + rank]] = choice[blocks.chain[first + rank]]
     for rank in range(count):
         trial[blocks.chain[first + rank]] = -1
     moved = False
     for rank in range(count):
         log_weight = power * _condition(block, rank, blocks, target, ohm, whitened, step, small)
-        log_weight += _weigh(r, first + rank, power, trial, problem, state, scratch, weights)
+        log_weight += _weigh(r, first + rank, power, trial, problem, state, scratch)
         log_ratio += log_weight if rank else 0.0
-        option = _draw(state.random[r], first + rank, power, problem, weights, small, ohm, step[rank * parts :])
+        option = _draw(r, first + rank, power, problem, state.random[r], scratch, ohm, step[rank * parts :])
         chain = blocks.chain[first + rank]
         trial[chain], row = option, blocks.table_at[first + rank] + option - options.start[chain]
         moved = moved or option != choice[chain] or blocks.log_shrink[row] < RIGID
@@ -226,8 +225,8 @@ def sample(
         for sweep in range(len(powers)):
             if learn:
                 draw_parameters(r, options, tree, state, scratch)
-            if learn or sweep == 0:
-                weigh_options(r, options, tree, state, scratch)
+            draw_candidates(r, options, state, scratch)
+            weigh_options(r, options, tree, state, scratch)
             if sweep % 8 == 0:
                 _refresh(r, target, state, scratch)
             for block in range(len(blocks.chance)):
@@ -293,21 +292,19 @@ def grow(
     """
     problem, parts = (options, tree, blocks, target), len(target.parts)
     for r in range(start, stop, stride):
-        random, whitened, small, weights = state.random[r], scratch.whitened[r], scratch.small[r], scratch.weights[r]
+        random, whitened, small = state.random[r], scratch.whitened[r], scratch.small[r]
         weigh_options(r, options, tree, state, scratch)
         _whiten(0, blocks, target, target.centre, target.gradient, whitened)
         for rank in range(len(blocks.chain)):
             for p in range(steps.shape[1]):
                 log_weights[r, p] = _condition(0, rank, blocks, target, target.centre, whitened, steps[r, p], small)
-                log_weights[r, p] += _weigh(r, rank, 1.0, trials[r, p], problem, state, scratch, weights)
+                log_weights[r, p] += _weigh(r, rank, 1.0, trials[r, p], problem, state, scratch)
             log_evidence[r] += _resample(random, log_weights[r], steps[r], trials[r], rank * parts)
             for p in range(steps.shape[1]):
                 _condition(0, rank, blocks, target, target.centre, whitened, steps[r, p], small)
-                _weigh(r, rank, 1.0, trials[r, p], problem, state, scratch, weights)
+                _weigh(r, rank, 1.0, trials[r, p], problem, state, scratch)
                 step = steps[r, p, rank * parts :]
-                trials[r, p, blocks.chain[rank]] = _draw(
-                    random, rank, 1.0, problem, weights, small, target.centre, step
-                )
+                trials[r, p, blocks.chain[rank]] = _draw(r, rank, 1.0, problem, random, scratch, target.centre, step)
         chosen = int(uniform(random) * steps.shape[1])
         for rank in range(len(blocks.chain)):
             chain = blocks.chain[rank]

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ..arrays import Complexes, Floats, Ints
 from ..inference.gaussian import Gaussian
+from ..kernels.threads import blocks, thread_map
 from ..network.earthing import Neutral
 from ..network.feeder import IN_THE_DROP, Feeder
 from ..network.powerflow import Circuit
@@ -20,6 +21,7 @@ from .model import Model
 from .noise import Noise, NoiseModel
 from .observations import Observations
 
+TERMS_AT_ONCE = 192  # their products with all others stay in the cache
 FIXED_OHM_STD = 1e-7
 EARTHING = Gaussian(np.array([0.02]), np.array([0.05]))  # siemens a customer: none, or electrodes of 5 to 100 ohm
 GAIN_SPREADS = (5e-4, 5e-3)  # of voltage channels: accuracy classes 0.15 to 1.5, taken as three standard deviations
@@ -52,9 +54,15 @@ class Jacobian:
 
     def normal(self, gram: Floats, precision: Floats) -> Floats:
         """(N, N) J'WJ (11), from the (F, F) sums of products of the features, under one (M, M) precision."""
-        terms = self.series.T @ (gram @ self.series)
-        terms *= self.directions.T @ (precision @ self.directions)
-        return self._summing @ np.ascontiguousarray((self._summing @ terms).T)
+        by_feature, by_sensor = gram @ self.series, precision @ self.directions
+
+        def summed(some: slice) -> Floats:
+            terms = self.series.T @ by_feature[:, some]
+            terms *= self.directions.T @ by_sensor[:, some]
+            return (self._summing @ terms).T
+
+        pieces = blocks(self.loading.shape[0], TERMS_AT_ONCE) or [slice(0)]
+        return self._summing @ np.ascontiguousarray(np.vstack(thread_map(summed, pieces)))
 
     @cached_property
     def _summing(self) -> sparse.csr_array:

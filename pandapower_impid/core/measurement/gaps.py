@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, sorted_quantile
 from ..kernels.eliminate import eliminate
 from .noise import Noise, NoiseModel
 from .observations import GAP_WIDTH, LEAST_POWER_SPIKE, Observations
@@ -65,8 +65,8 @@ class Weights:
         rows = np.flatnonzero(kept)[:: max(kept.sum() // 500, 1)]
         unlimited = np.full(len(self._prior), np.inf)
         weighted = self._clean(residual[rows], self.readings.missing[rows], kept[rows], unlimited).weighted
-        scores = np.abs(weighted @ self._directions.T) / np.sqrt(np.diag(self._products).clip(1e-300))
-        spread = np.quantile(scores, 0.8, axis=0) / 1.28
+        scores = np.sort(np.abs(self._directions @ weighted.T))
+        spread = sorted_quantile(scores, 0.8) / np.sqrt(np.diag(self._products).clip(1e-300)) / 1.28
         # Neighbours with nearly the same voltage mostly round alike, and then show less than their rounding
         rounding = np.median(self.readings.rounding_std / self.noise.voltage)
         typical = max(np.median(spread[: self._sensors]), rounding)

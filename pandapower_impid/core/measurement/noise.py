@@ -9,10 +9,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space, solve_triangular
+from scipy.linalg import lapack, null_space, solve_triangular
 
 from ..arrays import Floats
-from ..linalg import cholesky, inverse, log_det
+from ..linalg import cholesky
 from .observations import Observations
 
 POOLING = 30.0  # readings' worth of belief that a meter is as noisy as the typical one
@@ -76,8 +76,9 @@ class NoiseModel:
 
     def precision(self, noise: Noise) -> tuple[Floats, float]:
         """W, the precision of a complete snapshot's residuals, and the log of its pseudo-determinant."""
-        reduced = self.contrasts.T @ self.covariance(noise) @ self.contrasts
-        return self.contrasts @ inverse(reduced) @ self.contrasts.T, -log_det(reduced)
+        root = cholesky(self.contrasts.T @ self.covariance(noise) @ self.contrasts)
+        whiten = lapack.dtrtri(root, lower=True)[0] @ self.contrasts.T if len(root) else self.contrasts.T
+        return whiten.T @ whiten, -2 * float(np.log(root.diagonal()).sum())
 
 
 def learn_noise(model: NoiseModel, scatter: Floats, count: float, start: Noise, floor: Floats, known: Known) -> Noise:

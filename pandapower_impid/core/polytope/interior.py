@@ -39,7 +39,7 @@ class _Constraints:
         """The upper triangle of matrix' diag(weights) matrix. Both sides of a row, and a line's walls, go in as one."""
         upper, lower, walls = self._parts(weights / self.norm**2)
         by_line = np.linalg.qr(self._walls * np.sqrt(walls)[:, :, None], mode="r") @ self._basis
-        rows = np.vstack([self._data * np.sqrt(upper + lower)[:, None], *by_line])
+        rows = np.vstack([self._data * np.sqrt(upper + lower)[:, None], by_line.reshape(-1, by_line.shape[2])])
         gram = np.zeros((rows.shape[1] + 1,) * 2, order="F")
         gram[:-1, :-1] = blas.dsyrk(1.0, rows.T)
         gram[:, -1] = self.transposed_times(-weights * self._weight / self.norm)

@@ -5,14 +5,15 @@ therefore heads blocks of the chains that it is most correlated with, and one al
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
 
 from ..arrays import Floats, Ints
 from ..inference.gaussian import Gaussian, Likelihood
-from ..kernels.compiler import compiled
 from ..kernels.layout import Blocks, Structure
+from ..kernels.mixture import tables
 from ..linalg import cholesky, diagonal_blocks, inverse
 from ..measurement.blocks import FIXED_OHM_STD
 from .options import Menu
@@ -27,7 +28,7 @@ def stand_in(menu: Menu, weight: Floats) -> Gaussian:
     """Each chain's mean and standard deviation, with (O,) `weight`s on its options."""
     starts = menu.options.start[:-1]
     mean = np.add.reduceat(weight[:, None] * menu.options.mean, starts)
-    squares = menu.options.mean**2 + np.diagonal(menu.covariance, axis1=1, axis2=2)
+    squares = menu.options.mean**2 + np.einsum("oij,oij->oi", menu.root, menu.root)
     variance = np.add.reduceat(weight[:, None] * squares, starts) - mean**2
     return Gaussian(mean.ravel(), np.sqrt(variance.clip(0) + (LEAST_STAND_IN * mean) ** 2 + FIXED_OHM_STD**2).ravel())
 
@@ -37,22 +38,25 @@ class Planner:
 
     def __init__(self, likelihood: Likelihood, menu: Menu, stand_in: Gaussian, order: Ints | None = None) -> None:
         self._menu, self._stand_in = menu, stand_in
-        self._parts = parts = menu.options.mean.shape[1]
+        self._parts = menu.options.mean.shape[1]
         self._precision = likelihood.precision + np.diag(stand_in.std**-2)
-        covariance = inverse(self._precision) / np.outer(stand_in.std, stand_in.std)
-        self.order = _best_determined_first(covariance, parts) if order is None else order
-        self._kinship = _kinship(covariance, parts)
+        self.order = _best_determined_first(self._covariance, self._parts) if order is None else order
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        return inverse(self._precision) / np.outer(self._stand_in.std, self._stand_in.std)
 
     def whole(self) -> Blocks:
         """The one block that holds every chain."""
         return self._blocks([self.order], [1.0])
 
     def local(self, tree: Structure) -> Blocks:
-        rank, nearest = np.argsort(self.order), np.argsort(-self._kinship, axis=1, kind="stable")
+        rank = np.argsort(self.order).tolist()
+        nearest = np.argsort(-_kinship(self._covariance, self._parts), axis=1, kind="stable").tolist()
         chance: dict[tuple[int, ...], float] = {}
         for chain in range(len(rank)):
             members = [((chain,), 1.0), (_run(tree, chain, ALONG_A_RUN[0]), ALONG_A_RUN[1])]
-            members += [(sorted(nearest[chain, :size], key=rank.__getitem__), often) for size, often in CORRELATED]
+            members += [(sorted(nearest[chain][:size], key=rank.__getitem__), often) for size, often in CORRELATED]
             for block, often in members:
                 chance[tuple(block)] = min(chance.get(tuple(block), 0) + often, 1.0)
         blocks = sorted(chance, key=len, reverse=True)
@@ -71,7 +75,7 @@ class Planner:
         sizes, chain, cavity = np.array(list(map(len, members))), np.concatenate(members), np.concatenate(cavities)
         start = self._menu.options.start
         table_at = np.r_[0, np.cumsum(np.diff(start)[chain])]
-        spread, log_shrink = _tables(cavity, start[chain], table_at, np.linalg.cholesky(self._menu.covariance))
+        spread, log_shrink = tables(cavity, start[chain], table_at, self._menu.root)
         return Blocks(
             start=np.r_[0, np.cumsum(sizes)],
             chance=np.array(chance),
@@ -101,8 +105,8 @@ def _best_determined_first(covariance: Floats, parts: int) -> Ints:
             covariance[own] - np.ascontiguousarray(done[:, own].T) @ done
         )
         factor[k * parts : (k + 1) * parts], waiting[chain] = rows, False
-        by_chain = rows.reshape(parts, count, parts)
-        left -= np.einsum("kci,kcj->cij", by_chain, by_chain)
+        by_chain = np.ascontiguousarray(rows.T).reshape(count, parts, parts)
+        left -= by_chain @ np.ascontiguousarray(by_chain.swapaxes(1, 2))
     return order
 
 
@@ -134,35 +138,3 @@ def _reversed_cholesky(matrices: Floats) -> Floats:
     except np.linalg.LinAlgError:
         lower = np.array([cholesky(matrix) for matrix in flipped])
     return np.ascontiguousarray(lower[:, ::-1, ::-1].transpose(0, 2, 1), float)
-
-
-@compiled()
-def _tables(cavity: Floats, first_option: Ints, table_at: Ints, roots: Floats) -> tuple[Floats, Floats]:
-    """For each place with cavity A and each option with covariance L L': C^-1 L' and -log det C, C C' = I + L'AL."""
-    parts = cavity.shape[1]
-    spread, log_shrink = np.empty((table_at[-1], parts, parts)), np.empty(table_at[-1])
-    product, c = np.empty((parts, parts)), np.empty((parts, parts))
-    for place in range(len(cavity)):
-        for row in range(table_at[place], table_at[place + 1]):
-            option, volume = first_option[place] + row - table_at[place], 1.0
-            for i in range(parts):
-                for j in range(parts):
-                    product[i, j] = 0
-                    for k in range(j, parts):
-                        product[i, j] += cavity[place, i, k] * roots[option, k, j]
-            for i in range(parts):
-                for j in range(i + 1):
-                    value = 1.0 * (i == j)
-                    for k in range(i, parts):
-                        value += roots[option, k, i] * product[k, j]
-                    for k in range(j):
-                        value -= c[i, k] * c[j, k]
-                    c[i, j] = np.sqrt(max(value, 0.5)) if i == j else value / c[j, j]  # at least 1, but for rounding
-                volume *= c[i, i]
-                for j in range(parts):
-                    value = roots[option, j, i]
-                    for k in range(i):
-                        value -= c[i, k] * spread[row, k, j]
-                    spread[row, i, j] = value / c[i, i]
-            log_shrink[row] = -np.log(volume)
-    return spread, log_shrink

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..inference.gaussian import Gaussian, Likelihood
+from ..kernels.mixture import roots_of, tables
 from ..linalg import diagonal_blocks
 
 RESOLUTION = 1e-5  # relative to the broad prior, the sharpest that a marginal is trusted
@@ -23,11 +24,11 @@ class Marginal:
         """Log of its expectation under each of the (options, D) normal distributions."""
         offset = mean - self.centre
         slope = self.pull - offset @ self.precision
-        root = np.linalg.cholesky(covariance)
-        inner = np.eye(len(self.centre)) + root.transpose(0, 2, 1) @ self.precision @ root
-        along = np.einsum("oij,oi->oj", root, slope)
-        explained = np.einsum("oi,oi->o", along, np.linalg.solve(inner, along[..., None])[..., 0])
-        return (np.einsum("oi,oi->o", offset, self.pull + slope) + explained - np.linalg.slogdet(inner)[1]) / 2
+        spread, log_shrink = tables(
+            self.precision[None], np.zeros(1, int), np.array([0, len(mean)]), roots_of(covariance)
+        )
+        along = np.einsum("oij,oj->oi", spread, slope)
+        return (np.einsum("oi,oi->o", offset, self.pull + slope) + np.einsum("oi,oi->o", along, along)) / 2 + log_shrink
 
     def sharpest(self, scale: Floats) -> tuple[Floats, float, float]:
         """The best determined direction in units of `scale`, and the value and variance that are seen along it."""

@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..arrays import Floats, Ints
-from ..inference.gaussian import Likelihood
+from ..inference.gaussian import Gaussian, Likelihood
 from ..kernels.layout import LINKS, ROLES, Blocks, Scratch, State, Structure, Target
 from ..kernels.random import streams
 from ..kernels.regrow import grow, sample
@@ -17,6 +16,8 @@ from .options import Menu
 from .prior import JOINT, Prior
 
 COOLING = np.geomspace(1, 30, 12)  # powers of the posterior on the way to its mode
+AVERAGED = 6  # sweeps; one draw of the prior's parameters from each replica is too rough a mean for the mode
+BY_CHANCE, BY_MERIT = 6, 12  # candidates of a chain in a sweep: among all its options, and among those drawn before
 
 
 class Sampler:
@@ -24,7 +25,7 @@ class Sampler:
         self, prior: Prior, likelihood: Likelihood, menu: Menu, replicas: int, rng: np.random.Generator, device: str
     ) -> None:
         self.menu, self._prior, self._likelihood, self._device = menu, prior, likelihood, device
-        parts = menu.options.mean.shape[1]
+        self._options, parts = menu.options, menu.options.mean.shape[1]
         self._target = Target(likelihood.centre, likelihood.gradient, likelihood.precision, (0,) * parts)
         self.state = _initial_state(prior, menu, streams(rng, replicas))
         self._scratch = _scratch(self.state, menu, parts)
@@ -67,8 +68,11 @@ class Sampler:
         return self._sweep(np.ones(count), kept, learn)
 
     def adapt(self, choices: Ints) -> None:
-        """Move the stand-ins towards the options that have been drawn. They shape the proposals, not the answer."""
+        """Move stand-ins and attention towards the options drawn so far. They shape the proposals, not the answer."""
         drawn = np.bincount(choices.ravel(), minlength=len(self.menu.weight)) / choices[..., 0].size
+        options, counts = self.menu.options, np.diff(self.menu.options.start)
+        attention = np.minimum(BY_CHANCE / np.repeat(counts, counts) + BY_MERIT * drawn, 1)
+        self._options = options._replace(attention=attention, log_weight=options.log_weight - np.log(attention))
         self._stand_in = stand_in(self.menu, 0.9 * drawn + 0.1 * self.menu.weight)
         self._planner, self._blocks = Planner(self._likelihood, self.menu, self._stand_in, self._planner.order), None
 
@@ -78,8 +82,14 @@ class Sampler:
         The replicas are of no further use afterwards.
         """
         state = self.state
-        for parameter in (state.share, state.stay, state.reliability):
-            parameter[:] = parameter.mean(0)
+        parameters = state.share, state.stay, state.reliability
+        means = [np.zeros(parameter.shape[1:]) for parameter in parameters]
+        for _ in range(AVERAGED):
+            self.sweep(1, 0)
+            means = [mean + parameter.mean(0) / AVERAGED for mean, parameter in zip(means, parameters, strict=True)]
+        for parameter, mean in zip(parameters, means, strict=True):
+            parameter[:] = mean
+        self._options = self.menu.options
         cooled, _ = self._sweep(COOLING, 1, learn=False)
         drawn = choices.reshape(-1, choices.shape[-1])
         likeliest = np.array([np.bincount(column).argmax() for column in drawn.T])
@@ -91,7 +101,7 @@ class Sampler:
             self._blocks = self._planner.local(self._prior.structure)
         replicas, chains = self.state.choice.shape
         choices, ohms = np.zeros((replicas, kept, chains), int), np.zeros((replicas, kept, self.state.ohm.shape[1]))
-        problem = self.menu.options, self._prior.structure, self._blocks, self._target
+        problem = self._options, self._prior.structure, self._blocks, self._target
         sample.run(replicas, *problem, self.state, self._scratch, powers, learn, choices, ohms, device=self._device)
         return choices, ohms
 
@@ -104,8 +114,14 @@ class Sampler:
         value = self.state.bonus[0, tree.link[line], tree.role[line], options.first[choice[below]]].sum()
         value += self.state.log_prior[0, choice].sum()
 
-        roots = block_diag(*np.linalg.cholesky(self.menu.covariance[choice]))
-        return float(value + likelihood.about(options.mean[choice].ravel()).marginalised(roots).log_value)
+        roots, at = self.menu.root[choice], likelihood.about(options.mean[choice].ravel())
+
+        def whitened(matrix: Floats) -> Floats:
+            return (roots.swapaxes(1, 2) @ matrix.reshape(*roots.shape[:2], -1)).reshape(matrix.shape)
+
+        unit = Gaussian.standard(len(at.centre))
+        of_errors = Likelihood(unit.mean, whitened(at.gradient), whitened(whitened(at.precision).T), at.log_value)
+        return float(value + of_errors.posterior(unit).log_evidence)
 
     def _log_constant(self, likelihood: Likelihood) -> float:
         """What the kernel's weights leave out of the evidence."""
@@ -150,6 +166,8 @@ def _scratch(state: State, menu: Menu, parts: int) -> Scratch:
         trial=np.zeros_like(state.choice),
         whitened=np.zeros_like(state.ohm),
         step=np.zeros_like(state.ohm),
+        candidates=np.tile(np.arange(len(menu.weight)), (replicas, 1)),
+        ends=np.tile(menu.options.start[1:], (replicas, 1)),
         weights=np.zeros((replicas, np.diff(menu.options.start).max() + pad)),
         small=np.zeros((replicas, 5 + pad, parts)),
         by_family=np.zeros((replicas, ROLES + 2, state.share.shape[2])),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Bools, Floats, Ints, sorted_quantile
 from ..estimate import Estimate
 from ..kernels.layout import Options
 from ..network.feeder import NO_TYPE, Feeder
@@ -50,7 +50,9 @@ def summarise(
     possible = _positive(ohm)
     types, ohm = types[possible], ohm[possible]
     keep = np.resize(rng.permutation(len(ohm)), count)
-    low, middle, high = np.quantile(ohm, QUANTILES, axis=0)
+    ranked = np.moveaxis(ohm, 0, -1).copy()
+    ranked.sort()
+    low, middle, high = (sorted_quantile(ranked, share) for share in QUANTILES)
     # A chain's mean predicts voltages best. Its lines share it as they most likely do, not as they do on average.
     least = LEAST_OHM * feeder.type_ohm.min(1) / feeder.lines.leeway[:, None]
     total, middle = feeder.chain_ohm(ohm.mean(0)), np.maximum(middle, least)

@@ -72,6 +72,12 @@ class Series:
     def means(self, windows: Windows) -> Floats:
         """Each reading counts by the part of its window that lies inside; a spot value is a mean around its stamp."""
         middle, half = self.middles, self.interval / 2
+        cells = (middle - half - windows.start) / windows.length
+        at = np.rint(cells).astype(int)
+        if self.interval == windows.length and np.abs(cells - at).max() < 1e-9:  # each reading is one window
+            means, inside = np.full(windows.count, np.nan), (at >= 0) & (at < windows.count)
+            means[at[inside]] = self.values[inside]
+            return means
         joined, between = np.diff(middle) < 3 * half, (middle[1:] + middle[:-1]) / 2
         knots = np.column_stack([middle - half, middle + half])
         knots[1:, 0][joined] = knots[:-1, 1][joined] = between[joined]
