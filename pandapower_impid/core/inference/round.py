@@ -54,7 +54,7 @@ def one_round(
     at = Linearisation(readings, point, tolerance=float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-6)))
     kept, errors = _usable(at), NoiseModel.of(readings, at.sensitivity)
 
-    ohm = at.circuit.chain_ohm
+    ohm, swing = at.circuit.chain_ohm, at.predicted[kept].var(0)  # now, while less memory is taken
     offsets = charging_offsets(model, np.maximum(np.abs(ohm), prior.mean.reshape(ohm.shape)), point.siemens_std)
     gain_std = FIRST_NOISE if before is None and known.gain is None else known.gain
     others = [blocks.voltage_gains(readings, float(offsets.max()), gain_std), *_blocks_of_the_feeder(at)]
@@ -97,7 +97,7 @@ def one_round(
         spikes=sums.spikes[:, :sensors],
         kept=sums.kept,
         signal=float(signal.max()),
-        charging_error=float(sums.kept.sum() * (offsets / noise.voltage) ** 2 @ at.predicted[kept].var(0)),
+        charging_error=float(sums.kept.sum() * (offsets / noise.voltage) ** 2 @ swing),
         scale_std=max(block.scale_std for block in others),
         converged=before is not None and before.converged,
     )

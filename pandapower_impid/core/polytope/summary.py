@@ -6,11 +6,13 @@ import numpy as np
 
 from ..arrays import Bools, Floats, Ints
 from ..estimate import Estimate
+from ..kernels.threads import blocks, thread_map
 from ..network.feeder import NO_TYPE, Feeder
 from .pilot import Spread
 from .refinement import choices
 
 MAX_ASSIGNMENTS = 20_000  # of one chain, that are tried for the best
+SAMPLES_AT_ONCE = 500  # they stay in the cache while they are written
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ def kin(feeder: Feeder) -> Bools:
 def summarise(feeder: Feeder, refined: Refined, fitted: Floats, spread: Spread) -> Estimate:
     """`fitted` and `spread` are the pilot's, by which the best assignment is chosen."""
     count, n_types, at = len(refined.ohm), len(feeder.library.names), refined.lines
-    types = np.tile(refined.fixed_types, (count, 1))
+    types = np.tile(refined.fixed_types.astype(np.int16), (count, 1))
     types[:, at] = refined.types
     share = np.eye(n_types + 1)[refined.fixed_types, :n_types]
     for line, drawn in zip(at, refined.types.T, strict=True):
@@ -42,8 +44,13 @@ def summarise(feeder: Feeder, refined: Refined, fitted: Floats, spread: Spread) 
 
     members = kin(feeder)
     varying = _deal_to_members(feeder, members, refined, types)
-    ohm = np.tile(refined.fixed_ohm, (count, 1, 1))
-    ohm[:, at] = varying
+    ohm = np.empty((count, *refined.fixed_ohm.shape))
+
+    def fill(rows: slice) -> None:
+        ohm[rows] = refined.fixed_ohm
+        ohm[rows, at] = varying[rows]
+
+    thread_map(fill, blocks(count, SAMPLES_AT_ONCE))
     mean, low, high = (refined.fixed_ohm.copy() for _ in range(3))
     mean[at], low[at], high[at] = varying.mean(0), varying.min(0), varying.max(0)
 

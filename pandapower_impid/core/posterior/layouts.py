@@ -9,7 +9,6 @@ from itertools import product
 from math import comb
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ..arrays import Bools, Floats, Ints
 from ..kernels.random import streams
@@ -72,10 +71,16 @@ def list_layouts(
 ) -> Layouts:
     """Of a long chain, the `most` best of the search and those of `draws` from the prior."""
     mixture = _mixture(lines, prior)
+    if len(lines) == 1:
+        kinds = np.flatnonzero(prior.allowed[lines[0]])
+        odds = np.array([(markov.share * markov.support[0])[kinds] for markov in mixture])
+        log_p = np.log((odds / odds.sum(1, keepdims=True)).mean(0))
+        return Layouts(kinds[:, None], log_p, np.zeros(len(kinds)), np.zeros(len(kinds), bool))
 
     def log_prior(types: Ints) -> Floats:
         each = [markov.log_probability(types) for markov in mixture]
-        return each[0] if len(each) == 1 else logsumexp(each, axis=0) - np.log(len(each))
+        top = np.max(each, axis=0)
+        return top + np.log(np.exp(each - top).mean(0))
 
     if np.log(prior.allowed[lines].sum(1)).sum() <= np.log(FULL_ENUMERATION):
         types = _all_layouts(prior.allowed[lines])

@@ -50,8 +50,9 @@ def make_menu(feeder: Feeder, prior: Prior, likelihood: Likelihood, broad: Gauss
             return np.zeros((1, 0), int), feeder.fixed_ohm[c][None], covariance, np.zeros(1), np.ones(1)
         return _chain_options(lines, prior, marginals[c], most, draws, generators[c])
 
-    chains = range(feeder.n_chains)
-    found = thread_map(of_chain, chains) if lengths.max() > 4 else list(map(of_chain, chains))
+    long = np.flatnonzero(lengths > 2).tolist()  # on the others, threads would only queue for the interpreter
+    of_long = dict(zip(long, thread_map(of_chain, long), strict=True))
+    found = [of_long.get(c) or of_chain(c) for c in range(feeder.n_chains)]
     layouts, means, covariances, log_weights, weights = zip(*found, strict=True)
     family, sizes = prior.structure.family, [len(rows) for rows in layouts]
     ends = [family[rows[:, [0, -1]]] if rows.size else [[prior.n_families + 1] * 2] for rows in layouts]
@@ -95,9 +96,9 @@ def _chain_options(
     weight = _normalised(log_prior + marginal.log_fit(mean, covariance))
     if len(lines) == 1:
         chance = 1.0 * (weight > np.where(layouts[:, 0] < prior.n_types, RULED_OUT, RULED_OUT**2))
+        kept = np.flatnonzero(chance)
     else:
-        chance = _inclusion(weight, most)
-    kept = _systematic(chance, rng)
+        kept = _systematic(chance := _inclusion(weight, most), rng)
     of_lines = prior.log_member[layouts[kept]] + (layouts[kept] >= prior.n_types) * prior.log_foreign[lines]
     log_weight = of_lines.sum(1) + log_factor[kept] - np.log(chance[kept])
     return layouts[kept], mean[kept], covariance[kept], log_weight, _normalised(log_prior[kept] - np.log(chance[kept]))
