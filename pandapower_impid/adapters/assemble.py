@@ -172,7 +172,9 @@ class _Solved:
         return ohm[..., self.placement.position, :] * self.placement.scale[:, None]
 
     def renumbered(self, types: Ints) -> Ints:
-        return np.r_[self.type_numbers, NO_TYPE].astype(np.int16)[types.take(self.placement.position, -1)]
+        types = types.take(self.placement.position, -1).astype(np.int16, copy=False)
+        same = np.array_equal(self.type_numbers, np.arange(len(self.type_numbers)))
+        return types if same else np.r_[self.type_numbers, NO_TYPE].astype(np.int16)[types]
 
     def probabilities(self) -> pd.DataFrame:
         table = np.zeros((len(self.placement.line), len(self.names)))

@@ -9,7 +9,7 @@ from .compiler import compiled
 @compiled()
 def roots_of(covariance: Floats) -> Floats:
     """The lower Cholesky factors of (O, D, D) matrices."""
-    roots = np.zeros(covariance.shape)
+    roots = np.zeros_like(covariance)
     for o in range(len(roots)):
         for i in range(roots.shape[1]):
             for j in range(i + 1):
