@@ -136,3 +136,12 @@ def test_feeders_with_and_without_a_neutral_in_one_net(tmp_path):
         assert (written.line.r0_ohm_per_km / written.line.r_ohm_per_km).between(1.9, 4.5).all()
     errors = result.validate(meas, n=0, max_snapshots=12)
     assert errors.rmse_pu[errors.net == "calibrated"].max() < 2e-4
+
+
+def test_a_total_flow_does_not_pass_for_balanced_load_of_the_unmetered_customers():
+    net = at_230_volts(street(12))
+    options = {"metered": 0.6, "monitors": {("line", 0): "power"}, "voltage_step_v": 0.1, "seed": 1}
+    result = estimate(hidden(net), impid.simulate_measurements(net, days=5, three_wire=True, **options))
+    main = net.line.std_type.str.startswith("main")
+    assert (result.lines.r_ohm / ohms(net) - 1)[main].abs().median() < 0.03
+    assert "not_in_library" not in codes(result)

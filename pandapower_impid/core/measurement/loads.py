@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
 from ..inference.gaussian import Gaussian
+from .meters import NO_PHASE
 from .model import IMBALANCES, Model
 from .monitors import GAIN_STD, Monitors
 
@@ -185,8 +186,12 @@ def _under_monitors(
     active = np.abs(shares[::2, ::2])
     # A load's small shares in the flows of other phases and places are left as they are
     for load, k in np.argwhere(active > active.max(1, keepdims=True) / 3).tolist():
-        own = ((first + 2 * k + part, 2 * load + part, shares[2 * load + part, 2 * k + part]) for part in (0, 1))
+        own = [(first + 2 * k + part, 2 * load + part, shares[2 * load + part, 2 * k + part]) for part in (0, 1)]
         terms.add(0.0, SHARE_STD, *own)
+        if monitors.phase[k] == NO_PHASE:  # a total does not tell on which phase the load draws its share
+            columns = monitors.model.load_columns
+            for imbalance in np.flatnonzero(columns == columns[load])[1:].tolist():
+                terms.add(0.0, SINGLE_PHASE_IMBALANCE, *((at, 2 * imbalance + p % 2, by) for at, p, by in own))
     for k in np.flatnonzero(active.any(0) & (monitors.sign[:, 1] == 0)).tolist():  # without Q, that follows P
         loads = np.flatnonzero(active[:, k]).tolist()
         terms.add(tan_phi, TAN_PHI_STD, *((first + 2 * k, 2 * j + 1, shares[2 * j, 2 * k]) for j in loads))
