@@ -4,6 +4,7 @@ The paper's design matrix is never formed.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class Statistics:
 
     def score(self, jacobian: Jacobian) -> Floats:
         """(N,) J'Wr"""
-        return jacobian.score(np.sum(list(self.moments.values()), 0))
+        return jacobian.score(reduce(np.add, self.moments.values()))
 
 
 def _lost(features: Floats, cleaned: Cleaned, jacobian: Jacobian) -> Floats | float:
