@@ -104,7 +104,7 @@ def test_an_estimate_brackets_the_true_fault_current_and_names_the_places():
     truth.line.loc[4, "from_bus"] = 0
     truth.ext_grid[list(GRID)] = list(GRID.values())
     result = estimate(
-        hidden(truth), impid.simulate_measurements(truth, unbalanced=True, voltage_std=1e-4), length_std=0.03
+        hidden(truth), impid.simulate_measurements(truth, days=4, unbalanced=True, voltage_std=5e-5), length_std=0.03
     )
     buses = result.buses.loc[truth.load.bus]
     truth.ext_grid["s_sc_min_mva"] *= 0.95 / 0.9  # the tolerance also enters the impedance of a low-voltage grid

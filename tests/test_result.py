@@ -40,8 +40,10 @@ def test_written_nets_have_their_types_values_and_nothing_stale(result):
 
 
 def test_the_calibrated_net_has_the_tables_impedances_and_no_name_that_belies_them(result):
-    net = result.calibrated_net()
-    assert ohms(net).to_numpy() == pytest.approx(result.lines.r_ohm, rel=1e-3)
+    assert ohms(result.calibrated_net()).to_numpy() == pytest.approx(result.lines.r_ohm, rel=1e-3)
+    truth = copy.deepcopy(TRUTH)
+    truth.line.loc[3, "r_ohm_per_km"] *= 1.3
+    net = estimate(hidden(TRUTH), impid.simulate_measurements(truth, snapshots=20)).calibrated_net()
     named = net.line.dropna(subset="std_type")
     assert 0 < len(named) < len(net.line)
     assert named.r_ohm_per_km.tolist() == [TYPES[name][0] for name in named.std_type]
@@ -52,7 +54,10 @@ def test_solution_nets_are_distinct_samples_with_weights(result):
     assert len(nets) == len({tuple(net.line.std_type) for net in nets}) == 4
     assert nets.weights.sum() == pytest.approx(1)
     assert [net.weight for net in nets[1:]] == sorted(nets.weights, reverse=True)[1:]
-    assert np.isclose(result.samples.r_ohm, ohms(nets[-1]), rtol=1e-4).all(1).any()
+    # A net has the types of one sample; the sample's resistances also bear the feeder's common factor
+    ratio = result.samples.r_ohm / ohms(nets[-1])
+    assert np.isclose(result.samples.x_ohm, ohms(nets[-1], "x_ohm_per_km"), rtol=1e-4).all(1).any()
+    assert ratio.std(axis=1).min() < 0.01
 
 
 def test_a_certain_result_has_a_single_solution_net():

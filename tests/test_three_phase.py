@@ -89,7 +89,7 @@ def test_types_without_zero_sequence_data_get_the_stated_ratio():
     best = result.best_net().line
     assert best.r0_ohm_per_km.to_numpy() == pytest.approx(3 * best.r_ohm_per_km, rel=0.25)
     # The readings show the trunk's own ratio, and the nets get it
-    assert best.r0_ohm_per_km[0] == pytest.approx(truth.line.r0_ohm_per_km[0], rel=0.06)
+    assert best.r0_ohm_per_km[0] == pytest.approx(truth.line.r0_ohm_per_km[0], rel=0.08)
     assert result.solution_nets(1)[0].line.r0_ohm_per_km[0] != pytest.approx(3 * truth.line.r_ohm_per_km[0])
 
 

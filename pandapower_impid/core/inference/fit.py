@@ -113,7 +113,7 @@ class Fit:
             "power_std": self.noise.active,
             "power_gain_std": self.step.spreads.get("power_gain", np.nan),
             "variance_inflation": self.scatter.inflation,
-            "converged": self.converged,
+            "converged": float(self.converged),
         }
 
     def meter_columns(self) -> dict[str, NDArray]:

@@ -49,7 +49,8 @@ def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) 
         stalled = change > 0.9 and 0.8 * before.step.length < fit.step.length < readings_used
         if fit.is_steady(before) and (settled or stalled) and _trusted_part(fit, fit.chain_ohm) == 1:
             return replace(fit, converged=True)
-    return fit
+    # On nearly exact readings the noise may go on falling, while the steps stay within their own standard errors
+    return replace(fit, converged=fit.step.length < 2 * fit.step.determined)
 
 
 def _spare_readings(fit: Fit) -> int:

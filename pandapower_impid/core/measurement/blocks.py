@@ -28,6 +28,9 @@ GAIN_SPREADS = (5e-4, 5e-3)  # of voltage channels: accuracy classes 0.15 to 1.5
 DAILY_SPREADS = (2e-3, 5e-2)  # of `DAILY_MW`: from one lamp in a long street to one at every house
 COMMON_POWER_GAIN = 3e-3  # meters of one make err alike, and mean powers understate mean losses by about as much
 POWER_GAIN_SPREADS = (3e-3, 7e-3)  # likewise, the classes 1 and 2 of household meters
+# A routine that a metered customer shares with an unmetered one passes for a gain. Per such neighbour, on simulated
+# streets, it is about this large; only the nearest few matter.
+LIKENESS, MOST_NEIGHBOURS = 6e-3, 5
 USUAL_POWER_GAIN = sum(POWER_GAIN_SPREADS) / 2
 
 
@@ -155,14 +158,16 @@ def power_gains(readings: Observations, errors: NoiseModel, noise: Noise) -> Blo
     mismatch, sampled = (values[model.load_columns] for values in (model.meters.mismatch, model.meters.sampled))
     noisy = (errors.power_std(noise)[::2] ** 2 / readings.filled[:, ::2].var(0).clip(1e-300) * read).clip(max=0.5)
     mean = np.log1p(-np.nan_to_num(sampled) * noisy)
-    std = np.hypot(np.nan_to_num(mismatch), np.where(np.isnan(sampled), noisy, mean / 2)) * read
+    metered = read[: model.meters.loaded.sum()]
+    likeness = LIKENESS * min((~metered).sum() / max(metered.sum(), 1), MOST_NEIGHBOURS)
+    std = np.hypot(np.hypot(np.nan_to_num(mismatch), likeness), np.where(np.isnan(sampled), noisy, mean / 2)) * read
 
     powers = np.flatnonzero(~readings.unread)
     loading = sparse.csr_array(np.eye(len(read))[powers // 2])
     jacobian = _on_features(readings, powers, -errors.sensitivity[powers].T, loading)
     # What the timing leaves uncertain in one meter's gain is as uncertain in all together
     common = float(np.hypot(np.average(std, weights=readings.rms[::2] ** 2 + 1e-300), _common_gain(model)))
-    if not read[: model.meters.loaded.sum()].all():  # a likeness to an unmetered neighbour would pass for a gain
+    if likeness:  # the readings would tell too large a spread
         return Block("power_gain", jacobian, Gaussian(mean, np.hypot(std, USUAL_POWER_GAIN)), None, common)
     return Block("power_gain", jacobian, Gaussian(mean, std), POWER_GAIN_SPREADS, common)
 
