@@ -11,20 +11,13 @@ from .adapters.assumptions import Assumptions
 from .adapters.library import LibraryOption
 from .adapters.study import Part, Study
 from .adapters.tables import Net
-from .core.identifiability import NO_VOLTAGE_BEYOND, REMEDIES, UNMETERED_LOAD, identifiability
+from .core.identifiability import REMEDIES, identifiability
 from .core.inference.linearisation import first_point
 from .core.kernels.threads import threads
 from .core.measurement.balances import balances
 from .core.measurement.observations import Observations
 from .findings import Finding, listing
 
-WITH_FEW_METERS = {
-    UNMETERED_LOAD: (
-        "A power that is not read flows through or past them. The estimate infers it from the metered neighbours and "
-        "from any monitor, and gives these lines wider ranges. planning.worth_metering says where a meter helps most."
-    ),
-    NO_VOLTAGE_BEYOND: "They get only what the library and the lines around suggest. Add a voltage reading beyond.",
-}
 METER_COLUMNS = ["root_bus", "bus", "meter", "role", "power", "voltage"]
 
 
@@ -138,7 +131,7 @@ def _of_monitors(readings: Observations) -> list[Finding]:
 
 def _remedies(reason: pd.Series) -> list[Finding]:
     findings = []
-    for why, remedy in (REMEDIES | WITH_FEW_METERS).items():
+    for why, remedy in REMEDIES.items():
         if len(lines := reason.index[reason == why]):
             message = f"The readings alone do not determine {listing('line', lines)} ({why}). {remedy}"
             findings.append(Finding("not_determined", "info", message, lines=tuple(lines)))

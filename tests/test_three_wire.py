@@ -145,3 +145,10 @@ def test_a_total_flow_does_not_pass_for_balanced_load_of_the_unmetered_customers
     main = net.line.std_type.str.startswith("main")
     assert (result.lines.r_ohm / ohms(net) - 1)[main].abs().median() < 0.03
     assert "not_in_library" not in codes(result)
+
+
+def test_a_study_by_phase_is_refused_since_it_would_assume_a_neutral():
+    result = estimate(hidden(NET), MEAS)
+    with pytest.raises(impid.ImpidError, match="assume a neutral"):
+        impid.planning.voltage_range(result, three_phase=True, n=1)
+    assert len(impid.planning.voltage_range(result, three_phase=False, n=1)) == len(NET.bus)

@@ -30,10 +30,13 @@ REMEDIES = {
     EXTREME_POWER_FACTOR: "With hardly any Q, or P, they show only r or x; the library gives the other.",
     SINGLE_PHASE: "One phase shows only (2 z1 + z0) / 3; the library splits it, or voltages of the other phases.",
     LITTLE_EXCITATION: "Add snapshots in which the loads vary independently. By phase, it may take more meters.",
-    UNMETERED_LOAD: "An unknown power flows through or past them; add the readings of that load.",
+    UNMETERED_LOAD: (
+        "A power that is not read flows through or past them. The estimate infers it from the metered neighbours and "
+        "from any monitor, and gives these lines wider ranges. planning.worth_metering says where a meter helps most."
+    ),
     NO_FLOW: "Add snapshots with load beyond.",
     NO_ROOT_VOLTAGE: "Add the voltage at the root, or at any bus on that side.",
-    NO_VOLTAGE_BEYOND: "Add the voltage of a meter beyond.",
+    NO_VOLTAGE_BEYOND: "They get only what the library and the lines around suggest. Add a voltage reading beyond.",
 }
 
 SNAPSHOTS = 24  # spread over a long series; a rank needs few

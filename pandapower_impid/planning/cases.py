@@ -95,6 +95,12 @@ class Cases:
         by_phase = self._three_phase
         if by_phase is None:
             by_phase = any(len(in_service(net, name)) for name in ("asymmetric_load", "asymmetric_sgen"))
+        if by_phase and len(roots := list(self._data.three_wire_roots)):
+            message = (
+                f"Studies by phase assume a neutral, and the feeder at {listing('bus', roots)} has none. Study the net "
+                "balanced: three_phase=False, and no phase."
+            )
+            raise refusal("three_wire", message, buses=tuple(roots))
         if by_phase:
             _count_all_consumers(net)
             self._constant_power |= has_voltage_dependent_loads(net)

@@ -167,6 +167,7 @@ def power_gains(readings: Observations, errors: NoiseModel, noise: Noise) -> Blo
     jacobian = _on_features(readings, powers, -errors.sensitivity[powers].T, loading)
     # What the timing leaves uncertain in one meter's gain is as uncertain in all together
     common = float(np.hypot(np.average(std, weights=readings.rms[::2] ** 2 + 1e-300), _common_gain(model)))
+    mean += read * _common_gain(model) / 2  # means hide losses, and spot values do not
     if likeness:  # the readings would tell too large a spread
         return Block("power_gain", jacobian, Gaussian(mean, np.hypot(std, USUAL_POWER_GAIN)), None, common)
     return Block("power_gain", jacobian, Gaussian(mean, std), POWER_GAIN_SPREADS, common)
