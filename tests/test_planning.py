@@ -357,7 +357,7 @@ def test_tables_carry_units_and_names_and_studies_show_progress(result, capsys):
     assert (row["name"], row.vm_pu, row.vm_pu_low) == ("bu-8", row["mean"], row.low)
     assert planning.overload_probability(result, **options).name[2] == "li-2"
     bars = capsys.readouterr().err
-    assert all(f"{title}: 100%" in bars for title in ("Hosting capacity", "Voltages", "Loadings"))
+    assert all(f"{title}: 1/1" in bars for title in ("Hosting capacity", "Voltages", "Loadings"))
 
 
 def partly_metered(truth, buses, monitor=False, **options):

@@ -21,7 +21,7 @@ ODD_NAME = r"$\odd{$ 25"
 
 @pytest.fixture(scope="module")
 def meas():
-    return impid.simulate_measurements(street(4), snapshots=40, voltage_std=1e-5)
+    return impid.simulate_measurements(street(4), snapshots=40, voltage_std=1e-6)
 
 
 @pytest.fixture(scope="module")

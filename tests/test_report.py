@@ -104,7 +104,7 @@ def test_what_to_do_comes_first(visit, report, result, meas):
     assert "assumed_power_factor" in page.inner_text("#input")
     assert "calibrated_net.json" in page.inner_text("#plan")
     given = result.validate(meas, n=0, max_snapshots=24).query("net == 'input'")
-    volts = np.sqrt(np.average(given.rmse_pu**2, weights=given.readings)) * 400 / 3**0.5
+    volts = np.sqrt(np.average(given.std_pu**2, weights=given.readings)) * 400 / 3**0.5
     assert f"as given {volts:.2f}" in page.inner_text("#summary")
 
 
