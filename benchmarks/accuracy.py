@@ -62,12 +62,13 @@ def as_mapped(net: Any) -> Any:
 
 
 def as_built(net: Any, rng: np.random.Generator) -> Any:
-    """The truth. A line without a zero sequence has four equal cores."""
+    """The truth. A line without a zero sequence has that of its type or, failing that, four equal cores."""
     net = copy.deepcopy(net)
-    line = net.line
+    line, types = net.line, pd.DataFrame(net.std_types["line"]).T
     for part in "rx":
-        stated = pd.Series(line.get(f"{part}0_ohm_per_km"), line.index, float)
-        line[f"{part}0_ohm_per_km"] = stated.fillna(4 * line[f"{part}_ohm_per_km"])
+        zero = f"{part}0_ohm_per_km"
+        of_type = line.std_type.map(pd.Series(types.get(zero), types.index, float))
+        line[zero] = pd.Series(line.get(zero), line.index, float).fillna(of_type).fillna(4 * line[f"{part}_ohm_per_km"])
     line[["r_ohm_per_km", "r0_ohm_per_km"]] *= 1 + 0.004 * (rng.uniform(*SOIL_C) - 20)
     line["length_km"] *= rng.uniform(*SLACK) * rng.lognormal(0, LENGTH_STD, len(line))
     return net
