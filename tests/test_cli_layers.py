@@ -31,6 +31,15 @@ def test_a_geopackage_alone_gives_a_net_and_its_findings(capsys):
     assert "not_supplied" in pd.read_csv("net_findings.csv").code.tolist()
 
 
+def test_it_says_when_no_cable_has_a_recorded_type(capsys):
+    cables = street()["cables"][["geometry"]].assign(kind="NAYY 4x150 SE")
+    cables.to_file("grid.gpkg", layer="Cables")
+    assert main(["layers", "grid.gpkg", "-o", "net.json"]) == 0
+    assert "No cable has a recorded type" in capsys.readouterr().out
+    assert main(["layers", "grid.gpkg", "-o", "net.json", "--overwrite", "--column", "kind=type"]) == 0
+    assert "No cable has a recorded type" not in capsys.readouterr().out
+
+
 def test_own_layers_columns_and_types(tmp_path):
     cables = street()["cables"].assign(**{"a.kind": ["Al 150 mm²", "16", "16"]})
     cables[:1].to_file("grid.gpkg", layer="mains")

@@ -35,6 +35,8 @@ def run(args: Namespace) -> Exit:
     doubts = int((net.gis_findings.severity != "info").sum())
     print(f"{args.output}: lines {len(net.line)}, customers {len(net.load)}, stations {len(net.ext_grid)}")
     print(f"{findings}: warnings {doubts}, notes {len(net.gis_findings) - doubts}; its x and y are in {net.crs}")
+    if net.line.std_type.isna().all():
+        print("No cable has a recorded type. If a column holds them, name it with --column COLUMN=type.")
     meshed = (net.gis_findings.code == "loop").any()
     then = f"open-points {args.output} READINGS -o radial.json" if meshed else f"check {args.output} READINGS"
     print(f"Next: impid {then}")
