@@ -129,6 +129,16 @@ def test_a_cable_outside_the_library_is_named_and_bends_no_neighbour(r_ohm_per_k
     assert (best.std_type, best.r_ohm_per_km) == (None, pytest.approx(r_ohm_per_km, rel=0.05))
 
 
+@pytest.mark.parametrize("all_metered", [True, False])
+def test_a_customer_without_a_meter_is_named_as_a_cause_of_a_foreign_cable(all_metered):
+    truth = copy.deepcopy(NET)
+    truth.line.loc[8, "r_ohm_per_km"] = 3.5
+    meas = impid.simulate_measurements(truth, days=3, voltage_std=1e-5)
+    result = estimate(hidden(truth), meas if all_metered else meas[meas.bus != truth.load.bus.iloc[0]])
+    (finding,) = [f for f in result.findings if f.code == "not_in_library"]
+    assert ("without a meter" in finding.message) != all_metered
+
+
 @pytest.mark.parametrize("factor", [3, 1 / 3])
 def test_a_wrong_unit_that_noise_hides_from_the_screening_is_named_by_its_factor(factor):
     truth = ieee_feeder()

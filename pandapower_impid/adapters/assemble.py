@@ -72,7 +72,9 @@ class Assembly:
         feeder = part.model.feeder
         solved = _Solved(part.placement, outcome, outcome.estimate, feeder.library, feeder.lines, self._names)
         self._solved[part.root_bus], self._phase_names[part.root_bus] = solved, feeder.phase_names
-        part.findings += [*findings, *_line_findings(solved.lines)]
+        part.findings += findings
+        unmetered = any(finding.code == "unmetered_load" for finding in part.findings)
+        part.findings += _line_findings(solved.lines, unmetered)
         part.model = None
 
     @property
@@ -221,13 +223,15 @@ def _differ_visibly(probability: Floats, library: Library) -> Bools:
     return np.abs((first - second) @ shown) / ((first + second) @ shown) > apart.max(1) / 3
 
 
-def _line_findings(lines: pd.DataFrame) -> list[Finding]:
+def _line_findings(lines: pd.DataFrame, unmetered: bool) -> list[Finding]:
     findings = []
     if len(foreign := lines.index[lines.status == "not_in_library"]):
         message = (
             f"No type in the library fits {listing('line', foreign)}; r_ohm and x_ohm hold the fitted impedance. "
             "Add the missing type, or check length_km, temperature_c and the unit of the powers."
         )
+        if unmetered:
+            message += " A large load or generator without a meter can also be the cause; then add its readings."
         findings.append(Finding("not_in_library", "warning", message, lines=tuple(foreign)))
     if len(untested := lines.index[lines.reason == PRIOR_ONLY]):
         message = (
