@@ -219,11 +219,6 @@ class Model:
         return self.feeder.fixed_ohm if self.ring_ohm is None else self.ring_ohm
 
     @cached_property
-    def unit_flows(self) -> Floats:
-        """(2 J, P, n, D) lossless flows of one MW and of one Mvar at each load, in turn."""
-        return self.lossless_flows(np.kron(np.eye(len(self.load_columns)), np.array([[1], [1j]])))
-
-    @cached_property
     def share(self) -> Floats:
         """(C, P) each column's weight on each phase."""
         if self.feeder.n_phases == 1:
