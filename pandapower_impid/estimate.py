@@ -73,9 +73,8 @@ def estimate_impedances(
     if unknown := [line for line in getattr(method, "free", None) or () if line not in net.line.index]:
         raise refusal("unknown_line", f"free names {listing('line', unknown)}, not in net.line.")
 
-    warn(
-        meshes := [finding for finding in study.findings if finding.code == "meshed"]
-    )  # before a fit that may be futile
+    meshes = [finding for finding in study.findings if finding.code == "meshed"]
+    warn(meshes)  # before a fit that may be futile
     assembly = Assembly(study)
     for part, outcome in solve_parts(study, method, int(seed), device, executor, progress, checkpoint, bool(repair)):
         assembly.add(part, outcome)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
@@ -192,12 +194,9 @@ class _Sums:
         self.kept, self.spikes = kept.copy(), np.zeros_like(readings.missing)
         self.residual, self.level_pu = np.empty_like(at.residual), at.point.level_pu.copy()
         self.deviation, self.weighted = np.zeros(at.power.shape), np.empty_like(at.residual)
-        total = None
-        for batch in slices(len(at.blocks), thread_count()):
-            for statistics in thread_map(self._block, at.blocks[batch]):
-                total = statistics if total is None else total.__iadd__(statistics)
-        assert total is not None
-        self.statistics: Statistics = total
+        batches = slices(len(at.blocks), thread_count())
+        of_blocks = (own for batch in batches for own in thread_map(self._block, at.blocks[batch]))
+        self.statistics: Statistics = reduce(iadd, of_blocks)
 
     def _block(self, rows: slice) -> Statistics:
         at, model = self._at, self._at.readings.model
