@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core.arrays import Floats
+from ...core.kernels.threads import threads
 from ...findings import Finding
 from .. import limits
 from ..tracks import MINUTE, P, Q, Track
@@ -40,7 +41,8 @@ def align(tracks: list[Track]) -> Aligned:
     together = _share_stamps(series)
     if not series or (together and not _keep_a_beat(series)):
         return as_given
-    series = inferred(series)
+    with threads():  # BLAS's own would spin on after these small products, and slow the fit that follows
+        series = inferred(series)
     windows, exact = _windows(series, together)
     windows, dilution = _outlasting_steps(series, windows)
     if exact and _alike(series, together) and windows.length == series[0].interval and not dilution:
@@ -70,10 +72,13 @@ def _series(tracks: list[Track], origin: int) -> tuple[list[Series], list[Series
     """Those that can be brought to common windows, and those whose readings are too far apart for that."""
     found = []
     for column, track in enumerate(tracks):
+        stamps = (track.time - origin) / MINUTE
+        interval = _interval(stamps)
         for channel, values in track.values.items():
-            read = ~np.isnan(values)
-            stamps, stated = (track.time[read] - origin) / MINUTE, track.timing.get(channel.group)
-            readings = stamps, values[read], _interval(stamps)
+            read, stated = ~np.isnan(values), track.timing.get(channel.group)
+            readings = (
+                (stamps, values, interval) if read.all() else (stamps[read], values[read], _interval(stamps[read]))
+            )
             found.append(Series(column, track.source, track.phase, channel, *readings, stated, stated or END))
     longest = max(LONGEST_INTERVAL * (1 + SAME), np.median([each.interval for each in found]))
     usable = [each.interval <= longest and np.isfinite(each.interval) for each in found]
@@ -85,7 +90,7 @@ def _interval(stamps: Floats) -> float:
     steps = np.diff(stamps[:2000])
     if not len(steps):
         return np.inf
-    usual = float(np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2])
+    usual = float(np.sort(steps)[(len(steps) - 1) // 2])
     return float(round(usual)) if abs(usual - round(usual)) < SAME * usual else usual
 
 
@@ -95,7 +100,7 @@ def _share_stamps(series: list[Series]) -> bool:
         return True
     longest = max(series, key=lambda each: len(each.stamps))
     beat = _keep_a_beat([longest])
-    for each in series:
+    for each in {id(each.stamps): each for each in series}.values():
         if np.array_equal(each.stamps, longest.stamps):
             continue
         inside = each.stamps[(each.stamps >= longest.stamps[0]) & (each.stamps <= longest.stamps[-1])]
@@ -146,7 +151,7 @@ def _outlasting_steps(series: list[Series], windows: Windows) -> tuple[Windows, 
 
     A counter's rounding at a window's two ends errs by a sixth of a squared step, however long the window.
     """
-    stepped = [s for s in series if not s.is_voltage and s.step**2 / 6 > MOST_DILUTION * s.values.var() > 0]
+    stepped = [s for s in series if not s.is_voltage and s.step and s.step**2 / 6 > MOST_DILUTION * s.values.var() > 0]
     powers = sum(each.channel == P for each in series)
     while stepped:
         error = np.array([(each.step * each.interval / windows.length) ** 2 / 6 for each in stepped])

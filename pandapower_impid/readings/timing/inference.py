@@ -51,17 +51,21 @@ def _with_kinds(series: list[Series], members: list[Source]) -> list[Series]:
     levels, powers = means_of(voltages, windows), means_of([pairs[source][1] for source in members], windows)
     own = [place[pairs[source][0].column] for source in members]
     phases = np.array([each.phase for each in voltages])
-    drops = own_part(changes(levels), phases)[:, own]
-    if len(usable(drops)) < LEAST_WINDOWS:
+
+    def changed(apart: int) -> tuple[Floats, Floats]:
+        return own_part(changes(levels, apart), phases)[:, own], changes(powers, apart)
+
+    quick = changed(1)
+    if len(usable(quick[0])) < LEAST_WINDOWS:
         return series
-    response = Response.of(drops, changes(powers))
+    response = Response.of(*quick)
 
     def moved(each: Series, kind: str) -> float:
         return (MIDDLE[kind] - MIDDLE[each.kind]) * each.interval / windows.length
 
     lags = np.array([moved(voltage, v) - moved(power, p) for v, p in options])
     rarity = np.array([RARITY["v", v] + RARITY["p", p] for v, p in options], float)
-    if voltage.interval == power.interval and _rougher(powers, levels, phases, own):
+    if voltage.interval == power.interval and _rougher(quick, changed(4)):
         rarity += [2 * RARITY["p", SPOT] * (v == SPOT != p) for v, p in options]
     deviance, as_taken = response.deviance(lags), options.index((voltage.kind, power.kind))
     chosen = _choice(deviance, rarity, as_taken, response.strength)
@@ -73,12 +77,8 @@ def _with_kinds(series: list[Series], members: list[Source]) -> list[Series]:
     kinds |= {
         s.source: usual for s in series if s.source not in pairs and s.interval in (voltage.interval, power.interval)
     }
-    return [
-        replace(each, kind=kinds[each.source][not each.is_voltage])
-        if each.source in kinds and not each.stated
-        else each
-        for each in series
-    ]
+    taken = (kinds[s.source][not s.is_voltage] if s.source in kinds and not s.stated else s.kind for s in series)
+    return [each if kind == each.kind else replace(each, kind=kind) for each, kind in zip(series, taken, strict=True)]
 
 
 def _choice(deviance: Floats, rarity: Floats, as_taken: int, strength: Floats) -> Ints:
@@ -97,14 +97,17 @@ def _choice(deviance: Floats, rarity: Floats, as_taken: int, strength: Floats) -
     return present[(deviance[present, :-1] - 2 * np.log(share)[:, None]).argmin(0)]
 
 
-def _rougher(powers: Floats, voltages: Floats, phases: Ints, own: list[int]) -> bool:
-    """Whether the powers change more from one reading to the next than the drops do, beside their slower changes."""
-    quick, slow = ((change**2).sum(0) for change in (changes(powers), changes(powers, 4)))
+def _rougher(*by_distance: tuple[Floats, Floats]) -> bool:
+    """Whether the powers change more from one reading to the next than the drops do, beside their slower changes.
+
+    From the (T, K) quick changes of the drops and of the powers, and then their slow ones.
+    """
+    quick, slow = (np.einsum("tk,tk->k", powers, powers) for _, powers in by_distance)
     of_powers = np.median(quick / slow.clip(1e-300))
     # Products between meters hold none of their own noise, which would make any voltage look rough
-    quick, slow = (d.T @ d for d in (own_part(changes(voltages, apart), phases)[:, own] for apart in (1, 4)))
-    pairs = slow.clip(0) * (1 - np.eye(len(own)))
-    pairs = pairs if pairs.any() else np.eye(len(own))
+    quick, slow = (drops.T @ drops for drops, _ in by_distance)
+    pairs = slow.clip(0) * (1 - np.eye(len(slow)))
+    pairs = pairs if pairs.any() else np.eye(len(slow))
     return bool(of_powers * np.vdot(pairs, slow) > ROUGHER * np.vdot(pairs, quick))
 
 

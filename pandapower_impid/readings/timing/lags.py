@@ -27,11 +27,17 @@ class Response:
     @classmethod
     def of(cls, voltage: Floats, power: Floats) -> "Response":
         """From the (T, K) changes of both, 0 in gaps."""
-        rows = _stretches(voltage)
-        y, x = voltage[rows].transpose(0, 2, 1), np.stack([power[rows + tap].transpose(0, 2, 1) for tap in TAPS], 2)
-        x = x * (y != 0)[:, :, None]
-        weight = 1 / ((y**2).mean((0, 2)) * (x**2).mean((0, 2, 3))).clip(1e-300) ** 0.5 * y.any((0, 2))
-        gram, cross = x @ x.swapaxes(2, 3), (x @ y[..., None])[..., 0]
+        rows, power = _stretches(voltage), np.ascontiguousarray(power.T)
+
+        def moments(some: Ints) -> tuple[Floats, Floats, Floats]:
+            y = np.ascontiguousarray(voltage[some].T)
+            x = power.take(some + TAPS[:, None], 1)
+            x *= (y != 0)[:, None]
+            return np.einsum("kat,kbt->kab", x, x), np.einsum("kat,kt->ka", x, y), np.einsum("kt,kt->k", y, y)
+
+        gram, cross, squares = map(np.array, zip(*map(moments, rows), strict=True))
+        squares, count = squares.sum(0), np.count_nonzero(voltage[rows.ravel()], axis=0)
+        weight = (count > 0) / (squares * np.einsum("skaa->k", gram) / len(TAPS) / rows.size**2).clip(1e-300) ** 0.5
         # A meter whose power has the wrong sign shows its timing all the same
         sign = np.sign(cross.sum((0, 2)) + cross[..., len(TAPS) // 2].sum(0))
         gram, cross = gram * weight[:, None, None], cross * weight[:, None]
@@ -44,7 +50,7 @@ class Response:
         taps = np.einsum("kab,kb->ka", inverse, cross.sum(0))
         pulls = np.einsum("kab,skb->ska", inverse, cross - np.einsum("skab,kb->ska", gram, taps))
         # The scatter between stretches misses the error of a few large changes, which the coefficients fit exactly
-        noise = (y**2).sum((0, 2)) / np.count_nonzero(y, axis=(0, 2)).clip(1) * weight
+        noise = squares / count.clip(1) * weight
         of_noise = inverse * np.r_[noise, 0][:, None, None]
         return cls(taps, np.einsum("ska,skb->kab", pulls, pulls) + of_noise / 2)
 
@@ -95,9 +101,9 @@ def clock_lags(changes: Floats, meter: Ints, phase: Ints) -> tuple[Trend, Trend]
     are compared, since the phases' own slow swings may lead one another.
     """
     rows, member = _stretches(changes), np.eye(meter.max() + 1)[meter]
-    unit = changes / np.linalg.norm(changes[rows.ravel()], axis=0).clip(1e-300)
-    now = unit[rows].swapaxes(1, 2)
-    likeness, next_, second = (now @ unit[rows]).sum(0), now @ unit[rows + 1], (now @ unit[rows + 2]).sum(0)
+    likeness, next_, second = np.array([[changes[some].T @ changes[some + lag] for some in rows] for lag in range(3)])
+    size = np.sqrt(np.einsum("smm->m", likeness)).clip(1e-150)
+    likeness, next_, second = (each / np.outer(size, size) for each in (likeness.sum(0), next_, second.sum(0)))
     # With y = (1 - d) x[t] + d x[t + 1], the covariances at lags 1 and -1 differ by d times those at 0 and 2
     beside = np.abs(next_.sum(0) - next_.sum(0).T)
     slope = (likeness + beside - (second + second.T) / 2).clip(LEAST_LIKENESS)
@@ -113,9 +119,10 @@ def clock_lags(changes: Floats, meter: Ints, phase: Ints) -> tuple[Trend, Trend]
 
 def changes(values: Floats, apart: int = 1) -> Floats:
     """(T - apart, K) differences, 0 in gaps, and cut off where a spike would outweigh all others."""
-    change = np.nan_to_num(values[apart:] - values[:-apart], copy=False)
-    limit = 5 * np.sqrt((change**2).mean(0))
-    return change.clip(-limit, limit)
+    change = values[apart:] - values[:-apart]
+    change[np.isnan(change)] = 0
+    limit = 5 * np.sqrt(np.einsum("tk,tk->k", change, change) / max(len(change), 1))
+    return change.clip(-limit, limit, out=change)
 
 
 def own_part(voltage: Floats, group: Ints) -> Floats:

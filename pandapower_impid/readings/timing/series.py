@@ -25,18 +25,18 @@ class Windows:
     @classmethod
     def over(cls, series: list["Series"], length: float, edge: float) -> "Windows":
         """Those that span the series, with a border at `edge`."""
-        first, last = min(s.middles[0] for s in series), max(s.middles[-1] for s in series)
+        first, last = min(s.middles(0) for s in series), max(s.middles(-1) for s in series)
         start = edge + np.floor((first - edge) / length) * length
         return cls(start, length, int((last - start) // length) + 1)
 
-    @property
+    @cached_property
     def edges(self) -> Floats:
         return self.start + self.length * np.arange(self.count + 1)
 
 
 @dataclass(frozen=True)
 class Series:
-    """N readings without gaps in the arrays."""
+    """N readings without gaps in the arrays, which other series may share."""
 
     column: int  # among the feeder's tracks
     source: Source
@@ -54,54 +54,53 @@ class Series:
     def is_voltage(self) -> bool:
         return self.channel.group == "v"
 
-    @cached_property
-    def middles(self) -> Floats:
-        return self.stamps * (1 + self.drift) + MIDDLE[self.kind] * self.interval + self.late
+    def middles(self, at: int | slice = slice(None)) -> Floats:
+        """Of the windows of some readings, by default all."""
+        return self.stamps[at] * (1 + self.drift) + (MIDDLE[self.kind] * self.interval + self.late)
 
     @property
     def edge(self) -> float:
         """The end of a reading's window, from the middle of the series."""
-        return float(self.middles[len(self.stamps) // 2] + self.interval / 2)
+        return float(self.middles(len(self.stamps) // 2) + self.interval / 2)
 
     def fits(self, windows: Windows) -> bool:
         """Whether each of these windows is made up of whole readings."""
-        cells = np.r_[self.middles + self.interval / 2 - windows.start, windows.length] / self.interval
+        cells = np.r_[self.middles() + self.interval / 2 - windows.start, windows.length] / self.interval
         off = np.abs(cells - np.round(cells))
         return bool(off[-1] < SAME and np.quantile(off, 0.9) < SAME)
 
     def means(self, windows: Windows) -> Floats:
         """Each reading counts by the part of its window that lies inside; a spot value is a mean around its stamp."""
-        middle, half = self.middles, self.interval / 2
-        cells = (middle - half - windows.start) / windows.length
-        at = np.rint(cells).astype(int)
-        if self.interval == windows.length and np.abs(cells - at).max() < 1e-9:  # each reading is one window
-            means, inside = np.full(windows.count, np.nan), (at >= 0) & (at < windows.count)
-            means[at[inside]] = self.values[inside]
-            return means
+        middle, half = self.middles(), self.interval / 2
+        if self.interval == windows.length:
+            cells = (middle - (half + windows.start)) / windows.length
+            at = np.rint(cells)
+            if at[0] >= 0 and at[-1] < windows.count and np.abs(cells - at).max() < 1e-9:  # each is one window
+                means = np.full(windows.count, np.nan)
+                means[at.astype(int)] = self.values
+                return means
+        start, end = middle - half, middle + half
         joined, between = np.diff(middle) < 3 * half, (middle[1:] + middle[:-1]) / 2
-        knots = np.column_stack([middle - half, middle + half])
-        knots[1:, 0][joined] = knots[:-1, 1][joined] = between[joined]
-        width, offset = knots[:, 1] - knots[:, 0], self.values[0]
-
-        def integral(values: Floats) -> Floats:
-            running = np.cumsum(values)
-            return np.diff(
-                np.interp(windows.edges, knots.ravel(), np.column_stack([running - values, running]).ravel())
-            )
-
-        covered = integral(width)
+        start[1:][joined] = end[:-1][joined] = between[joined]
+        width, offset = end - start, self.values[0]
+        cut = np.searchsorted(end[:-1], windows.edges)  # the reading that each edge lies in, or before
+        beyond = (end[cut] - windows.edges).clip(0, width[cut])
+        covered = np.diff(width.cumsum()[cut] - beyond)
+        values = self.values - offset
+        integral = np.diff((width * values).cumsum()[cut] - beyond * values[cut])
         enough = covered >= (COVERED - 1e-9) * windows.length
-        return offset + integral(width * (self.values - offset)) / np.where(enough, covered, np.nan)
+        return offset + integral / np.where(enough, covered, np.nan)
 
     @cached_property
     def step(self) -> float:
         """What the values are whole multiples of, or 0."""
-        gaps = np.diff(np.unique(self.values[:2000].astype(np.float32)))
-        gaps = gaps[gaps > 1e-5 * np.abs(self.values[:2000]).max()]
+        values = np.sort(self.values[:2000].astype(np.float32))
+        gaps = values[1:] - values[:-1]
+        gaps = gaps[gaps > 1e-5 * max(-values[0], values[-1])]
         if not len(gaps):
             return 0.0
-        steps = gaps / gaps.min()
-        return float(gaps.min()) if np.mean(np.abs(steps - np.round(steps)) < 0.02) > 0.9 else 0.0
+        steps = gaps / (least := gaps.min())
+        return float(least) if np.count_nonzero(np.abs(steps - np.rint(steps)) < 0.02) > 0.9 * len(gaps) else 0.0
 
 
 def means_of(series: list[Series], windows: Windows) -> Floats:
