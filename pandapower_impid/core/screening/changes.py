@@ -1,6 +1,7 @@
 """A line whose impedance changes within the series: a joint that goes bad, or a cable that is replaced."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from ..inference.discrepancy import Periods
 from ..inference.fit import Fit
 from ..inference.gaussian import Likelihood
 from ..linalg import cholesky, diagonal_blocks
-from .series import centred
+from .residuals import Residuals
+from .series import products
 from .thresholds import ACCUSATION, HEATING, LEAST_SNAPSHOTS, LOOK, RIVAL, SUSPICION
 from .trials import Trial
 from .verdicts import Kind, Verdict
@@ -26,7 +28,7 @@ CONDUCTORS = {2: np.array([[1.0, 0]]), 4: np.array([[1.0, 0, 1, 0], [0, 0, 3, 0]
 
 def after_a_change(trial: Trial) -> Trial | None:
     """The fit of the readings after a change, if there was one."""
-    if (step := _step(trial.residuals.fit)) is None:
+    if (step := _step(trial.residuals)) is None:
         return None
     trial = trial.whole()
     rows, start = trial.rows, _start(trial.residuals.fit, step)
@@ -40,37 +42,27 @@ def after_a_change(trial: Trial) -> Trial | None:
     return replace(after, state=replace(trial.state, changes=(*trial.state.changes, change)))
 
 
-def _step(fit: Fit) -> Floats | None:
+def _step(residuals: Residuals) -> Floats | None:
     """(n, D) the conductor whose resistance has the clearest step, by the cumulative sums of its score (CUSUM).
 
     The step must be significant both under the noise model, and against the scatter on either side of it.
     """
-    feeder, moments = fit.model.feeder, fit.statistics.moments
-    conductors, powers = CONDUCTORS[feeder.n_parts], fit.power.shape[1]
-    period = Periods.of(fit.model.meters.time, fit.kept).of_snapshot
-    edges = np.unique(np.arange(STRETCHES) * len(moments) // STRETCHES)
-    stretches = np.add.reduceat([moments[key] for key in sorted(moments)], edges)
-    # About the mean power, so that a meter that drifts is no changed line
-    stretches[:, :powers] -= fit.power.mean(0)[:, None] * stretches[:, [powers]]
-    stretches[:, powers:] = 0
-    score = fit.jacobian.score(stretches)[:, : fit.chain_ohm.size]
-    score = score.reshape(len(edges), *fit.chain_ohm.shape) @ conductors.T
+    fit, feeder = residuals.fit, residuals.model.feeder
+    conductors = CONDUCTORS[feeder.n_parts]
+    score, share = _by_stretch(residuals, conductors)
     blocks = diagonal_blocks(fit.step.likelihood.precision, feeder.n_parts)
     information = np.einsum("kd,cde,ke->ck", conductors, blocks, conductors)
     information = np.where(fit.model.seen[:, None] & (information > 0), information, np.inf)
-    # Each stretch has a share in that as it has in the squared flow
-    flows = (centred(fit.power[:, ::2]) * fit.kept[:, None] @ fit.model.load_terminals.path) ** 2 + 1e-30
-    share = np.add.reduceat(flows, np.searchsorted(period, edges).clip(max=len(period) - 1))[..., None]
-    share /= share.sum(0)
 
-    late = np.arange(len(edges)) >= np.arange(LEAST_STRETCHES, len(edges) - LEAST_STRETCHES + 1)[:, None]
-    sums, shares = (np.tensordot([~late, late], each, 1) for each in (score, share))  # (2, times, n, conductors)
+    late = np.arange(len(score)) >= np.arange(LEAST_STRETCHES, len(score) - LEAST_STRETCHES + 1)[:, None]
+    sides = np.array([~late, late], float)
+    sums, shares = np.tensordot(sides, score, 1), np.tensordot(sides, share, 1)  # (2, times, n, conductors)
     slopes = sums / shares
     jump = np.abs(slopes[1] - slopes[0])
-    side = late.T[:, :, None, None]
-    left = (score[:, None] - share[:, None] * np.where(side, *slopes[::-1])) / np.where(side, *shares[::-1])
+    squares, mixed, of_shares = (np.tensordot(sides, each, 1) for each in (score**2, score * share, share**2))
+    scatter = (squares - 2 * slopes * mixed + slopes**2 * of_shares).clip(0) / shares**2
     sigmas = jump * np.sqrt(shares.prod(0) / information)
-    sigmas *= jump > SUSPICION * np.sqrt((left**2).sum(0))
+    sigmas *= jump > SUSPICION * np.sqrt(scatter.sum(0))
     # A fit that has taken the change for noise sees less of it than there is
     sigmas *= jump > information * HEATING / 2 * _resistance(fit)[:, None]
     sigmas *= jump < information * MOST_OHM_PER_KV * feeder.vn_kv
@@ -78,6 +70,23 @@ def _step(fit: Fit) -> Floats | None:
         return None
     _, chain, conductor = np.unravel_index(sigmas.argmax(), sigmas.shape)
     return np.outer(np.arange(feeder.n_chains) == chain, conductors[conductor])
+
+
+def _by_stretch(residuals: Residuals, conductors: Floats) -> tuple[Floats, Floats]:
+    """(stretches, n, conductors) scores; and (stretches, n, 1) shares in the information, as in the squared flow."""
+    fit, jacobian = residuals.fit, residuals.jacobian_along(conductors)
+    moments, mean = [sums for _, sums in sorted(fit.statistics.moments.items())], fit.power.mean(0)
+    edges = np.unique(np.arange(STRETCHES + 1) * len(moments) // STRETCHES)
+    starts = np.searchsorted(Periods.of(fit.model.meters.time, fit.kept).of_snapshot, edges)
+
+    def of_stretch(at: int) -> tuple[Floats, Floats]:
+        sums, rows = reduce(np.add, moments[edges[at] : edges[at + 1]]), slice(*starts[at : at + 2])
+        flows = (fit.power[rows, ::2] - mean[::2])[fit.kept[rows]] @ fit.model.load_terminals.path
+        # About the mean power, so that a meter that drifts is no changed line
+        return jacobian.score(sums[: len(mean)] - np.outer(mean, sums[len(mean)])), products(flows, flows) + 1e-30
+
+    score, share = map(np.array, zip(*map(of_stretch, range(len(edges) - 1)), strict=True))
+    return score.reshape(*share.shape, -1), (share / share.sum(0))[..., None]
 
 
 def _start(fit: Fit, step: Floats) -> int:

@@ -17,7 +17,7 @@ def none_given(residuals: Residuals) -> None:
     """Raise if the meters of a balanced feeder fall into groups that behave as phases do."""
     model = residuals.model
     customers = model.meters.loaded[model.sensors]
-    small = residuals.values.std() < LEAST_MISFIT * residuals.drop.std()
+    small = residuals.values.std() < LEAST_MISFIT * residuals.drop_std
     if model.feeder.n_phases == 3 or customers.sum() < 3 or small:
         return
     if _correlation(residuals, customers).max() < SUSPICION / np.sqrt(len(residuals.rows)):
@@ -71,7 +71,7 @@ def _correlation(residuals: Residuals, among: Bools) -> Floats:
 def _likeness(residuals: Residuals) -> Floats:
     """(M, M) correlation of what sets the phases apart: the voltages less the root's and the total load's share."""
     model = residuals.model
-    vm_pu = centred(model.vm_pu[residuals.rows], residuals.sound)
+    vm_pu = centred(residuals.vm_pu, residuals.sound)
     at_root = model.meters.node[model.sensors] == 0
     reference = residuals.sound * (at_root if at_root.any() else 1)
     usable = residuals.sound & reference.any(1, keepdims=True)
@@ -91,7 +91,7 @@ def _unbalance(residuals: Residuals, groups: Ints, among: Bools) -> bool:
     same = groups[among][loaded, None] == groups[among]
     coupling = residuals.sensitivity[2 * load][:, among] * np.where(same, 2, -1) * (columns[loaded, None] != columns)
     pattern, residual = -residuals.power[:, 2 * load] @ coupling, residuals.values[:, among]
-    if not pattern.any() or residual.std() < LEAST_MISFIT * residuals.drop.std():
+    if not pattern.any() or residual.std() < LEAST_MISFIT * residuals.drop_std:
         return False
     amount, error = slope((pattern * residual).sum(1), (pattern**2).sum(1), residual.var())
     return bool(amount > max(SUSPICION * error, 0.3))

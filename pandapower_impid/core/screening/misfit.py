@@ -76,7 +76,7 @@ def _noise(residuals: Residuals) -> Verdict | None:
 def _kinship(residuals: Residuals) -> Verdict | None:
     """Large residuals that two meters have in common, beyond what the learned noise allows."""
     w = residuals.precision
-    large = np.sqrt(residuals.mean_squares) > max(LARGE_RESIDUAL * residuals.drop.std(), residuals.step)
+    large = np.sqrt(residuals.mean_squares) > max(LARGE_RESIDUAL * residuals.drop_std, residuals.step)
     large &= np.diag(w) * residuals.fit.noise.voltage**2 > 0.01
     # Clocks that are off alike make neighbours stray together
     if large.sum() < 2 or residuals.power_error[::2].any():

@@ -11,7 +11,6 @@ from . import grouping
 from .corrections import Corrections
 from .residuals import Residuals
 from .score import ScoreTest
-from .series import unexplained
 from .thresholds import DOUBT, RANGE, REPAIR, SLACK, SUSPICION
 from .trials import Trial
 from .verdicts import Kind, Verdict
@@ -96,12 +95,13 @@ def verdicts(state: Corrections) -> list[Verdict]:
 def _by_voltage(residuals: Residuals, state: Corrections) -> Ints:
     """(C,) the phase that each voltage follows, if clearly better than its present one. Its own power is left free."""
     columns = residuals.model.sensors
-    fitted = np.subtract(*residuals.voltages_at(residuals.model.meters.node[columns], residuals.fit.chain_ohm))
-    read, power = residuals.values + residuals.predicted, residuals.own_power(columns)
+    levels, left = residuals.voltages_at(residuals.model.meters.node[columns], residuals.fit.chain_ohm)
+    left += residuals.values + residuals.predicted
+    left -= levels
     unlabelled = state.given.meters.phase[columns] == NO_PHASE
     squares = np.full((4, len(columns)), np.inf)
-    for phase, voltage in enumerate([*fitted, *[fitted.mean(0)] * int(unlabelled.any())]):
-        squares[phase] = unexplained(read - voltage, power, residuals.sound)
+    for phase, series in enumerate([*left, left.mean(0)] if unlabelled.any() else left):
+        squares[phase] = residuals.beyond_own_power(series)[0, 0]
     squares[NO_PHASE, ~unlabelled] = np.inf
     return _clearly_best(residuals, state, squares)
 
@@ -115,11 +115,10 @@ def _by_pattern(residuals: Residuals, state: Corrections) -> Ints:
     if model.meters.node[columns].all():  # without a meter at the root, the levels suit only the fitted drops
         return state.phase
     levels, drops = residuals.voltages_at(model.meters.node[columns], model.feeder.typical_ohm)
-    read, power = residuals.values + residuals.predicted, residuals.own_power(columns)
-    squares = np.full((4, len(columns)), np.inf)
+    read, squares = residuals.values + residuals.predicted, np.full((4, len(columns)), np.inf)
     for phase in range(3):
-        regressors = np.concatenate([power, drops[phase, ..., None]], axis=2)
-        squares[phase] = unexplained(read - levels[phase], regressors, residuals.sound)
+        (whole, shared), (_, of_drop) = residuals.beyond_own_power(read - levels[phase], drops[phase])
+        squares[phase] = whole - shared**2 / (of_drop + len(read) * 1e-20)
     squares[NO_PHASE, state.phase[columns] == NO_PHASE] = 0
     return _clearly_best(residuals, state, squares)
 
@@ -127,7 +126,7 @@ def _by_pattern(residuals: Residuals, state: Corrections) -> Ints:
 def _clearly_best(residuals: Residuals, state: Corrections, squares: Floats) -> Ints:
     """(C,) from the (4, M) squared residuals on each phase, and last on NO_PHASE."""
     columns, phase = residuals.model.sensors, state.phase.copy()
-    squares = squares + len(residuals.rows) * residuals.resolution**2
+    squares = squares.clip(0) + len(residuals.rows) * residuals.resolution**2
     sensed = residuals.model.sensor_terminals.share.any(0)
     squares[~np.r_[sensed, sensed.all()]] = np.inf  # no sensor tells the level there
     ratio = squares[phase[columns], np.arange(len(columns))] / squares.min(0)

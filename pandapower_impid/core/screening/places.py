@@ -92,9 +92,7 @@ def _displaced(residuals: Residuals) -> list[Place]:
     )
     for sensor in worst.tolist():
         sound, residual = residuals.sound[:, sensor, None], residuals.values[:, sensor]
-        own = np.column_stack([residuals.own_power(model.sensors[[sensor]])[:, 0], np.ones(len(sound))]) * sound
-        basis, sizes, _ = np.linalg.svd(own, full_matrices=False)
-        basis = basis[:, sizes > 1e-9 * sizes[0]]
+        basis = residuals.own_basis[:, :, sensor].T
         apart = ((residual + residuals.predicted[:, sensor])[:, None] - voltages) * sound
         floor = count[sensor] * residuals.resolution**2
         elsewhere = (np.einsum("ptn,ptn->pn", apart, apart) - ((basis.T @ apart) ** 2).sum(1)).clip(0) + floor

@@ -8,6 +8,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
 from ..inference.fit import Fit
@@ -18,7 +20,7 @@ from ..measurement.rounding import ROUNDING_VARIANCE
 from . import thresholds
 from .corrections import with_columns
 from .estimable import Estimables, ohm_range
-from .series import centred, least_gap
+from .series import centred, least_gap, orthonormal, products
 from .timeline import Timeline, excerpt
 
 FEW_TO_SPARE = 15.0  # readings
@@ -30,19 +32,30 @@ class Residuals:
         rows = excerpt(len(fit.kept))
         self.rows = rows[fit.kept[rows]] if fit.kept[rows].any() else np.flatnonzero(fit.kept)
         self.timeline = Timeline(self.model.meters.time[self.rows])
-        self.read: Bools = ~fit.readings.absent[self.rows]
-        self.sound: Bools = ~np.isnan(fit.residual[self.rows]) & ~fit.spikes[self.rows]  # (T, M) voltages
-        self.power = centred(fit.power[self.rows])
+        self.read: Bools = ~self.excerpt(fit.readings.absent)
+        self.vm_pu, residual = self.excerpt(self.model.vm_pu), self.excerpt(fit.residual)
+        self.sound: Bools = ~np.isnan(residual) & ~self.excerpt(fit.spikes)  # (T, M) voltages
+        self.power = centred(self.excerpt(fit.power))
         self.gram = self.power.T @ self.power
-        self.values = centred(fit.residual[self.rows], self.sound)  # (T, M), 0 where not sound
-        self.mean_squares = np.einsum("tm,tm->m", self.values, self.values) / self.sound.sum(0).clip(1)
+        self.values = centred(residual, self.sound)  # (T, M), 0 where not sound
+        self.mean_squares = products(self.values, self.values) / self.sound.sum(0).clip(1)
         self.drop = self.power @ self.model.sensitivity(fit.chain_ohm)  # (T, M) as fitted
+        self.drop_std = float(np.linalg.norm(self.drop)) / self.drop.size**0.5
+
+    def excerpt(self, series: NDArray) -> NDArray:
+        """The `rows` of one of the fit's arrays; not to be written to."""
+        return series if len(series) == len(self.rows) else series[self.rows]
 
     @cached_property
     def chain_ohm(self) -> Floats:
         """(n, D) the fit's impedances, less what a mistake may have done to them."""
-        least, most = map(self.model.feeder.chain_ohm, ohm_range(self.model.feeder))
+        least, most = self.library_ohm
         return self.fit.chain_ohm.clip(0.7 * least, 1.5 * most)
+
+    @cached_property
+    def library_ohm(self) -> list[Floats]:
+        """(n, D) the least and the greatest impedances that the types and lengths allow."""
+        return [self.model.feeder.chain_ohm(ohm) for ohm in ohm_range(self.model.feeder)]
 
     @cached_property
     def sensitivity(self) -> Floats:
@@ -55,7 +68,7 @@ class Residuals:
         # Noise in the powers varies the power factor too, and would pass for a reactance of zero
         free = (qq - pq**2 / pp.clip(1e-300)) @ (self.metered & ~self.model.meters.q_assumed[self.model.load_columns])
         varies = free > max(0.2**2 * qq @ self.metered, 0.02**2 * pp @ self.metered)
-        shows = varies and self.rounding_bias < 0.1 * self.drop.std()
+        shows = varies and self.rounding_bias < 0.1 * self.drop_std
         caution = 1 + (FEW_TO_SPARE / self.freedom) ** 2
         return Estimables.of(self.fit, self.gram / len(self.rows), self.rounding_bias, caution, shows)
 
@@ -75,7 +88,7 @@ class Residuals:
     def power_noise(self) -> float:
         """What was learned beyond that of rough timing, as noise in the active powers; 0 where it may be chance."""
         fit = self.fit
-        if fit.known.power is not None or self.rounding_bias > 0.1 * self.drop.std():
+        if fit.known.power is not None or self.rounding_bias > 0.1 * self.drop_std:
             return 0.0
         unit = self.sensitivity * (fit.readings.rms * (fit.readings.prior.spread == 0))[:, None]
         effect = unit * np.tile([fit.noise.active, fit.noise.reactive], len(unit) // 2)[:, None]
@@ -89,16 +102,14 @@ class Residuals:
     def resolution(self) -> float:
         """pu, as a noise that hides the model's own errors."""
         bias = self.rounding_bias * max(np.sqrt(len(self.rows)) / 8, 2)
-        return max(thresholds.RESOLUTION * float(self.drop.std()), bias, 1e-9)
+        return max(thresholds.RESOLUTION * self.drop_std, bias, 1e-9)
 
     @cached_property
     def step(self) -> float:
         """pu, the typical sensor's rounding. Voltages that hardly change do not show it, but bound it."""
-        step, vm_pu = float(np.median(self.fit.readings.step_pu)), self.model.vm_pu[self.rows]
-        beyond = vm_pu[:, self.model.sensor_terminals.path.any(1)]
-        if step or 2 * (beyond[1:] == beyond[:-1]).sum() <= beyond[1:].size:
-            return step
-        return min(map(least_gap, vm_pu.T))
+        step = float(np.median(self.fit.readings.step_pu))
+        unchanged = (self.vm_pu[1:] == self.vm_pu[:-1])[:, self.model.sensor_terminals.path.any(1)]
+        return step if step or 2 * np.count_nonzero(unchanged) <= unchanged.size else min(map(least_gap, self.vm_pu.T))
 
     @cached_property
     def rounding_bias(self) -> float:
@@ -154,10 +165,20 @@ class Residuals:
         """(T, 2 J), 0 where not `trusted`."""
         return centred(self.power, self.trusted)
 
-    def own_power(self, columns: Ints) -> Floats:
-        """(T, columns, 2), 0 for a column that draws none."""
-        load = self.model.load_of[columns]
-        return self.power.reshape(len(self.rows), -1, 2)[:, load] * self.model.meters.loaded[columns, None]
+    def beyond_own_power(self, *series: Floats) -> Floats:
+        """(S, S, M) the sums of products of some (T, M) series, where the voltages are sound, less what a constant and
+        the power of each sensor's own meter explain."""
+        masked = np.array([each * self.sound for each in series])
+        along = products(masked[:, None], self.own_basis)
+        return products(masked[:, None], masked) - products(along[:, None], along)
+
+    @cached_property
+    def own_basis(self) -> Floats:
+        """(3, T, M) orthonormal series, 0 where not `sound`, that span a constant and each sensor's own P and Q."""
+        model, sound = self.model, self.sound
+        own = (self.power.take(2 * model.load_of[model.sensors] + part, 1) for part in range(2))
+        powers = orthonormal(np.array([centred(power, sound & model.meters.loaded[model.sensors]) for power in own]))
+        return np.array([sound / np.sqrt(sound.sum(0).clip(1)), *powers])
 
     @cached_property
     def predicted(self) -> Floats:
@@ -167,11 +188,11 @@ class Residuals:
     def voltages_at(self, nodes: Ints, chain_ohm: Floats) -> tuple[Floats, Floats]:
         """(P, T, nodes) the level, and the drop from there, that a sensor would see on each phase of some nodes."""
         model, own = self.model, len(self.precision)
-        drops = self.power @ self._extended(nodes, vm_pu=1.0).sensitivity(chain_ohm)[:, own:]
+        sensitivity = self._extended(nodes, vm_pu=1.0).sensitivity(chain_ohm)[:, own:]
         # Of no meaning beyond a loop that has no sensor
         slot = np.searchsorted(model.anchors, model.feeder.anchor[nodes]).clip(max=len(model.anchors) - 1)
-        levels = self._levels.reshape(len(drops), len(model.anchors), -1)[:, slot].transpose(2, 0, 1)
-        return levels, drops.reshape(len(drops), -1, len(nodes)).transpose(1, 0, 2)
+        levels = self._levels.reshape(len(self.rows), len(model.anchors), -1).transpose(2, 0, 1).take(slot, 2)
+        return levels, self.power @ np.array(np.hsplit(sensitivity, len(levels)))
 
     def loads_at(self, nodes: Ints) -> Floats:
         """(P, nodes, 2, M) the drops per MW and Mvar that a load would make on each phase of some nodes."""
@@ -193,13 +214,16 @@ class Residuals:
 
     @cached_property
     def _as_fitted(self) -> Floats:
-        return centred(self.fit.weighted[self.rows])
+        return centred(self.excerpt(self.fit.weighted))
 
     @cached_property
     def _jacobian(self) -> Jacobian:
-        """By the impedances, with the powers as the only features."""
-        whole = self.fit.jacobian
-        loading = whole.loading[:, : self.fit.chain_ohm.size]
+        return self.jacobian_along(np.eye(self.model.feeder.n_parts))
+
+    def jacobian_along(self, changes: Floats) -> Jacobian:
+        """By some (any, D) changes of each chain's impedance, with the powers as the only features."""
+        whole, unknowns = self.fit.jacobian, sparse.kron(sparse.eye_array(len(self.fit.chain_ohm)), changes.T, "csr")
+        loading = whole.loading[:, : self.fit.chain_ohm.size] @ unknowns
         terms = np.flatnonzero(np.diff(loading.indptr))
         directions = self.model.less_levels(whole.directions[:, terms])
         return Jacobian(whole.series[: len(self.gram), terms], directions, loading[terms])

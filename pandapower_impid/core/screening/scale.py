@@ -12,7 +12,7 @@ from .corrections import Corrections
 from .estimable import Estimable, ohm_range
 from .residuals import Residuals
 from .score import ScoreTest
-from .series import centred, slope
+from .series import centred, products, slope
 from .thresholds import DOUBT, METER_FACTOR, RANGE, SLACK, SUSPICION
 from .verdicts import Kind, RefusalError, Verdict
 
@@ -53,11 +53,10 @@ def after_fit(residuals: Residuals) -> None:
         unfelt = residuals.estimables.apparent.factors(RANGE)[1][:-1] < 1 / GROSS
         if (giants := giants & (model.carries & unfelt).any(1)).any() and not _one_km(feeder).any():
             raise RefusalError(_of_giants(model, giants))
-    seen = centred(model.vm_pu[residuals.rows], residuals.sound)
-    most = residuals.power @ model.sensitivity(feeder.chain_ohm(ohm_range(feeder)[1]))
+    seen = np.where(residuals.sound, centred(residuals.vm_pu, residuals.sound), residuals.predicted)
+    most = residuals.power @ model.sensitivity(residuals.library_ohm[1])
     weighted = most @ residuals.white_precision
-    seen = np.where(residuals.sound, seen, residuals.predicted)
-    factor, error = slope((weighted * seen).sum(1), (weighted * most).sum(1))
+    factor, error = slope(products(weighted.T, seen.T), products(weighted.T, most.T))
     if abs(factor) - RANGE * error > 2 * GROSS:
         raise RefusalError(Verdict.of(Kind.FEEDER_FACTOR, low=abs(factor), high=20 * abs(factor), basis="library"))
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Floats
 from . import thresholds
 from .residuals import Residuals
-from .series import by_period, centred
+from .series import by_period, centred, products
 
 MOST_INFLATION = 16.0  # of a score's variance by errors that last; more comes from the mistake itself
 
@@ -43,8 +43,8 @@ class ScoreTest:
     def __call__(self, series: Floats) -> Scores:
         """Of (T, K R) series."""
         residuals, (count, parts, _) = self.residuals, self.directions.shape
-        score = np.einsum("tk,tk->k", series, self._pulls).reshape(count, parts).sum(1)
-        squares = np.einsum("tk,tk->k", series, series).reshape(count, parts)
+        score = products(series, self._pulls).reshape(count, parts).sum(1)
+        squares = products(series, series).reshape(count, parts)
         response = (squares * np.diagonal(self._gram, 0, 1, 2)).sum(1)
         scores = Scores(*np.zeros((3, count)))
         at = np.flatnonzero((score**2 > thresholds.LOOK**2 * response) & (response > 0))

@@ -12,16 +12,27 @@ def centred(values: Floats, valid: Bools | None = None) -> Floats:
     """Less the mean over time, and 0 where not `valid`."""
     if valid is None or valid.all():
         return values - values.mean(0)
-    values = np.where(valid, values, 0)
-    return np.subtract(values, values.sum(0) / np.maximum(valid.sum(0), 1), out=values, where=valid)
+    values, gaps = values.copy(), ~valid
+    np.copyto(values, 0, where=gaps)
+    values -= values.sum(0) / np.maximum(valid.sum(0), 1)
+    np.copyto(values, 0, where=gaps)
+    return values
 
 
-def unexplained(series: Floats, regressors: Floats, valid: Bools) -> Floats:
-    """(K,) the sums of squares that (T, K, R) regressors and a constant leave of (T, K) series, where `valid`."""
-    series, regressors = centred(series, valid), centred(regressors, valid[..., None]).transpose(1, 2, 0)
-    moments = regressors @ series.T[..., None]
-    inverse = np.linalg.pinv(regressors @ regressors.transpose(0, 2, 1), 1e-9, hermitian=True)
-    return ((series**2).sum(0) - (moments * (inverse @ moments)).sum((1, 2))).clip(1e-300)
+def products(left: Floats, right: Floats) -> Floats:
+    """(..., K) sums over time, of (..., T, K) series."""
+    return np.einsum("...tk,...tk->...k", left, right)
+
+
+def orthonormal(series: Floats) -> Floats:
+    """(R, T, K) series, for each of the K made so in place. One that those before it span becomes 0."""
+    least = 1e-9 * products(series, series).max(0)
+    for at, each in enumerate(series):
+        for earlier in series[:at]:
+            each -= earlier * products(earlier, each)
+        squares = products(each, each)
+        each *= (squares > least) / np.sqrt(squares.clip(1e-300))
+    return series
 
 
 def least_gap(vm_pu: Floats) -> float:

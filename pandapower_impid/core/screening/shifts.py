@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Bools, Ints
+from ..arrays import Bools, Floats, Ints
 from .corrections import Corrections
 from .residuals import Residuals
 from .score import ScoreTest
@@ -39,7 +39,7 @@ def on_all_meters(residuals: Residuals, state: Corrections) -> Iterator[Correcti
 def on_some_meters(loads: ScoreTest, state: Corrections) -> Iterator[Corrections]:
     """A meter's power, its voltage, or its clock and so both."""
     residuals, model = loads.residuals, loads.residuals.model
-    power, predicted, vm_pu = residuals.power, residuals.predicted, model.vm_pu[residuals.rows]
+    power, predicted, vm_pu = residuals.power, residuals.predicted, residuals.vm_pu
     voltages, stirred = ScoreTest(residuals, np.eye(len(model.sensors))[:, None]), False
     varying = residuals.sound & (np.fmax.reduce(vm_pu) > np.fmin.reduce(vm_pu))
     for lag, later in _lags(residuals, (1, 2, residuals.timeline.hour)):
@@ -47,8 +47,8 @@ def on_some_meters(loads: ScoreTest, state: Corrections) -> Iterator[Corrections
         if abs(lag) > 1 and not stirred:
             return
         paired = (later >= 0)[:, None]
-        by_power = loads((power[later] - power) * (paired & residuals.trusted & residuals.read[later]))
-        by_voltage = voltages((predicted[later] - predicted) * (paired & varying))
+        by_power = loads(_change(power, later, paired & residuals.trusted & residuals.read[later]))
+        by_voltage = voltages(_change(predicted, later, paired & varying))
         stirred |= max(by_power.sigmas.max(), by_voltage.sigmas.max(), -loads.own_power.sigmas.min()) > RANGE
         for scores, columns, name, step in (
             (by_power, model.load_columns, "power_lag", lag),
@@ -81,6 +81,13 @@ def _lags(residuals: Residuals, sizes: tuple[int, ...]) -> Iterator[tuple[int, I
         later = residuals.timeline.later(lag)
         if (later >= 0).sum() >= max(LEAST_SNAPSHOTS, len(later) / 3):
             yield lag, later
+
+
+def _change(series: Floats, later: Ints, valid: Bools) -> Floats:
+    change = series.take(later, 0)
+    change -= series
+    np.copyto(change, 0, where=~valid)
+    return change
 
 
 def _moved(state: Corrections, columns: Ints, step: int, *lags: str) -> Corrections:

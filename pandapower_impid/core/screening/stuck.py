@@ -56,9 +56,9 @@ def before_fit(state: Corrections) -> Corrections:
 def voltages(residuals: Residuals, state: Corrections, *, beyond_doubt: bool = False) -> Iterator[Corrections]:
     """Those that stand still while the other meters show that they should not, as at a root that really swings."""
     model, fit, stuck = residuals.model, residuals.fit, []
-    vm_pu, residual = model.vm_pu[residuals.rows], fit.residual[residuals.rows]
+    vm_pu, residual = residuals.vm_pu, residuals.excerpt(fit.residual)
     # Noise in the powers shows as a part of the drops
-    least = max(3 * fit.voltage_std, 10 * residuals.resolution, 0.3 * residuals.drop.std())
+    least = max(3 * fit.voltage_std, 10 * residuals.resolution, 0.3 * residuals.drop_std)
     if beyond_doubt:  # more than any mistake in the powers leaves
         least = max(least, 8 * np.sqrt(np.median(residuals.mean_squares)))
     for sensor in _repeating(vm_pu):
@@ -81,7 +81,11 @@ def verdicts(state: Corrections) -> list[Verdict]:
 
 def _repeating(vm_pu: Floats, least: float = 0) -> Ints:
     """The sensors that may have a run."""
-    return np.flatnonzero((vm_pu[1:] == vm_pu[:-1]).sum(0) >= max(least, LEAST_RUN // 2))
+    still = ~((vm_pu[1:] > vm_pu[:-1]) | (vm_pu[1:] < vm_pu[:-1]))
+    for _ in range(LEAST_RUN - 2):
+        still = still[1:] & still[:-1]
+    some = np.flatnonzero(still.any(0))
+    return some[(vm_pu[1:, some] == vm_pu[:-1, some]).sum(0) >= max(least, LEAST_RUN // 2)]
 
 
 def _frozen(vm_pu: Floats, moving: Floats, step: float, least: float, long: int = LEAST_RUN) -> list[Ints]:
