@@ -17,6 +17,7 @@ from workload import print_machine, print_table, warm_seconds
 from pandapower_impid.adapters.assumptions import Assumptions
 from pandapower_impid.adapters.study import Study
 from pandapower_impid.core.arrays import Floats
+from pandapower_impid.core.kernels.sweep import Connections
 from pandapower_impid.core.kernels.threads import threads
 from pandapower_impid.core.measurement.model import Model
 from pandapower_impid.core.network.powerflow import Circuit, solve
@@ -39,8 +40,11 @@ def load_case(days: int, unbalanced: bool) -> tuple[Model, Circuit]:
 
 def ours(model: Model, circuit: Circuit, count: int) -> Floats:
     level = np.ones((len(model.s_mva), 1, model.feeder.n_phases))
+    phases, nodes = model.feeder.n_phases, model.feeder.n_chains + 1
+    everywhere = Connections(np.tile(np.arange(nodes), phases), np.eye(phases).repeat(nodes, axis=0))
     with threads(count):
-        return solve(circuit, model.loads, model.s_mva, level, flows=False, tolerance=TOLERANCE).vm_pu
+        vm_pu, _ = solve(circuit, model.loads, everywhere, model.s_mva, level, flows=False, tolerance=TOLERANCE)
+    return vm_pu.reshape(-1, phases, nodes)
 
 
 def component(kind: str, ids: np.ndarray, **fields: Any) -> np.ndarray:

@@ -14,9 +14,9 @@ class Mortal(Posterior):
     root_bus: int = 0
     grave: str = ""
 
-    def _regress(self, model):
+    def _regress(self, model, device):
         if model.feeder.root_bus == self.root_bus and not (self.grave and Path(self.grave).exists()):
             if self.grave:
                 Path(self.grave).touch()
             os._exit(1)
-        return super()._regress(model)
+        return super()._regress(model, device)

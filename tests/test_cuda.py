@@ -21,11 +21,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import stand_in
 
 import pandapower_impid as impid
 from pandapower_impid.core import kernels
+from pandapower_impid.core.inference.gauss_newton import regress
 from pandapower_impid.core.kernels import device
 from pandapower_impid.core.kernels.device import KERNELS, Kernel
+from pandapower_impid.core.measurement import batches
 from pandapower_impid.core.polytope import sampling
 
 for module in pkgutil.iter_modules(kernels.__path__):
@@ -48,8 +51,8 @@ def arrays(args):
 
 def assert_same(args, expected):
     for got, wanted in zip(arrays(args), arrays(expected), strict=True):
-        scale = np.abs(wanted[np.isfinite(wanted)].astype(float)).max(initial=0)
-        np.testing.assert_allclose(got, wanted, rtol=1e-6, atol=1e-6 * scale * (wanted.dtype.kind == "f"))
+        scale = np.abs(1.0 * wanted[np.isfinite(wanted)]).max(initial=0)
+        np.testing.assert_allclose(got, wanted, rtol=1e-6, atol=1e-6 * scale * (wanted.dtype.kind in "fc"))
 
 
 def small_estimate(method, **options):
@@ -64,13 +67,24 @@ def small_estimates(**options):
     return [small_estimate(method, **options) for method in (PAPERS, QUICK)]
 
 
+def small_fit(device):
+    """By phase, with gaps and a spike."""
+    from nets import model_of, street
+
+    meas = impid.simulate_measurements(net := street(4), snapshots=32, voltage_std=1e-4, gaps=0.05, unbalanced=True)
+    meas.loc[meas.index[meas.bus == 5][7], "vm_pu"] += 0.1
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(batches, "LEAST_GPU_THREADS", 1)
+        return regress(model_of(net, meas), rounds=2, device=device)
+
+
 def message_of(result, code):
     return "".join(finding.message for finding in result.findings if finding.code == code)
 
 
 @pytest.fixture(scope="module")
 def calls():
-    """By kernel: the count, and the arguments before and after its last call on the CPU."""
+    """By kernel: the count, and the arguments before and after its last call, as the CPU makes them."""
     recorded, run = {}, Kernel.run
 
     def record(self, count, *args, device="cpu"):
@@ -82,6 +96,12 @@ def calls():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Kernel, "run", record)
         small_estimates(device="cpu")
+    with pytest.MonkeyPatch.context() as patch:  # the fit gives a GPU other threads and another layout than a CPU
+        launches = stand_in.install(patch).launches
+        small_fit("cuda")
+    for kernel, count, before in {launch[0]: launch for launch in launches}.values():
+        kernel.run(count, *(after := stand_in.mapped(lambda a: a.copy() if hasattr(a, "flags") else a, before)))
+        recorded[kernel.name] = count, before, after
     return recorded
 
 
@@ -103,6 +123,8 @@ def replay(path):
         outcome[name] = args
     sampling.WALKERS["cuda"] = sampling.WALKERS["cpu"]
     outcome["samples"] = sampling.sample_polytope(*SIMPLEX, 40, np.random.default_rng(0), "cuda")
+    fit = small_fit("cuda")
+    outcome["fit"] = fit.batches.each[0].device, fit.chain_ohm, fit.spikes
     launch.trial(np)
     outcome["auto"] = device.choose_device("auto", 1e20)
     path.write_bytes(pickle.dumps(outcome))
@@ -117,6 +139,12 @@ def test_kernel_equals_its_cpu_twin_in_the_simulator(name, calls, simulated):
 
 def test_sampler_gives_the_same_points_in_the_simulator(simulated):
     np.testing.assert_allclose(simulated["samples"], sampling.sample_polytope(*SIMPLEX, 40, np.random.default_rng(0)))
+
+
+def test_a_whole_fit_gives_the_same_impedances_in_the_simulator(simulated):
+    (where, chain_ohm, spikes), expected = simulated["fit"], small_fit("cpu")
+    assert where == "cuda" and spikes.any() and (spikes == expected.spikes).all()
+    np.testing.assert_allclose(chain_ohm, expected.chain_ohm, atol=1e-4)
 
 
 def test_auto_never_takes_the_simulator(simulated):
@@ -228,6 +256,11 @@ def test_kernel_equals_its_cpu_twin_on_a_device(name, calls):
     count, args, after = copy.deepcopy(calls[name])
     KERNELS[name].run(count, *args, device="cuda")
     assert_same(args, after)
+
+
+@pytest.mark.gpu
+def test_a_fit_on_a_device_agrees_with_the_cpu():
+    np.testing.assert_allclose(small_fit("cuda").chain_ohm, small_fit("cpu").chain_ohm, atol=1e-4)
 
 
 @pytest.mark.gpu

@@ -92,7 +92,7 @@ def test_no_draw_is_clipped():
 def test_an_unsound_fit_says_so_and_identifies_nothing(fault, monkeypatch):
     meas = impid.simulate_measurements(NET, days=2, voltage_std=1e-5 if fault == "no convergence" else 0.02)
     if fault == "no convergence":
-        monkeypatch.setattr(method, "regress", lambda *given: replace(regress(*given), converged=False))
+        monkeypatch.setattr(method, "regress", lambda *given, **_: replace(regress(*given), converged=False))
     result = estimate(NET, meas)
     assert "poor_fit" in codes(result)
     assert set(result.lines.reason) == {"poor fit"} and "identified" not in set(result.lines.status)

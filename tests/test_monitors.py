@@ -39,7 +39,7 @@ def seen(meas, net=NET):
     model = model_of(net, meas, library=LIBRARY)
     readings = Observations.of(model)
     at = Circuit.of(model.feeder, model.feeder.lines.recorded_ohm), np.ones((len(readings.power), 1, 1))
-    return readings.conditioned(readings.expected(readings.prior.factors.mean), *at), *balances(readings, *at)
+    return readings.conditioned(readings.expected(), *at), *balances(readings, *at)
 
 
 def kw(meas, buses):

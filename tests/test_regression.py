@@ -11,10 +11,10 @@ from pandapower_impid.core.inference import statistics
 from pandapower_impid.core.inference.gauss_newton import regress
 from pandapower_impid.core.inference.linearisation import Linearisation
 from pandapower_impid.core.measurement import blocks
-from pandapower_impid.core.measurement.gaps import Weights
 from pandapower_impid.core.measurement.noise import Known, Noise, NoiseModel
 from pandapower_impid.core.measurement.observations import GAP_WIDTH
 from pandapower_impid.core.measurement.rounding import rounding_step
+from pandapower_impid.core.measurement.weights import Weights
 
 NET = street(8, joints=1)
 
@@ -31,14 +31,15 @@ def test_statistics_equal_the_dense_problem_with_every_unknown_spelt_out(unbalan
     meas = meas[~((meas.bus == 5) & meas.time.between(*meas.time.quantile([0.2, 0.6])))]
     fit = regress(model_of(hidden(NET), meas))
     model, readings = fit.model, fit.readings
-    at = Linearisation(readings, replace(fit.point, earthing=np.zeros(1)), 1e-11)
-    sensors, features = len(model.sensors), at.features(at.blocks[0])
+    at = Linearisation(readings, fit.batches.holding(readings), replace(fit.point, earthing=np.zeros(1)), 1e-11)
+    (own,) = at.solved
+    sensors, features = len(model.sensors), own.features
     # The sweep's own derivative, for the loads' currents and independent of the blocks' algebra
     flows = model.lossless_flows(np.nan_to_num(features[:, : readings.power.shape[1]]).copy().view(complex))
     structure = NoiseModel.of(readings, at.sensitivity)
     noise = Noise(np.linspace(1e-4, 2e-4, sensors), 0.02, 0.05)
     weights = Weights(readings, at.sensitivity, structure, noise)
-    cleaned = weights.clean(at.blocks[0], at.residual, fit.kept, np.full(readings.missing.shape[1], np.inf))
+    cleaned = weights.clean(own.batch.gaps, own.residual, fit.kept, np.full(readings.missing.shape[1], np.inf))
     parts = [blocks.impedances(readings, at.circuit, at.neutral), blocks.voltage_gains(readings, 0, None).jacobian]
     jacobian = blocks.Jacobian.joined(parts)
     found = statistics.Statistics.of(features, cleaned, jacobian, np.zeros(30, int))
@@ -53,7 +54,7 @@ def test_statistics_equal_the_dense_problem_with_every_unknown_spelt_out(unbalan
         design = np.hstack([-np.einsum("mpc,pcd->mcd", model.paths, flows[t]).reshape(sensors, -1), np.eye(sensors)])[
             read
         ]
-        normal, score = normal + design.T @ w @ design, score + design.T @ w @ at.residual[t, read]
+        normal, score = normal + design.T @ w @ design, score + design.T @ w @ own.residual[t, read]
     scale = np.sqrt(np.diag(normal))
     assert readings.missing.sum() > 40
     assert np.abs((found.normal(jacobian, weights.precision) - normal) / np.outer(scale, scale)).max() < 1e-7

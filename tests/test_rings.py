@@ -14,6 +14,7 @@ import pandapower_impid as impid
 from pandapower_impid.adapters import net_checks, rings
 from pandapower_impid.core.inference.linearisation import Linearisation, first_point, with_rings_at
 from pandapower_impid.core.measurement import blocks
+from pandapower_impid.core.measurement.batches import Batches
 from pandapower_impid.core.measurement.observations import Observations
 from pandapower_impid.core.network.powerflow import Circuit
 
@@ -69,11 +70,15 @@ def test_the_jacobian_is_that_of_finite_differences(unbalanced):
     feeder, readings = model.feeder, Observations.of(model)
     point = replace(first_point(readings, feeder.typical_ohm), line_ohm=feeder.lines.recorded_ohm)
     point = replace(point, earthing=np.array([0.2]))
-    at = Linearisation(with_rings_at(readings, point), point, 1e-14)
+    batches = Batches.of(readings)
+    at = Linearisation(with_rings_at(readings, point), batches, point, 1e-14)
     jacobian = blocks.impedances(at.readings, at.circuit, at.neutral)
     step = 1e-4 * point.line_ohm * np.random.default_rng(0).standard_normal(point.line_ohm.shape)
-    change = Linearisation(readings, replace(point, line_ohm=point.line_ohm + step), 1e-14).predicted - at.predicted
-    linear = at.features(slice(None)) @ jacobian.response(feeder.chain_ohm(step).ravel())
+    (here,), (there,) = (
+        at.solved,
+        Linearisation(readings, batches, replace(point, line_ohm=point.line_ohm + step), 1e-14).solved,
+    )
+    change, linear = there.predicted - here.predicted, here.features @ jacobian.response(feeder.chain_ohm(step).ravel())
     assert np.abs(linear - change).max() < 2e-3 * np.abs(change).max()
 
 

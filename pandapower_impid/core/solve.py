@@ -32,7 +32,7 @@ class Method(Protocol):
 
     _DOUBTED: ClassVar[float]  # the probability below which a record is doubted
 
-    def _regress(self, model: Model) -> Fit:
+    def _regress(self, model: Model, device: str = "cpu") -> Fit:
         """The continuous fit on which the readings are screened for mistakes."""
 
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
@@ -72,7 +72,7 @@ def solve(job: Job) -> Outcome:
 
     def regress(model: Model) -> Fit:
         job.tell(f"fitting and screening the readings, pass {next(fits)}")
-        return job.method._regress(model)
+        return job.method._regress(model, job.device)
 
     try:
         with threads(job.threads):

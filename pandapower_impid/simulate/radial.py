@@ -12,9 +12,9 @@ from ..adapters.net_checks import check_tree
 from ..adapters.tables import Net
 from ..adapters.topology import Tree, consumer_buses
 from ..core.arrays import Ints
-from ..core.kernels.threads import blocks
+from ..core.kernels.sweep import Connections
 from ..core.network.feeder import Feeder
-from ..core.network.powerflow import Circuit, Loads, solve
+from ..core.network.powerflow import Circuit, solve
 from .area import Area, Exact, Scenario, no_solution
 from .circuit import check_impedances
 from .customers import PHASES, consumption, customers_at
@@ -51,13 +51,8 @@ def _solve(feeder: Feeder, node: Ints, customers: pd.DataFrame, scenario: Scenar
     swing = 0.8 * np.sin(hours * 2 * np.pi / 24 + offset[0, 0]) + 0.2 * np.sin(hours * 1.7 + offset[1])
     level = 1 + scenario.root_swing * swing
     phase = customers.phase.to_numpy() * scenario.unbalanced
-    circuit, loads = Circuit.of(feeder, feeder.lines.recorded_ohm), Loads(node, np.eye(feeder.n_phases)[phase])
-    vm_pu = np.vstack(
-        [
-            solve(circuit, loads, s_mva[rows], level[rows], flows=False).vm_pu[:, phase, node]
-            for rows in blocks(len(s_mva), 8192)
-        ]
-    )
+    loads = Connections(node, np.eye(feeder.n_phases)[phase])
+    vm_pu, _ = solve(Circuit.of(feeder, feeder.lines.recorded_ohm), loads, loads, s_mva, level, flows=False)
     if np.isnan(vm_pu).any():
         raise no_solution(feeder.root_bus)
     at_root = np.full((len(minutes), feeder.n_phases), complex(np.nan, np.nan))

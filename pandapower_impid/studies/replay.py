@@ -128,7 +128,7 @@ def _powers(model: Model, line_ohm: Floats) -> Complexes:
     readings = Observations.of(model)
     level = np.ones((len(readings.power), 1, 1))
     circuit = Circuit.of(model.feeder, line_ohm)
-    return readings.conditioned(readings.expected(readings.prior.factors.mean), circuit, level).view(complex)
+    return readings.conditioned(readings.expected(), circuit, level).view(complex)
 
 
 def _choose(usable: Bools, gaps: Ints, load: Floats, most: int) -> Ints:

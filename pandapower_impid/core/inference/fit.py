@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from ..arrays import Bools, Floats
 from ..kernels.threads import thread_map
+from ..measurement.batches import Batches
 from ..measurement.blocks import Jacobian
 from ..measurement.model import Model
 from ..measurement.noise import Known, Noise
@@ -31,6 +32,7 @@ class Fit:
     """The state after a round."""
 
     readings: Observations
+    batches: Batches
     known: Known
     prior: Gaussian  # the broad one of the impedances
     noise: Noise

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..measurement import blocks
+from ..measurement.batches import Batches
 from ..measurement.charging import susceptance_std
 from ..measurement.model import Model
 from ..measurement.noise import Known
@@ -21,28 +22,30 @@ from .linearisation import (
     with_fitted_source,
     with_shunts,
 )
-from .round import FIRST_NOISE, one_round
+from .round import FIRST_NOISE, one_round, tolerance
 
 MAX_ROUNDS = 12
 LEAST_SPARE_READINGS = 5  # fewer say too little of the noise
 
 
-def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS) -> Fit:
+def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS, device: str = "cpu") -> Fit:
     """Iterate until a step no longer changes the residuals. Raises `ImpidError` if the power flow has no solution.
 
     The meters' powers are taken at face value and the noise has only its named sources, so that a mistake in the
     readings stays in the residuals. `refit` adds the rest of the model.
     """
     readings, prior = Observations.of(model), blocks.broad_prior(model.feeder)
-    fit = one_round(readings, known or Known(), prior, first_point(readings, prior.mean), None)
+    batches = Batches.of(readings, device)
+    fit = one_round(readings, batches, known or Known(), prior, first_point(readings, prior.mean), None)
     if fit.known.voltage is None and _spare_readings(fit) < LEAST_SPARE_READINGS:
         fit = replace(fit, known=replace(fit.known, voltage=FIRST_NOISE, power=fit.known.power or 0.0))
-    change = 1.0
+    change = 0.0
     for _ in range(rounds - 1):
         point = _moved(fit, spread_over_lines(model, fit.chain_ohm))
         prior = blocks.broad_prior(model.feeder, fit.chain_ohm)
         # While the misfit falls fast, a true peak of power may have been taken for a spike, so all are tried again
-        before, fit = fit, one_round(readings if change < 0.2 else fit.readings, fit.known, prior, point, fit)
+        tried = readings if change < 0.2 else fit.readings
+        before, fit = fit, one_round(tried, fit.batches, fit.known, prior, point, fit)
         readings_used = fit.kept.sum() * len(model.sensors)
         settled = fit.step.length < min(0.05 * readings_used, 300)
         change = fit.voltage_std / before.voltage_std
@@ -68,10 +71,10 @@ def refit(fit: Fit, line_ohm: Floats, probability: Floats) -> Fit:
     siemens = fit.model.feeder.line_siemens(probability)
     point = with_shunts(fit.model, _moved(fit, line_ohm), fit.power, siemens)
     point = replace(point, siemens_std=susceptance_std(fit.model.feeder, siemens, probability))
-    point = with_fitted_source(fit.readings, point, fit.precision, sound)
+    point = with_fitted_source(fit.readings, point, fit.precision, sound, tolerance(fit.noise))
     if fit.is_exact:
         point = replace(point, power_gain=0 * point.power_gain)
-    return with_charging_bias(one_round(fit.readings, fit.known, fit.prior, point, fit, whole=True))
+    return with_charging_bias(one_round(fit.readings, fit.batches, fit.known, fit.prior, point, fit, whole=True))
 
 
 def with_charging_bias(fit: Fit) -> Fit:
@@ -80,7 +83,9 @@ def with_charging_bias(fit: Fit) -> Fit:
         return fit
     point = with_shunts(fit.model, fit.point, fit.power, fit.point.line_siemens + 1j * fit.point.siemens_std[:, None])
     known = replace(fit.known, gain=fit.step.spreads.get("gain", fit.known.gain))
-    other = one_round(fit.readings, known, fit.prior, point, fit, learn=False, whole="power_gain" in fit.step.places)
+    other = one_round(
+        fit.readings, fit.batches, known, fit.prior, point, fit, learn=False, whole="power_gain" in fit.step.places
+    )
     return replace(fit, charging_bias=other.chain_ohm - fit.chain_ohm)
 
 

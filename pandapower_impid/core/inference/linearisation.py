@@ -1,12 +1,16 @@
 """The point around which the AC power flow is linearised, and the power flow there."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from ..arrays import Bools, Complexes, Floats, Ints
-from ..kernels.threads import blocks, thread_map
+from ..kernels.device import to_host
+from ..kernels.sweep import Connections
+from ..kernels.threads import thread_map
+from ..measurement.batches import Batch, Batches
 from ..measurement.blocks import EARTHING, earthing_rise
 from ..measurement.charging import susceptance_std
 from ..measurement.model import Model
@@ -15,8 +19,9 @@ from ..measurement.transformers import drop_rise, no_drop_errors
 from ..network.earthing import Neutral
 from ..network.powerflow import Circuit, solve
 
+Value = TypeVar("Value")
+
 SOURCE_STD = 0.5  # relative, before the readings
-SNAPSHOTS_AT_ONCE = 768
 SOURCE_SNAPSHOTS = 300
 
 
@@ -41,15 +46,19 @@ class Point:
     def circuit(self, model: Model) -> Circuit:
         return replace(Circuit.of(model.feeder, self.line_ohm, self.line_siemens), source_scale=self.source_scale)
 
-    def power(self, readings: Observations) -> Floats:
-        """(T, 2 J) what the loads are taken to draw (6)."""
-        power = readings.filled
-        if self.power_gain.any() or len(self.load_factor) or self.deviation is not None:
-            power = readings.expected(self.load_factor, np.exp(self.power_gain))
-            power += 0 if self.deviation is None else self.deviation
+    def power(self, readings: Observations, batch: Batch) -> Floats:
+        """(batch, 2 J) what the loads are taken to draw (6)."""
+        power = batch.filled
+        if self.power_gain.any():
+            power = power * batch.put(np.repeat(np.exp(self.power_gain), 2))
+        if len(self.load_factor):
+            mix = readings.prior.mix(self.load_factor)
+            power = power + batch.profiles[:, : len(mix)] @ batch.put(mix)
+        if self.deviation is not None:
+            power = power + batch.put(self.deviation[batch.rows])
         if readings.monitors is None:
             return power
-        return readings.conditioned(power, self.circuit(readings.model), self.level_pu)
+        return readings.conditioned(power, self.circuit(readings.model), self.level_pu[batch.rows])
 
 
 def spread_over_lines(model: Model, chain_ohm: Floats) -> Floats:
@@ -96,7 +105,9 @@ def with_shunts(model: Model, point: Point, power: Floats, line_siemens: Complex
     return replace(moved, gain=point.gain + np.nan_to_num(before / after - 1))
 
 
-def with_fitted_source(readings: Observations, point: Point, precision: Floats, sound: Bools) -> Point:
+def with_fitted_source(
+    readings: Observations, point: Point, precision: Floats, sound: Bools, tolerance: float
+) -> Point:
     """The point with the source impedances that its (T, M) `sound` readings suggest.
 
     These impedances turn the root's phases against each other under unbalanced load, and are seldom known well.
@@ -105,11 +116,12 @@ def with_fitted_source(readings: Observations, point: Point, precision: Floats, 
     rows = rows[:: max(len(rows) // SOURCE_SNAPSHOTS, 1)]
     if not readings.model.feeder.source_ohm.any() or not len(rows):
         return point
-    scale, power = np.array(point.source_scale), point.power(readings)[rows]
-    points = [replace(point, source_scale=(a, b)) for a, b in scale - np.eye(3, 2, -1)]
-    here, *moved = thread_map(lambda each: Prediction(readings.model, each, 1e-11)(power, rows)[0], points)
+    scale, batch = np.array(point.source_scale), Batch.of(readings, rows)
+    predict, power = Prediction(readings.model, point, tolerance), point.power(readings, batch)
+    circuits = [replace(predict.circuit, source_scale=(a, b)) for a, b in scale - np.eye(3, 2, -1)]
+    here, *moved = thread_map(lambda circuit: predict(batch, power, circuit)[0], circuits)
     slopes = np.nan_to_num(here - np.array(moved))
-    residual = np.nan_to_num(readings.model.vm_pu[rows] / (1 + point.gain) - here)
+    residual = np.nan_to_num(batch.vm_pu / (1 + point.gain) - here)
     covariance = np.linalg.inv(np.einsum("atm,btm->ab", slopes @ precision, slopes) + np.eye(2) / SOURCE_STD**2)
     a, b = scale + covariance @ (np.einsum("atm,tm->a", slopes @ precision, residual) + (1 - scale) / SOURCE_STD**2)
     # The types are not final yet, so the step itself is part of the uncertainty
@@ -128,51 +140,78 @@ class Prediction:
             electrodes = np.unique(model.loads.node)
             self.neutral = Neutral.of(model.feeder, self.circuit.chain_ohm, electrodes, float(point.earthing[0]))
             self.rise += earthing_rise(model, self.neutral.relief)
-        self._daily = point.daily.reshape(-1, model.daily_patterns.shape[1]) @ model.daily_patterns.T
+        sensors, loads = model.sensor_terminals.probes, model.load_terminals.probes
+        self._probes = Connections(np.r_[sensors.node, loads.node], np.r_[sensors.share, loads.share])
+        daily = point.daily.reshape(-1, model.daily_patterns.shape[1]) @ model.daily_patterns.T
+        self._daily = daily if daily.any() else None
 
-    def __call__(self, power: Floats, rows: slice | Ints) -> tuple[Floats, Floats]:
-        """(rows, M) voltages and the (rows, J) ones at the loads, under the (rows, 2 J) powers of some snapshots."""
-        model, s_mva = self._model, np.ascontiguousarray(power).view(complex)
-        state = model.loads, s_mva, self._level[rows], model.anchors
-        vm_pu = solve(self.circuit, *state, flows=False, tolerance=self._tolerance).vm_pu
-        at_sensors, at_loads = model.sensor_terminals.voltage(vm_pu), model.load_terminals.voltage(vm_pu)
+    def __call__(self, batch: Batch, power: Floats, circuit: Circuit | None = None) -> tuple[Floats, Floats]:
+        """The (batch, M) voltages under its (batch, 2 J) powers, and its (batch, F) features; see `blocks`."""
+        model, xp, (sensors, powers) = self._model, batch.xp, self.rise.T.shape
+        state = model.loads, self._probes, power.view(complex), self._level[batch.rows], model.anchors
+        vm_pu, _ = solve(circuit or self.circuit, *state, flows=False, tolerance=self._tolerance, device=batch.device)
+        features = xp.concatenate([power / vm_pu[:, sensors:].repeat(2, axis=1), batch.profiles], axis=1)
+        at_sensors = vm_pu[:, :sensors].copy()
         if self.rise.any():
-            at_sensors += _currents(power, at_loads) @ self.rise
-        if self._daily.any():
-            at_sensors += model.cycles[rows] @ self._daily
-        return at_sensors, at_loads
+            at_sensors += features[:, :powers] @ batch.put(self.rise)
+        if self._daily is not None:
+            at_sensors += features[:, -len(self._daily) :] @ batch.put(self._daily)
+        return at_sensors, features
 
 
-def _currents(power: Floats, at_loads: Floats) -> Floats:
-    return power / np.repeat(at_loads, 2, axis=1)
+@dataclass(frozen=True)
+class Solved:
+    """A batch at a point. All is 0 in a snapshot that is not kept."""
+
+    batch: Batch
+    kept: Bools  # (T,) usable, and with a solution of the power flow; on the host
+    features: Floats  # (T, F)
+    predicted: Floats  # (T, M)
+    residual: Floats  # (T, M) reading less prediction, as it would be with the unknown powers at their prior
 
 
 class Linearisation:
-    """The AC solution at a point, and the residuals there."""
+    """The AC solution at a point, and the residuals there. They stay on the device of each batch."""
 
-    def __init__(self, readings: Observations, point: Point, tolerance: float) -> None:
-        self.readings, self.point, self.power = readings, point, point.power(readings)
-        predict = Prediction(readings.model, point, tolerance)
+    def __init__(self, readings: Observations, batches: Batches, point: Point, tolerance: float) -> None:
+        self.readings, self.batches, self.point = readings, batches, point
+        self._predict = predict = Prediction(readings.model, point, tolerance)
         self.circuit, self.neutral = predict.circuit, predict.neutral
         self.sensitivity = readings.passed_on(readings.model.sensitivity(self.circuit.chain_ohm) - predict.rise)
-        count = -(-len(self.power) // SNAPSHOTS_AT_ONCE)
-        self.blocks = blocks(len(self.power), -(-len(self.power) // count))  # of one size, so that no thread waits
-        solved = thread_map(lambda rows: predict(self.power[rows], rows), self.blocks)
-        self.predicted, self._at_loads = map(np.vstack, zip(*solved, strict=True))  # (T, M) and (T, J)
-        self.converged = ~np.isnan(self.predicted).any(1)
+        self.kept = readings.usable.copy()
+        self.solved = list(batches.map(self._solve))
 
-    @cached_property
-    def residual(self) -> Floats:
-        """(T, M) reading less prediction, 0 in a gap, as it would be with the unknown powers at their prior."""
-        point = self.point
-        residual = np.nan_to_num(self.readings.model.vm_pu / (1 + point.gain) - self.predicted, copy=False)
-        return residual if point.deviation is None else residual - point.deviation @ self.sensitivity
+    def map(self, work: Callable[[Solved], Value]) -> Iterator[Value]:
+        return self.batches.map(work, self.solved)
 
     def move(self, response: Floats) -> None:
         """Take an (F, M) response to a step of the parameters out of the residuals."""
-        for rows in self.blocks:
-            self.residual[rows] -= np.nan_to_num(self.features(rows), copy=False) @ response
+        for own in self.solved:
+            own.residual[...] -= own.features @ own.batch.put(response)
 
-    def features(self, rows: slice) -> Floats:
-        """(rows, F); see `blocks`."""
-        return np.hstack([_currents(self.power[rows], self._at_loads[rows]), self.readings.profiles[rows]])
+    def swing(self) -> Floats:
+        """(M,) the variance of the predicted voltages."""
+        total = sum(to_host(own.predicted.sum(0)) for own in self.solved)
+        squares = sum(to_host(own.batch.xp.einsum("tm,tm->m", own.predicted, own.predicted)) for own in self.solved)
+        return np.maximum(squares / self.kept.sum() - (total / self.kept.sum()) ** 2, 0)
+
+    def sample(self, count: int) -> tuple[Ints, Floats]:
+        """At least so many kept snapshots, if there are, evenly spread; and their residuals, on the host."""
+        rows = np.flatnonzero(self.kept)[:: max(self.kept.sum() // count, 1)]
+        place, residual = np.full(len(self.kept), -1), np.empty((len(rows), self.sensitivity.shape[1]))
+        place[rows] = np.arange(len(rows))
+        for own in self.solved:
+            some = np.flatnonzero(place[own.batch.rows] >= 0)
+            residual[place[own.batch.rows][some]] = to_host(own.residual[own.batch.put(some)])
+        return rows, residual
+
+    def _solve(self, batch: Batch) -> Solved:
+        point, xp = self.point, batch.xp
+        predicted, features = self._predict(batch, point.power(self.readings, batch))
+        self.kept[batch.rows] &= ~to_host(xp.isnan(predicted[:, 0]))
+        residual = xp.where(xp.isnan(batch.vm_pu), 0.0, batch.vm_pu / batch.put(1 + point.gain) - predicted)
+        if point.deviation is not None:
+            residual -= batch.put(point.deviation[batch.rows]) @ batch.put(self.sensitivity)
+        if len(dropped := batch.put(np.flatnonzero(~self.kept[batch.rows]))):
+            features[dropped] = predicted[dropped] = residual[dropped] = 0.0
+        return Solved(batch, self.kept[batch.rows], features, predicted, residual)

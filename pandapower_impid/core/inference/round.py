@@ -2,45 +2,38 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import reduce
-from operator import iadd
 
 import numpy as np
 
 from ...findings import refusal
-from ..arrays import Bools, Floats
-from ..kernels.threads import blocks as slices
-from ..kernels.threads import thread_count, thread_map
+from ..arrays import Floats
+from ..kernels.device import to_host
 from ..measurement import blocks
+from ..measurement.batches import Batches
 from ..measurement.blocks import Block, Jacobian
 from ..measurement.charging import charging_offsets
-from ..measurement.gaps import Weights
 from ..measurement.noise import Known, Noise, NoiseModel, learn_noise, with_remainder
-from ..measurement.observations import GAP_WIDTH, Observations
+from ..measurement.observations import Observations
 from ..measurement.rounding import shared_rounding
 from ..measurement.transformers import drop_errors
-from .discrepancy import Periods
+from ..measurement.weights import Weights
 from .fit import Fit
 from .gaussian import Gaussian, Likelihood
-from .linearisation import (
-    Linearisation,
-    Point,
-    level_estimator,
-    with_rings_at,
-)
-from .statistics import Statistics
+from .linearisation import Linearisation, Point, Solved, with_rings_at
 from .step import Step
+from .sums import Sums
 
 FIRST_NOISE = 2e-3  # pu, about the misfit before the first step; it stays if the readings are too few to correct it
 MAX_SIGNAL_TO_NOISE = 1e7  # beyond this, the normal matrix's rounding errors outweigh the prior
 MAX_PRIOR_TO_NOISE = 1e6  # and beyond this, the covariance's outweigh the noise
 SPIKE_SIGMAS = 7.0
 FIRST_SPIKE_SIGMAS = 15.0  # before the first step, a large residual may just be a wrong impedance
-SHARP = 1e-3  # share of its prior variance below which an estimated power counts as read; it biases by as much
+SPREAD_SNAPSHOTS = 500  # they tell the spread of the residuals within 5 %
 
 
 def one_round(
     readings: Observations,
+    batches: Batches,
     known: Known,
     prior: Gaussian,
     point: Point,
@@ -53,10 +46,10 @@ def one_round(
     readings = with_rings_at(readings, point)
     model, sensors = readings.model, len(readings.model.sensors)
     noise = Noise(np.full(sensors, FIRST_NOISE)) if before is None else before.noise
-    at = Linearisation(readings, point, tolerance=float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-6)))
-    kept, errors = _usable(at), NoiseModel.of(readings, at.sensitivity)
+    at = Linearisation(readings, batches.holding(readings), point, tolerance(noise))
+    _check_usable(at)
+    errors, ohm = NoiseModel.of(readings, at.sensitivity), at.circuit.chain_ohm
 
-    ohm, swing = at.circuit.chain_ohm, at.predicted[kept].var(0)  # now, while less memory is taken
     offsets = charging_offsets(model, np.maximum(np.abs(ohm), prior.mean.reshape(ohm.shape)), point.siemens_std)
     gain_std = FIRST_NOISE if before is None and known.gain is None else known.gain
     others = [blocks.voltage_gains(readings, float(offsets.max()), gain_std), *_blocks_of_the_feeder(at)]
@@ -66,30 +59,30 @@ def one_round(
     # What a change of level would do as well only adds rounding errors
     relative = replace(jacobian, directions=model.less_levels(jacobian.directions))
     centre = np.concatenate([ohm.ravel(), *(getattr(point, block.name) for block in others)])
-    if whole and learn:
-        std = [prior.std, *(np.hypot(block.prior.std, block.spreads[1] if block.spreads else 0) for block in others)]
-        step_taken = _towards_optimum(at, kept, errors, noise, relative, np.concatenate(std))
-        at.move(jacobian.response(step_taken))
-        centre += step_taken
     if before is not None and learn:
-        noise = _learn(at, kept, errors, before, whole)
+        earlier = Weights(readings, at.sensitivity, errors, replace(noise, remainder=0.0))
+        if whole:
+            std = [np.hypot(block.prior.std, block.spreads[1] if block.spreads else 0) for block in others]
+            step_taken = _towards_optimum(at, earlier, relative, np.concatenate([prior.std, *std]))
+            at.move(jacobian.response(step_taken))
+            centre += step_taken
+        noise = _learn(at, earlier, errors, before, whole)
     weights = Weights(readings, at.sensitivity, errors, noise)
-    sums = _Sums(at, weights, relative, kept, FIRST_SPIKE_SIGMAS if before is None else SPIKE_SIGMAS)
+    sums = Sums(at, weights, relative, _spike_limits(at, weights, SPIKE_SIGMAS if before else FIRST_SPIKE_SIGMAS))
     statistics = sums.statistics
 
     normal = statistics.normal(relative, weights.precision)
     step = Step.of(Likelihood(centre, statistics.score(relative), normal, statistics.log_likelihood), prior, others)
     signal = np.sqrt(np.abs(np.diag(normal)[: len(prior.std)])) * prior.std * np.median(noise.voltage)
-    point = replace(point, level_pu=sums.level_pu, deviation=sums.deviation if sums.deviation.any() else None)
-    power = at.power if point.deviation is None and at.point.deviation is None else point.power(readings)
     return Fit(
-        readings=readings.revised(sums.spikes[:, sensors:], power),
+        readings=readings.revised(sums.spikes[:, sensors:], sums.power),
+        batches=at.batches,
         known=known,
         prior=prior,
         noise=noise,
         step=step,
-        point=point,
-        power=power,
+        point=sums.point,
+        power=sums.power,
         jacobian=jacobian,
         statistics=statistics,
         periods_per_day=sums.periods.per_day,
@@ -99,10 +92,15 @@ def one_round(
         spikes=sums.spikes[:, :sensors],
         kept=sums.kept,
         signal=float(signal.max()),
-        charging_error=float(sums.kept.sum() * (offsets / noise.voltage) ** 2 @ swing),
+        charging_error=float(sums.kept.sum() * (offsets / noise.voltage) ** 2 @ at.swing()),
         scale_std=max(block.scale_std for block in others),
         converged=before is not None and before.converged,
     )
+
+
+def tolerance(noise: Noise) -> float:
+    """pu, of a power flow whose error is lost in this noise."""
+    return float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-6))
 
 
 def _blocks_of_the_feeder(at: Linearisation) -> Iterator[Block]:
@@ -117,7 +115,7 @@ def _blocks_of_the_feeder(at: Linearisation) -> Iterator[Block]:
         yield blocks.earthing(at.readings, at.neutral)
 
 
-def _usable(at: Linearisation) -> Bools:
+def _check_usable(at: Linearisation) -> None:
     usable, root = at.readings.usable, at.readings.model.feeder.root_bus
     if not usable.any():
         message = (
@@ -125,25 +123,27 @@ def _usable(at: Linearisation) -> Bools:
             "Bring all readings to the same timestamps."
         )
         raise refusal("no_readings", message, buses=(root,))
-    if (usable & at.converged).sum() < usable.sum() / 2:
+    if at.kept.sum() < usable.sum() / 2:
         message = (
             f"The feeder at bus {root} could not carry the powers that were read: its power flow has no solution. "
             "Check that powers in kW are not labelled MW, and that length_km does not hold metres."
         )
         raise refusal("scale_mismatch", message, buses=(root,))
-    return usable & at.converged
 
 
-def _learn(at: Linearisation, kept: Bools, errors: NoiseModel, before: Fit, whole: bool) -> Noise:
+def _spike_limits(at: Linearisation, weights: Weights, sigmas: float = SPIKE_SIGMAS) -> Floats:
+    return weights.spike_limits(*at.sample(SPREAD_SNAPSHOTS), sigmas)
+
+
+def _learn(at: Linearisation, weights: Weights, errors: NoiseModel, before: Fit, whole: bool) -> Noise:
     """The noise that the residuals at this point show. In the gaps, their expected scatter stands in."""
-    weights = Weights(at.readings, at.sensitivity, errors, replace(before.noise, remainder=0.0))
-    limits = weights.spike_limits(at.residual, kept, SPIKE_SIGMAS)
+    limits = _spike_limits(at, weights)
 
-    def sums(rows: slice) -> tuple[Floats, Floats, int]:
-        cleaned = weights.clean(rows, at.residual, kept, limits)
-        return cleaned.weighted.T @ cleaned.weighted, cleaned.lost_precision, cleaned.kept.sum()
+    def sums(own: Solved) -> tuple[Floats, Floats, int]:
+        cleaned = weights.clean(own.batch.gaps, own.residual, own.kept, limits)
+        return to_host(cleaned.weighted.T @ cleaned.weighted), cleaned.lost_precision(), cleaned.kept.sum()
 
-    seen, unseen, count = (sum(terms) for terms in zip(*thread_map(sums, at.blocks), strict=True))
+    seen, unseen, count = map(sum, zip(*at.map(sums), strict=True))
     covariance = errors.covariance(weights.noise)
     readings = float(np.vdot(count * weights.precision - unseen, covariance))
     if readings < 1:
@@ -156,59 +156,31 @@ def _learn(at: Linearisation, kept: Bools, errors: NoiseModel, before: Fit, whol
     floor = np.maximum(at.readings.rounding_std, resolvable)
     noise = learn_noise(errors, scatter, count, weights.noise, floor, before.known)
     if noise.active + noise.reactive > 0 and at.readings.step_pu.any():
-        shared = shared_rounding(at.predicted[kept] * (1 + at.point.gain), at.readings.step_pu, noise.voltage)
+        shared = _shared_rounding(at, noise)
         noise = learn_noise(errors, scatter - shared, count, noise, floor, before.known)
     stated = before.known.voltage is not None or before.known.power is not None
     return with_remainder(errors, noise, scatter, count, floor) if whole and not (stated or before.is_exact) else noise
 
 
-def _towards_optimum(
-    at: Linearisation, kept: Bools, errors: NoiseModel, noise: Noise, jacobian: Jacobian, std: Floats
-) -> Floats:
+def _shared_rounding(at: Linearisation, noise: Noise) -> Floats:
+    def summed(own: Solved) -> Floats:
+        vm_pu = own.predicted * own.batch.put(1 + at.point.gain)
+        return len(own.kept) * shared_rounding(vm_pu, at.readings.step_pu, noise.voltage)
+
+    return sum(at.map(summed)) / at.kept.sum()
+
+
+def _towards_optimum(at: Linearisation, weights: Weights, jacobian: Jacobian, std: Floats) -> Floats:
     """(N,) a rough step under the last round's noise, within about `std` of the point.
 
     The point may be the library's solution. What wrong types leave there must pass for neither noise nor scatter.
     """
-    weights = Weights(at.readings, at.sensitivity, errors, replace(noise, remainder=0.0))
-    limits = weights.spike_limits(at.residual, kept, SPIKE_SIGMAS)
+    limits = _spike_limits(at, weights)
 
-    def sums(rows: slice) -> tuple[Floats, Floats]:
-        features = np.where(kept[rows, None], at.features(rows), 0)
-        return features.T @ features, features.T @ weights.clean(rows, at.residual, kept, limits).weighted
+    def sums(own: Solved) -> tuple[Floats, Floats]:
+        weighted = weights.clean(own.batch.gaps, own.residual, own.kept, limits).weighted
+        return to_host(own.features.T @ own.features), to_host(own.features.T @ weighted)
 
-    gram, moments = (np.sum(terms, 0) for terms in zip(*thread_map(sums, at.blocks), strict=True))
+    gram, moments = (np.sum(terms, 0) for terms in zip(*at.map(sums), strict=True))
     likelihood = Likelihood(0 * std, jacobian.score(moments), jacobian.normal(gram, weights.precision), 0.0)
     return likelihood.posterior(Gaussian(0 * std, std)).mean
-
-
-class _Sums:
-    """One pass over the snapshots: their statistics, and what they say of their own levels and unknown powers."""
-
-    def __init__(self, at: Linearisation, weights: Weights, jacobian: Jacobian, kept: Bools, sigmas: float) -> None:
-        readings = at.readings
-        self._at, self._weights, self._jacobian = at, weights, jacobian
-        self._limits = weights.spike_limits(at.residual, kept, sigmas)
-        self._to_level = level_estimator(readings.model, weights.noise.voltage)
-        self._sharp = SHARP * np.where(readings.unread, readings.prior.spread, GAP_WIDTH * readings.size) ** 2
-        self.periods = Periods.of(readings.model.meters.time, kept)
-        self.kept, self.spikes = kept.copy(), np.zeros_like(readings.missing)
-        self.residual, self.level_pu = np.empty_like(at.residual), at.point.level_pu.copy()
-        self.deviation, self.weighted = np.zeros(at.power.shape), np.empty_like(at.residual)
-        batches = slices(len(at.blocks), thread_count())
-        of_blocks = (own for batch in batches for own in thread_map(self._block, at.blocks[batch]))
-        self.statistics: Statistics = reduce(iadd, of_blocks)
-
-    def _block(self, rows: slice) -> Statistics:
-        at, model = self._at, self._at.readings.model
-        cleaned = self._weights.clean(rows, at.residual, self.kept, self._limits)
-        self.kept[rows], self.spikes[rows], self.weighted[rows] = cleaned.kept, cleaned.spikes, cleaned.weighted
-
-        level = cleaned.residual @ self._to_level * cleaned.kept[:, None]
-        self.level_pu[rows] += level.reshape(-1, *self.level_pu.shape[1:])
-        residual = at.residual[rows] - level @ model.references.reshape(len(model.sensors), -1).T
-        if cleaned.power_change.any():
-            residual += cleaned.power_change @ at.sensitivity
-            # An estimate that is mostly noise would pass for excitation
-            self.deviation[rows] = np.where(cleaned.power_variance < self._sharp, cleaned.power_change, 0)
-        self.residual[rows] = np.where(np.isnan(model.vm_pu[rows]) | ~cleaned.kept[:, None], np.nan, residual)
-        return Statistics.of(at.features(rows), cleaned, self._jacobian, self.periods.of_snapshot[rows])

@@ -10,11 +10,12 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..kernels.design import design_rows
+from ..kernels.device import array_module, to_device, to_host
 from ..kernels.threads import blocks
 from ..measurement.blocks import Jacobian
-from ..measurement.gaps import Cleaned
+from ..measurement.weights import Cleaned
 
-ROWS_AT_ONCE = 1024
+ROWS_AT_ONCE = {"cpu": 1024, "cuda": 4096}  # what stays in the cache; what fills a GPU for a moment
 
 
 @dataclass
@@ -26,12 +27,11 @@ class Statistics:
 
     @classmethod
     def of(cls, features: Floats, cleaned: Cleaned, jacobian: Jacobian, period: Ints) -> "Statistics":
-        """Of one block of snapshots with (T, F) features; `period` gives each one's stretch of time, ascending."""
-        features = np.where(cleaned.kept[:, None], features, 0)
-        edges = np.r_[0, np.flatnonzero(np.diff(period)) + 1, len(period)]
-        stretches = map(slice, edges[:-1], edges[1:])
-        moments = {int(period[rows.start]): features[rows].T @ cleaned.weighted[rows] for rows in stretches}
-        return cls(features.T @ features, moments, _lost(features, cleaned, jacobian), cleaned.log_likelihood)
+        """Of one batch, whose (T, F) features are 0 where it is not kept. `period` is each one's stretch of time."""
+        edges = np.r_[0, np.flatnonzero(np.diff(period)) + 1, len(period)].tolist()
+        sums = [features[rows].T @ cleaned.weighted[rows] for rows in map(slice, edges[:-1], edges[1:])]
+        moments = dict(zip(period[edges[:-1]].tolist(), to_host(array_module(cleaned.device).stack(sums)), strict=True))
+        return cls(to_host(features.T @ features), moments, _lost(features, cleaned, jacobian), cleaned.log_likelihood)
 
     def __iadd__(self, other: "Statistics") -> "Statistics":
         self.gram += other.gram
@@ -55,26 +55,34 @@ def _lost(features: Floats, cleaned: Cleaned, jacobian: Jacobian) -> Floats | fl
     downdates, spans = cleaned.downdates, cleaned.spans
     if not len(spans):
         return 0.0
-    total = np.zeros((jacobian.loading.shape[1],) * 2)
     distinct, group, members = np.unique(spans, axis=0, return_inverse=True, return_counts=True)
     group, length = group.ravel(), distinct[:, 1] - distinct[:, 0]
     large = members * length > rows_worth_a_product(jacobian)
+    total = _by_rows(features, cleaned, np.flatnonzero(~large[group]), jacobian)
     for g in np.flatnonzero(large):
-        own, lowered = features[slice(*distinct[g])], downdates[group == g]
-        total += jacobian.normal(own.T @ own, lowered.T @ lowered)
-
-    small = np.flatnonzero(~large[group])
-    repeats = length[group[small]]
-    row = np.repeat(np.arange(len(small)), repeats)
-    snapshot = spans[small[row], 0] + np.arange(len(row)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
-    touched, snapshot = np.unique(snapshot, return_inverse=True)
-    series, along = features[touched] @ jacobian.series, downdates[small] @ jacobian.directions
-    loading = jacobian.loading.tocsc()
-    columns = loading.indptr.astype(np.uint32), loading.indices.astype(np.uint32), loading.data
-    for rows in blocks(len(row), ROWS_AT_ONCE):
-        design = design_rows(series, snapshot[rows], along, row[rows], *columns)
-        total += design.T @ design
+        own = features[slice(*distinct[g].tolist())]
+        lowered = downdates[to_device(np.flatnonzero(group == g), cleaned.device)]
+        total += jacobian.normal(to_host(own.T @ own), to_host(lowered.T @ lowered))
     return total
+
+
+def _by_rows(features: Floats, cleaned: Cleaned, which: Ints, jacobian: Jacobian) -> Floats:
+    """(N, N) from a row of the design matrix for each of some downdates, in each snapshot of its span."""
+    device, xp, (first, end) = cleaned.device, array_module(cleaned.device), cleaned.spans[which].T
+    downdate = np.repeat(np.arange(len(which)), end - first)
+    touched, snapshot = np.unique(
+        (end - np.cumsum(end - first))[downdate] + np.arange(len(downdate)), return_inverse=True
+    )
+    series = features[xp.asarray(touched)] @ xp.asarray(jacobian.series)
+    along = cleaned.downdates[xp.asarray(which)] @ xp.asarray(jacobian.directions)
+    loading, snapshot, downdate = jacobian.loading.tocsc(), xp.asarray(snapshot), xp.asarray(downdate)
+    columns = xp.asarray(loading.indptr, np.uint32), xp.asarray(loading.indices, np.uint32), xp.asarray(loading.data)
+    total = xp.zeros((loading.shape[1],) * 2)
+    for rows in blocks(len(downdate), ROWS_AT_ONCE[device]):
+        design = xp.empty((rows.stop - rows.start, len(total)))
+        design_rows.run(len(design), series, snapshot[rows], along, downdate[rows], *columns, design, device=device)
+        total += design.T @ design
+    return to_host(total)
 
 
 def rows_worth_a_product(jacobian: Jacobian) -> float:

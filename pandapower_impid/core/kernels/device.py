@@ -19,6 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 DEVICES = ("auto", "cpu", "cuda")
 LEAST_GPU_WORK = 5e10  # operations; less is done on the CPU before a GPU has compiled its kernels
+LEAST_GPU_THREADS = 2048  # even a small GPU has about as many cores
 CPU_BATCH_BYTES = 2**23
 
 _wanted: ContextVar[list[float]] = ContextVar("the work of the tasks that were meant for a GPU")
@@ -161,8 +162,27 @@ def array_module(device: str) -> Any:
     return cupy
 
 
+def module_of(array: Any) -> Any:
+    """NumPy or CuPy, whichever holds the array."""
+    return np if isinstance(array, np.ndarray) else array_module("cuda")
+
+
+def to_device(held: Any, device: str) -> Any:
+    """An array, or a NamedTuple with its arrays, where the device's kernels and array code work."""
+    if hasattr(held, "_fields"):
+        return held._make(to_device(field, device) for field in held)
+    return array_module(device).asarray(held, order="C") if isinstance(held, np.ndarray) else held
+
+
 def to_host(array: Any) -> np.ndarray:
     return array.get() if hasattr(array, "get") else array
+
+
+def workspace(device: str, threads: int, *shape: int, dtype: type = float) -> Any:
+    """(threads, *shape) working memory. On a GPU, the values of neighbouring threads lie side by side."""
+    if device != "cuda":
+        return np.empty((threads, *shape), dtype)
+    return array_module(device).empty((*shape, threads), dtype).transpose(len(shape), *range(len(shape)))
 
 
 def batch_size(device: str, bytes_per_item: int) -> int:

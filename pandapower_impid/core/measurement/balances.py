@@ -18,7 +18,7 @@ def balances(readings: Observations, circuit: Circuit, level_pu: Floats) -> tupl
         return {}, []
     model, meters = readings.model, readings.model.meters
     # The unread loads add to the losses, so they are put in first and taken out after
-    power = readings.conditioned(readings.expected(readings.prior.factors.mean), circuit, level_pu)
+    power = readings.conditioned(readings.expected(), circuit, level_pu)
     unaccounted = monitors.remainder(power, circuit, level_pu) - (power * readings.unread) @ monitors.balance.T
     read = ~readings.absent[:, monitors.powers][:, ::2] & readings.usable[:, None]
     mean_kw, size_kw = (

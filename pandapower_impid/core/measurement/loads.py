@@ -43,12 +43,11 @@ class LoadPrior:
     def none(cls, snapshots: int, powers: int) -> "LoadPrior":
         return _Terms().prior(np.ones((snapshots, 1)), np.zeros(powers))
 
-    def expected(self, factors: Floats) -> tuple[Ints, Floats]:
-        """The powers that have terms, and (T, those) their sums."""
-        powers, column = np.unique(self.power, return_inverse=True)
-        mix = np.zeros((self.profiles.shape[1], len(powers)))
-        np.add.at(mix, (self.profile, column), self.weights @ factors)
-        return powers, self.profiles @ mix
+    def mix(self, factors: Floats) -> Floats:
+        """(R, 2 J) takes the profiles to what they add to the powers."""
+        mix = np.zeros((self.profiles.shape[1], len(self.spread)))
+        np.add.at(mix, (self.profile, self.power), self.weights @ factors)
+        return mix
 
 
 @dataclass(frozen=True)
@@ -178,8 +177,7 @@ def _under_monitors(
     """With each load's share in the flows, a factor on that share, and a gain for each monitor."""
     shares, spread = monitors.shares(prior.spread * unread), prior.spread.copy()
     spread[monitors.powers] = monitors.noise
-    columns, expected = prior.expected(prior.factors.mean)
-    surprise = filled @ monitors.balance.T + expected @ monitors.balance[:, columns].T
+    surprise = filled @ monitors.balance.T + prior.profiles @ (prior.mix(prior.factors.mean) @ monitors.balance.T)
     first, count, flows = prior.profiles.shape[1], len(monitors.noise), np.arange(len(spread))[monitors.powers]
     for k in np.flatnonzero(shares[:, ::2].any(0) | shares[:, 1::2].any(0)).tolist():
         terms.add(0.0, GAIN_STD, *((first + count + 2 * k + part, flows[2 * k + part], 1.0) for part in (0, 1)))

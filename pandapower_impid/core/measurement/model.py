@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Bools, Complexes, Floats, Ints
-from ..kernels.sweep import TURN
+from ..kernels.sweep import TURN, Connections
 from ..network.feeder import Feeder
-from ..network.powerflow import Circuit, Loads, as_complex, solve
+from ..network.powerflow import Circuit, as_complex, solve
 from ..network.rings import distribution
 from .meters import NO_MONITOR, NO_PHASE, Meters
 
@@ -43,12 +43,11 @@ class Terminals:
         """(K,) the current in the neutral, per unit drawn from the phases; 0 for a balanced one."""
         return np.round(self.share @ TURN, 15)
 
-    def voltage(self, vm_pu: Floats) -> Floats:
-        """(T, K) from (T, P, n + 1); on several phases, their mean."""
-        voltage = vm_pu.reshape(len(vm_pu), -1).take(self.share.argmax(1) * vm_pu.shape[2] + self.node, 1)
-        several = np.count_nonzero(self.share, axis=1) > 1
-        voltage[:, several] = vm_pu[:, :, self.node[several]].mean(1)
-        return voltage
+    @cached_property
+    def probes(self) -> Connections:
+        """Where their voltage is taken; on several phases, it is the mean of all."""
+        several, phases = np.count_nonzero(self.share, axis=1) > 1, self.share.shape[1]
+        return Connections(self.node, np.where(several[:, None], 1 / phases, np.eye(phases)[self.share.argmax(1)]))
 
 
 def _product(left: Floats, ohm: Complexes, right: NDArray) -> Complexes:
@@ -97,12 +96,12 @@ class Model:
         return np.flatnonzero(self.meters.loaded & unsure & (self.feeder.n_phases == 3))
 
     @cached_property
-    def loads(self) -> Loads:
+    def loads(self) -> Connections:
         share = self.share[self.meters.loaded]
         if len(self.totals):
             share = np.vstack([share, np.tile(IMBALANCES, (len(self.totals), 1))])
         share = np.vstack([share, np.zeros((len(self.monitors), share.shape[1]))])
-        return Loads(self.meters.node[self.load_columns] * share.any(1), share)
+        return Connections(self.meters.node[self.load_columns] * share.any(1), share)
 
     @cached_property
     def s_mva(self) -> Complexes:
@@ -166,13 +165,14 @@ class Model:
         self, circuit: Circuit, s_mva: Complexes, level_pu: Floats, *, flows: bool = True, tolerance: float = 1e-11
     ) -> tuple[Floats, Floats]:
         """(T, M) AC voltages at the sensors and (T, P, n, D) flows, for (T, J) powers and (T, anchors, P) levels."""
-        solution = solve(circuit, self.loads, s_mva, level_pu, self.anchors, flows=flows, tolerance=tolerance)
-        return self.sensor_terminals.voltage(solution.vm_pu), solution.flows
+        ends = self.loads, self.sensor_terminals.probes
+        return solve(circuit, *ends, s_mva, level_pu, self.anchors, flows=flows, tolerance=tolerance)
 
     def lossless_flows(self, s_mva: Complexes) -> Floats:
         """(T, P, n, D) flows at 1 pu and without losses. LinDistFlow's drop in |V|^2 is twice the drop these give."""
         level = np.ones((len(s_mva), 1, self.feeder.n_phases))
-        return solve(Circuit.ideal(self.feeder, self._dividing_ohm), self.loads, s_mva, level).flows
+        nowhere = Connections(self.loads.node[:0], self.loads.share[:0])
+        return solve(Circuit.ideal(self.feeder, self._dividing_ohm), self.loads, nowhere, s_mva, level)[1]
 
     def drops(self, flows: Floats, chain_ohm: Floats) -> Floats:
         """(T, M) voltage drops from the anchors to the sensors."""

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Bools, Complexes, Floats, Ints
+from ..kernels.device import module_of
 from ..kernels.sweep import TURN
 from ..network.earthing import neutral_ohm
 from ..network.powerflow import Circuit
@@ -109,25 +110,25 @@ class Monitors:
         return np.linalg.solve(total, covariance.T).T
 
     def remainder(self, power: Floats, circuit: Circuit, level_pu: Floats) -> Floats:
-        """(T, 2 K) the flows less the (T, 2 J) powers beyond them and the losses, at the anchors' levels."""
-        return power @ self.balance.T - self._losses(power, circuit, level_pu).view(float) * (self.sign.ravel() != 0)
+        """(T, 2 K) the flows less the (T, 2 J) powers beyond them and the losses, on the device of the powers."""
+        balance, used = map(module_of(power).asarray, (self.balance.T, self.sign.ravel() != 0))
+        return power @ balance - self._losses(power, circuit, level_pu).view(float) * used
 
     def _losses(self, power: Floats, circuit: Circuit, level_pu: Floats) -> Complexes:
         """(T, K) in the lines beyond each monitor, their charging included, to first order in the voltage drop."""
-        model, feeder, ohm = self.model, self.model.feeder, circuit.chain_ohm
-        squared_kv = (level_pu[:, 0].mean(1, keepdims=True) * feeder.vn_kv) ** 2 / feeder.n_phases
-        s_mva, path = np.ascontiguousarray(power).view(complex), model.load_terminals.path
-        flows = [(s_mva.real * on) @ path + 1j * ((s_mva.imag * on) @ path) for on in model.loads.share.T]
+        model, feeder, ohm, put = self.model, self.model.feeder, circuit.chain_ohm, module_of(power).asarray
+        squared_kv = put((level_pu[:, 0].mean(1, keepdims=True) * feeder.vn_kv) ** 2 / feeder.n_phases)
+        paths = (put(model.load_terminals.path * on[:, None]) for on in model.loads.share.T)
+        flows = [power[:, ::2] @ path + 1j * (power[:, 1::2] @ path) for path in paths]
         beyond = nodes_beyond(model)
         chains = beyond[:, 1:] & (np.arange(1, feeder.n_chains + 1) != model.meters.node[model.monitors, None])
         # The charging at the monitor's own end of its line is not told apart from that of the other lines there
-        charging = beyond @ circuit.node_siemens[:, 0].conj() * self.phases.sum(1)
-        total, neutral = charging * squared_kv, np.zeros(1, complex)
+        total, neutral = put(beyond @ circuit.node_siemens[:, 0].conj() * self.phases.sum(1)) * squared_kv, 0j
         if feeder.n_phases == 3:
-            neutral = neutral_ohm(ohm) * sum(flow.conj() * turn for flow, turn in zip(flows, TURN, strict=True))
+            neutral = put(neutral_ohm(ohm)) * sum(flow.conj() * turn for flow, turn in zip(flows, TURN, strict=True))
         for flow, turn, reads in zip(flows, TURN, self.phases.T, strict=False):
-            drop = (ohm[:, 0] + 1j * ohm[:, 1]) * flow.conj() + neutral * turn.conj()
-            total += (drop * flow) @ (chains.T * reads) / squared_kv
+            drop = put(ohm[:, 0] + 1j * ohm[:, 1]) * flow.conj() + turn.conj() * neutral
+            total += (drop * flow) @ put(chains.T * reads) / squared_kv
         return total
 
 

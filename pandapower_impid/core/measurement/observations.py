@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Bools, Floats
+from ..kernels.device import module_of
 from ..network.powerflow import Circuit
 from .loads import LoadPrior, Neighbours, load_prior
 from .model import Model
@@ -31,25 +32,21 @@ class Observations:
         alone = cls(model, power, power)
         if not len(model.monitors):
             return alone
-        expected, spread = alone.expected(alone.prior.factors.mean), alone.prior.spread
-        monitors, power = Monitors.of(model, power, expected, spread), power.copy()
+        monitors, power = Monitors.of(model, power, alone.expected(), alone.prior.spread), power.copy()
         power[:, monitors.powers] = monitors.flow
         return cls(model, power, power, monitors)
 
-    def expected(self, factors: Floats, gains: Floats | None = None) -> Floats:
-        """(T, 2 J) with the load prior's means at these factors, and with (J,) gains on what is read."""
-        power = self.filled * (1.0 if gains is None else np.repeat(gains, 2))
-        columns, expected = self.prior.expected(factors)
-        power[:, columns] += expected
-        return power
+    def expected(self) -> Floats:
+        """(T, 2 J) with the load prior's means."""
+        return self.filled + self.prior.profiles @ self.prior.mix(self.prior.factors.mean)
 
     def conditioned(self, power: Floats, circuit: Circuit, level_pu: Floats) -> Floats:
-        """The (T, 2 J) powers, with the unread ones moved towards what the monitors read."""
+        """Some (any, 2 J) powers, on any device, with the unread ones moved towards what the monitors read."""
         if self.monitors is None or not self.prior.shares.any():
             return power
-        lossless = power + power @ self.monitors.balance.T @ self.prior.shares.T
-        remainder = self.monitors.remainder(lossless, circuit, level_pu) + (power - lossless) @ self.monitors.balance.T
-        return power + remainder @ self.prior.shares.T
+        balance, shares = map(module_of(power).asarray, (self.monitors.balance.T, self.prior.shares.T))
+        shared = power @ balance @ shares
+        return power + (self.monitors.remainder(power + shared, circuit, level_pu) - shared @ balance) @ shares
 
     def passed_on(self, sensitivity: Floats) -> Floats:
         """(2 J, M) with what a change in each power does to the unread loads under the same monitor."""
@@ -60,7 +57,7 @@ class Observations:
     def revised(self, spikes: Bools, estimate: Floats) -> "Observations":
         """Without the powers that are (T, 2 J) `spikes`, and with earlier ones back if the estimate agrees."""
         read = self.read
-        if not spikes.any() and not self.absent[:, ~self.unread].any():
+        if not spikes.any() and self.power is read:
             return self
         faulty = spikes | (self.absent & (np.abs(estimate - read) > LEAST_POWER_SPIKE * self.size))
         faulty = np.repeat(faulty[:, ::2] | faulty[:, 1::2], 2, axis=1)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats
+from ..kernels.device import module_of, to_host
 
 ROUNDING_VARIANCE = 1 / 12  # of an error that is uniform over one step
 
@@ -27,13 +28,15 @@ def rounding_step(vm_pu: Floats) -> Floats:
 
 
 def shared_rounding(vm_pu: Floats, step: Floats, voltage_std: Floats) -> Floats:
-    """(M, M) covariance between sensors of the errors of rounding the (T, M) predicted voltages.
+    """(M, M) covariance between sensors of the errors of rounding (T, M) predicted voltages, on any device.
 
     Neighbours with nearly the same voltage round alike, which must not be taken for power noise. Other noise ahead of
     the rounding wipes that out.
     """
     unit = np.where(step > 0, step, 1.0)
     survives = np.exp(-2 * np.pi**2 * ((voltage_std / unit) ** 2 - ROUNDING_VARIANCE).clip(0))
-    errors = (np.round(vm_pu / unit) - vm_pu / unit) * step * survives
-    covariance = errors.T @ errors / len(errors)
+    xp = module_of(vm_pu)
+    errors = vm_pu / xp.asarray(unit)
+    errors -= xp.rint(errors)
+    covariance = to_host(errors.T @ errors) / len(errors) * np.outer(step * survives, step * survives)
     return covariance - np.diag(np.diag(covariance))

@@ -1,16 +1,19 @@
 """AC power flow of a feeder for many snapshots, balanced or in sequence impedances."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Complexes, Floats, Ints
-from ..kernels.sweep import sweep
-from ..kernels.threads import blocks, thread_map
+from ..kernels.device import array_module, batch_size, to_device, workspace
+from ..kernels.sweep import Connections, Grid, Tiles, sweep
+from ..kernels.threads import thread_count
 from .feeder import Feeder
 from .rings import loop_gains
 
-SNAPSHOTS_PER_TASK = 512
+SNAPSHOTS_PER_THREAD = 512  # on a CPU; fewer are not worth starting one
+TILE = 32  # snapshots; the tile of a usual feeder stays in the cache
 
 
 @dataclass(frozen=True)
@@ -49,38 +52,38 @@ class Circuit:
         return cls(feeder, np.zeros_like(feeder.fixed_ohm), np.zeros_like(feeder.node_siemens), (0.0, 0.0), ring_ohm)
 
 
-@dataclass(frozen=True)
-class Loads:
-    """Where power is drawn."""
-
-    node: Ints  # (J,)
-    share: Floats  # (J, P) the part of each load's power on each phase
-
-
-@dataclass(frozen=True)
-class Solution:
-    vm_pu: Floats  # (T, P, n + 1), NaN in a snapshot that has no solution
-    flows: Floats  # (T, P, n, D) drop of |V| along a chain per ohm of each part of its impedance, pu / ohm
-
-
 def solve(
     circuit: Circuit,
-    loads: Loads,
+    loads: Connections,
+    probes: Connections,
     s_mva: Complexes,
     level_pu: Floats,
     anchors: Ints | None = None,
     *,
     flows: bool = True,
     tolerance: float = 1e-11,
-) -> Solution:
-    """Voltages under (T, J) constant powers, with |V| at the `anchors` (default: the root) given as (T, anchors, P).
+    device: str = "cpu",
+) -> tuple[Floats, Floats]:
+    """(T, K) voltages at the probes, NaN in a snapshot that has no solution, and (T, P, n, D) flows in pu / ohm.
+
+    The (T, J) powers are constant, and |V| at the `anchors` (default: the root) is given as (T, anchors, P).
+    The powers and both results lie on the device.
 
     With current I through impedance z from V to U, |V| - |U| = Re(z I conj(V + U)) / (|V| + |U|). That is exact,
     and linear in z once the currents are known: `flows` holds its factors.
     """
-    feeder = circuit.feeder
-    base_ohm, count, phases = feeder.vn_kv**2, len(s_mva), feeder.n_phases
-    anchors = np.zeros(1, int) if anchors is None else anchors
+    feeder, count, xp = circuit.feeder, len(s_mva), array_module(device)
+    grid = _grid(circuit, np.zeros(1, int) if anchors is None else anchors)
+    vm_pu = xp.empty((count, len(probes.node)))
+    factors = xp.empty((count * flows, feeder.n_phases, feeder.n_chains, feeder.n_parts))
+    given = [to_device(each, device) for each in (grid, loads, probes, s_mva, level_pu)]
+    tiles = _tiles(grid, count, level_pu.shape[1], feeder.n_phases, device)
+    sweep.run(len(tiles.change), *given[:3], tiles, *given[3:], tolerance, vm_pu, factors, device=device)
+    return vm_pu, factors
+
+
+def _grid(circuit: Circuit, anchors: Ints) -> Grid:
+    feeder, base_ohm = circuit.feeder, circuit.feeder.vn_kv**2
     slot = np.full(feeder.n_chains + 1, -1)
     slot[anchors] = np.arange(len(anchors))
     z = np.vstack([np.zeros((1, feeder.n_parts // 2)), as_complex(circuit.chain_ohm)]) / base_ohm
@@ -92,19 +95,18 @@ def solve(
     y = circuit.node_siemens * base_ohm
     if feeder.three_wire:  # what circles in the three pairs passes through no line
         gains, z, y = (np.concatenate([values, np.zeros_like(values)], -1) for values in (gains, z, y))
-    grid = (feeder.upstream, loops, gains, z, y, source, feeder.three_wire, slot, loads.node, loads.share)
-    s_mva, level_pu = np.ascontiguousarray(s_mva, complex), np.ascontiguousarray(level_pu, float)
-    out = Solution(
-        np.empty((count, phases, feeder.n_chains + 1)),
-        np.empty((count if flows else 0, phases, feeder.n_chains, feeder.n_parts)),
-    )
-    thread_map(
-        lambda rows: sweep(
-            *grid, s_mva[rows], level_pu[rows], 1 / base_ohm, tolerance, out.vm_pu[rows], out.flows[rows]
-        ),
-        blocks(count, SNAPSHOTS_PER_TASK),
-    )
-    return out
+    return Grid(feeder.upstream, loops, gains, z, y, source, slot, feeder.three_wire, 1 / base_ohm)
+
+
+def _tiles(grid: Grid, count: int, anchors: int, phases: int, device: str) -> Tiles:
+    nodes, rings = len(grid.z), len(grid.loops)
+    if device == "cuda":
+        threads, width = min(count, batch_size(device, 8 * phases * (6 * nodes + 2 * rings + anchors + 3))), 1
+    else:
+        threads, width = min(-(-count // SNAPSHOTS_PER_THREAD), thread_count()), min(count, TILE)
+    room = partial(workspace, device, threads)
+    of_nodes = (room(size, phases, 2, width) for size in (nodes, nodes, nodes, rings))
+    return Tiles._make([*of_nodes, room(anchors, phases, width), room(2, width), room(width)])
 
 
 def as_complex(ohm: Floats) -> Complexes:

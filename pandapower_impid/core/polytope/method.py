@@ -84,11 +84,11 @@ class Polytope:
     def _by_minimax(self) -> bool:
         return self.error_bound == "minimax" if self.error_bound else not self.relinearize
 
-    def _regress(self, model: Model) -> Fit:
+    def _regress(self, model: Model, device: str = "cpu") -> Fit:
         if len(lines := model.feeder.lines.label[model.feeder.lines.unknown_length]):
             message = f"Polytope needs a length_km for {listing('line', lines)}. Give an estimate, or use Posterior."
             raise refusal("bad_length", message, lines=lines)
-        return regress(model)
+        return regress(model, device=device)
 
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         from .pipeline import identify

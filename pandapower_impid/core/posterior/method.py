@@ -69,8 +69,8 @@ class Posterior:
         gain, power = (by_class if given is None else given for given in (self.gain_std, self.power_std))
         return Known(self.voltage_std, gain, power)
 
-    def _regress(self, model: Model) -> Fit:
-        return regress(model, self._known())
+    def _regress(self, model: Model, device: str = "cpu") -> Fit:
+        return regress(model, self._known(), device=device)
 
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         feeder, prior = fit.model.feeder, make_prior(fit.model, self.use_records)

@@ -1,0 +1,103 @@
+"""The snapshots in batches, each with its readings on the device that works on it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..kernels.device import LEAST_GPU_THREADS, array_module, batch_size, choose_device, to_device
+from ..kernels.threads import blocks, thread_count, thread_map
+from .gaps import Gaps
+from .observations import Observations
+
+Value = TypeVar("Value")
+
+SNAPSHOTS_AT_ONCE = 768  # on a CPU; their arrays then stay in the cache
+# Multiplications in one launch. Each reads 8 bytes: under a second at 100 GB/s, and a display's watchdog allows two.
+LAUNCH_WORK = 1e10
+WORK_PER_NODE = 200  # in one phase of a power flow: four passes of some 50
+KEPT_BYTES, PASSING_BYTES = 32, 128  # per reading: what stays on a GPU through a round, and twice what a pass adds
+PRODUCTS = 20  # of a snapshot's readings with a square matrix, in a fit
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some snapshots of the `Observations`."""
+
+    rows: slice | Ints  # ascending
+    vm_pu: Floats
+    filled: Floats
+    profiles: Floats
+    gaps: Gaps
+
+    @classmethod
+    def of(cls, readings: Observations, rows: slice | Ints, device: str = "cpu", vm_pu: Any = None) -> "Batch":
+        """`vm_pu` are its voltages, if they are on the device already."""
+        series = readings.model.vm_pu[rows] if vm_pu is None else vm_pu, readings.filled[rows], readings.profiles[rows]
+        vm_pu, filled, profiles = (to_device(values, device) for values in series)
+        return cls(rows, vm_pu, filled, profiles, Gaps.of(readings.missing[rows], readings.usable[rows], device))
+
+    @property
+    def device(self) -> str:
+        return self.gaps.device
+
+    @property
+    def xp(self) -> Any:
+        return array_module(self.device)
+
+    def put(self, array: Any) -> Any:
+        return to_device(array, self.device)
+
+
+@dataclass(frozen=True)
+class Batches:
+    """All snapshots of a fit. They are uploaded once, and the powers again only if a faulty one is set aside."""
+
+    each: list[Batch]  # those on a GPU come first
+    power: Floats  # of the `Observations` that they hold
+
+    @classmethod
+    def of(cls, readings: Observations, device: str = "cpu") -> "Batches":
+        count, on_gpu = len(readings.power), _for_a_gpu(readings, device)
+        rest = np.delete(np.arange(count), np.concatenate(on_gpu)) if on_gpu else np.arange(count)
+        pieces = -(-len(rest) // SNAPSHOTS_AT_ONCE)
+        even = blocks(len(rest), -(-len(rest) // pieces)) if pieces else []  # so that no thread waits
+        each = [Batch.of(readings, rows, "cuda") for rows in on_gpu]
+        return cls(each + [Batch.of(readings, rest[rows] if on_gpu else rows) for rows in even], readings.power)
+
+    def holding(self, readings: Observations) -> "Batches":
+        """The same snapshots, with the powers of these readings."""
+        if readings.power is self.power:
+            return self
+        each = [Batch.of(readings, batch.rows, batch.device, batch.vm_pu) for batch in self.each]
+        return replace(self, each=each, power=readings.power)
+
+    def map(self, work: Callable[[Any], Value], items: Sequence[Any] | None = None) -> Iterator[Value]:
+        """`work` of each batch, or of an item for each, in order. A GPU gets one at a time, since each may fill it."""
+        items, on_gpu = self.each if items is None else items, sum(batch.device == "cuda" for batch in self.each)
+        yield from map(work, items[:on_gpu])
+        for some in blocks(len(items) - on_gpu, thread_count()):  # few at a time, since their results may be large
+            yield from thread_map(work, items[on_gpu:][some])
+
+
+def _for_a_gpu(readings: Observations, device: str) -> list[Ints]:
+    """The rows of batches that fill a GPU, fit into its free memory, and keep its launches short.
+
+    There a snapshot is one thread's work. So the CPU keeps those with very many gaps, and whatever finds no room.
+    """
+    feeder, (count, size) = readings.model.feeder, readings.missing.shape
+    if device == "cpu" or count < LEAST_GPU_THREADS:
+        return []
+    gaps = readings.missing.sum(1) * readings.usable
+    work = np.maximum(gaps**2 * size / 2, WORK_PER_NODE * feeder.n_phases * (feeder.n_chains + 1))
+    rows = np.flatnonzero(work <= LAUNCH_WORK / LEAST_GPU_THREADS)
+    if choose_device(device, PRODUCTS * len(rows) * size**2 * (len(rows) >= LEAST_GPU_THREADS)) == "cpu":
+        return []
+    rows, most = rows[: batch_size("cuda", KEPT_BYTES * size)], batch_size("cuda", PASSING_BYTES * size)
+    if min(len(rows), most) < LEAST_GPU_THREADS:
+        return []
+    share = np.cumsum(np.maximum(work[rows] / LAUNCH_WORK, 1 / most))  # of a batch, up to each row
+    pieces = int(np.ceil(share[-1]))
+    return np.split(rows, np.searchsorted(share, np.arange(1, pieces) * share[-1] / pieces))
