@@ -66,17 +66,18 @@ def check_identifiability(
         ImpidError: If the input as a whole is unusable.
     """
     study = Study(net, meas, Assumptions(library, power_factor=power_factor))
-    reason, findings, tables = study.outside_trees().reason, list(study.findings), []
+    left_out, findings, tables = study.outside_trees(), list(study.findings), []
     meters: list[pd.DataFrame] = []
     for part in study.parts():
         findings += part.findings
-        reason.loc[list(part.left_out)] = [why for _, why in part.left_out.values()]
+        left_out |= part.left_out
         if part.model is not None:
             tables.append(_lines(part))
             readings = Observations.of(part.model)
             meters.append(_meters(readings))
             findings += _of_monitors(readings)
     found = pd.concat(tables) if tables else pd.DataFrame(columns=["reason", "chain", "sum_determined"])
+    reason = pd.Series([left_out[line][1] for line in net.line.index], net.line.index)
     reason.loc[found.index] = found.reason
     lines = pd.DataFrame(
         {

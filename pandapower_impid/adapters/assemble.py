@@ -107,11 +107,12 @@ class Assembly:
 
     def _lines(self, estimated: pd.DataFrame, probabilities: pd.DataFrame, draws: Draws) -> pd.DataFrame:
         net = self._study.net
-        status = self._study.outside_trees()
-        left_out = {line: why for part in self._parts.values() for line, why in part.left_out.items()}
-        status.loc[list(left_out)] = list(left_out.values())
+        left_out = self._study.outside_trees()
+        for part in self._parts.values():
+            left_out |= part.left_out
+        left_out |= zip(estimated.index, zip(estimated.status, estimated.reason, strict=True), strict=True)
         lines = estimated.reindex(net.line.index)
-        lines[["status", "reason"]] = lines[["status", "reason"]].where(lines.status.notna(), status, axis=0)
+        lines["status"], lines["reason"] = np.array([left_out[line] for line in lines.index], object).T
         lines["std_type"] = lines.std_type.astype(object).where(lines.std_type.notna(), None)
 
         records = texts(net.line, "std_type")
@@ -121,7 +122,7 @@ class Assembly:
         of_record = probabilities.to_numpy()[np.arange(len(lines)), self._names.get_indexer(records)]
         lines["record_probability"] = np.where(tested, of_record, np.nan)
         lines = lines[[*LINE_COLUMNS, *lines.columns.intersection(OHM_COLUMNS[2:])]]
-        lines = lines.join(line_places(net, self._study.trees))
+        lines = pd.concat([lines, line_places(net, self._study.trees)], axis=1)
         data, catalogue = self._study.line_data, self._study.catalogue
         untyped = resistance_records(lines.loc[draws.lines], draws.ohm[..., 0], data, catalogue)
         return lines.fillna({"record_probability": untyped})
@@ -174,7 +175,9 @@ class _Solved:
         return ohm[..., self.placement.position, :] * self.placement.scale[:, None]
 
     def renumbered(self, types: Ints) -> Ints:
-        types = types.take(self.placement.position, -1).astype(np.int16, copy=False)
+        if len(self.placement.position) != types.shape[-1]:
+            types = types.take(self.placement.position, -1)
+        types = types.astype(np.int16, copy=False)
         same = np.array_equal(self.type_numbers, np.arange(len(self.type_numbers)))
         return types if same else np.r_[self.type_numbers, NO_TYPE].astype(np.int16)[types]
 
@@ -240,8 +243,9 @@ def _line_findings(lines: pd.DataFrame, unmetered: bool) -> list[Finding]:
         )
         severity: Severity = "info" if (lines.status == "identified").any() else "warning"
         findings.append(Finding("prior_only", severity, message, lines=tuple(untested)))
-    hidden = lines[lines.status == "unobserved"]
-    for reason, group in hidden.groupby("reason"):
+    hidden = lines.reason[lines.status == "unobserved"]
+    for reason in sorted(set(hidden)):
+        group = hidden[hidden == reason]
         message = (
             f"No reading depends on {listing('line', group.index)} ({reason}), so the range given is that of the "
             "library and the records. It takes load beyond a line, and a voltage reading on each side, to identify it."

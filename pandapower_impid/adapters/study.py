@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import pandas as pd
-
 from ..core.measurement.model import Model
 from ..findings import Finding, ImpidError, listing, refusal
 from ..readings import bind
@@ -96,12 +94,13 @@ class Study:
             part.skip(error.findings)
         return part
 
-    def outside_trees(self) -> pd.DataFrame:
+    def outside_trees(self) -> dict[int, tuple[str, str]]:
         """Status and reason of every line, as they stand for a line in no tree."""
-        status = pd.DataFrame({"status": "skipped", "reason": "out of service"}, self.net.line.index)
-        status.loc[in_service(self.net, "line").index, "reason"] = "not supplied"
-        status.loc[[line for tree in self.trees for _, line in tree.open_ended]] = ["unobserved", "no flow"]
-        return status
+        return (
+            dict.fromkeys(self.net.line.index, ("skipped", "out of service"))
+            | dict.fromkeys(in_service(self.net, "line").index, ("skipped", "not supplied"))
+            | {line: ("unobserved", "no flow") for tree in self.trees for _, line in tree.open_ended}
+        )
 
     def _prepare(self, tree: Tree, part: Part) -> None:
         cut = self._cut[tree.root_bus]

@@ -17,9 +17,12 @@ def table(net: Net, name: str) -> pd.DataFrame:
 
 
 def numbers(frame: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
-    if column not in frame:
+    if not len(frame) or column not in frame:
         return np.full(len(frame), default, float)
-    return pd.to_numeric(frame[column], errors="coerce").to_numpy(float, na_value=default, copy=True)
+    cells = frame[column]
+    cells = cells if cells.dtype.kind in "fiub" else pd.to_numeric(cells, errors="coerce")
+    values = cells.to_numpy(float, na_value=np.nan)
+    return np.where(np.isnan(values), default, values)
 
 
 def rated_kv(net: Net) -> pd.Series:
@@ -28,9 +31,10 @@ def rated_kv(net: Net) -> pd.Series:
 
 def texts(frame: pd.DataFrame, column: str) -> list[str]:
     """The column as text, empty where it is missing."""
-    if column not in frame:
+    if not len(frame) or column not in frame:
         return [""] * len(frame)
-    return ["" if missing else str(value) for value, missing in zip(frame[column], frame[column].isna(), strict=True)]
+    cells = frame[column].to_numpy(object)
+    return ["" if missing else str(value) for value, missing in zip(cells, pd.isna(cells).tolist(), strict=True)]
 
 
 def flags(frame: pd.DataFrame, column: str, default: bool) -> Bools:
@@ -38,5 +42,6 @@ def flags(frame: pd.DataFrame, column: str, default: bool) -> Bools:
 
 
 def in_service(net: Net, name: str) -> pd.DataFrame:
+    """Not to be written to, since it may be the net's own table."""
     frame = table(net, name)
-    return frame[flags(frame, "in_service", True)] if len(frame) else frame
+    return frame if (serving := flags(frame, "in_service", True)).all() else frame[serving]

@@ -93,19 +93,19 @@ def consumer_buses(net: Net) -> set[int]:
     return buses | {int(bus) for name in ("trafo", "trafo3w") for bus in _connected(net, name).get("hv_bus", ())}
 
 
-def _switches(net: Net, kind: str, closed: bool) -> pd.DataFrame:
-    switch = table(net, "switch")
-    if not len(switch):
-        return pd.DataFrame({"bus": [], "element": []})
-    return switch[switch.et.isin([kind]).to_numpy() & (flags(switch, "closed", True) == closed)]
+def _switches(net: Net, kind: str, closed: bool) -> list[tuple[int, int, float]]:
+    """The bus, the element and the impedance in ohm of each."""
+    if not len(switch := table(net, "switch")):
+        return []
+    switch = switch[switch.et.isin([kind]).to_numpy() & (flags(switch, "closed", True) == closed)]
+    return list(zip(switch.bus, switch.element, numbers(switch, "z_ohm", 0), strict=True))
 
 
 def fuse_buses(net: Net) -> dict[int, int]:
     """The node of each bus in service, named after its lowest bus."""
     node_of = {int(bus): int(bus) for bus in sorted(in_service(net, "bus").index)}
     ties = _switches(net, "b", closed=True)
-    ties = ties[numbers(ties, "z_ohm", 0) <= 0]
-    pairs = [(int(a), int(b)) for a, b in zip(ties.bus, ties.element, strict=True) if a in node_of and b in node_of]
+    pairs = [(int(a), int(b)) for a, b, ohm in ties if ohm <= 0 and a in node_of and b in node_of]
     for group in nx.connected_components(nx.Graph(pairs)):
         node_of.update(dict.fromkeys(group, min(group)))
     return node_of
@@ -116,8 +116,7 @@ def _connected(net: Net, name: str) -> pd.DataFrame:
     trafo = in_service(net, name)
     if not len(trafo):
         return trafo
-    opened = _switches(net, "t" if name == "trafo" else "t3", closed=False)
-    cut = set(zip(opened.element, opened.bus, strict=True))
+    cut = {(label, bus) for bus, label, _ in _switches(net, "t" if name == "trafo" else "t3", closed=False)}
     alive = set(in_service(net, "bus").index)
     trafo = trafo.copy()
     sides = [side for side in ("hv_bus", "mv_bus", "lv_bus") if side in trafo]
@@ -130,7 +129,7 @@ def find_sources(net: Net) -> Iterator[Source]:
     gen = in_service(net, "gen")
     feeding = [
         ("ext_grid", in_service(net, "ext_grid"), "bus"),
-        ("gen", gen[flags(gen, "slack", False)], "bus"),
+        ("gen", gen[flags(gen, "slack", False)] if len(gen) else gen, "bus"),
         ("trafo", _connected(net, "trafo"), "lv_bus"),
         *(("trafo3w", _connected(net, "trafo3w"), side) for side in ("mv_bus", "lv_bus")),
     ]
@@ -148,8 +147,7 @@ def branch_graph(net: Net, node_of: dict[int, int]) -> tuple[nx.Graph, dict[int,
             graph.add_edge(a, b, branch=Branch())
         return graph[a][b]["branch"]
 
-    opened = _switches(net, "l", closed=False)
-    cut = set(zip(opened.element, opened.bus, strict=True))
+    cut = {(label, bus) for bus, label, _ in _switches(net, "l", closed=False)}
     lines = in_service(net, "line").sort_index()
     for label, *buses in zip(lines.index, lines.get("from_bus", ()), lines.get("to_bus", ()), strict=True):
         ends = [node_of[bus] for bus in buses if bus in node_of and (label, bus) not in cut]
@@ -167,12 +165,12 @@ def branch_graph(net: Net, node_of: dict[int, int]) -> tuple[nx.Graph, dict[int,
 
 def _fixed_impedances(net: Net) -> Iterator[tuple[int, int, Floats]]:
     """The two buses, and (4,) r, x, r0, x0 in ohm. A zero sequence that is not stated equals the positive one."""
-    ties = _switches(net, "b", closed=True)
     direction = np.tile([SWITCH_R_OVER_X, 1], 2) / np.hypot(SWITCH_R_OVER_X, 1)
-    for a, b, ohm in zip(ties.bus, ties.element, numbers(ties, "z_ohm", 0), strict=True):
+    for a, b, ohm in _switches(net, "b", closed=True):
         if ohm > 0:
             yield a, b, ohm * direction
-    elements = in_service(net, "impedance")
+    if not len(elements := in_service(net, "impedance")):
+        return
     positive, zero = (np.column_stack([numbers(elements, f"{part}ft{s}_pu") for part in "rx"]) for s in ("", "0"))
     for row, pu in zip(
         elements.itertuples(), np.hstack([positive, np.where(np.isnan(zero), positive, zero)]), strict=True

@@ -76,9 +76,9 @@ def _series(tracks: list[Track], origin: int) -> tuple[list[Series], list[Series
         interval = _interval(stamps)
         for channel, values in track.values.items():
             read, stated = ~np.isnan(values), track.timing.get(channel.group)
-            readings = (
-                (stamps, values, interval) if read.all() else (stamps[read], values[read], _interval(stamps[read]))
-            )
+            readings = stamps, values, interval
+            if not read.all():
+                readings = stamps[read], values[read], _interval(stamps[read])
             found.append(Series(column, track.source, track.phase, channel, *readings, stated, stated or END))
     longest = max(LONGEST_INTERVAL * (1 + SAME), np.median([each.interval for each in found]))
     usable = [each.interval <= longest and np.isfinite(each.interval) for each in found]

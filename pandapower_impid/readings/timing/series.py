@@ -27,7 +27,7 @@ class Windows:
         """Those that span the series, with a border at `edge`."""
         first, last = min(s.middles(0) for s in series), max(s.middles(-1) for s in series)
         start = edge + np.floor((first - edge) / length) * length
-        return cls(start, length, int((last - start) // length) + 1)
+        return cls(float(start), length, int((last - start) // length) + 1)
 
     @cached_property
     def edges(self) -> Floats:
