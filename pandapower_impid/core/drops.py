@@ -62,9 +62,13 @@ class Drops:
     def matrix(self, rows: Ints | slice = slice(None)) -> Floats:
         """(rows, n, D) pu^2 per ohm."""
         times, at = np.unique(self.time[rows], return_inverse=True)
-        flows = self.model.lossless_flows(self.s_mva[times])
-        between = self._paths[self.sensor[rows]] - self._paths[self.partner[rows]]
-        return np.einsum("rpc,rpcd->rcd", 2 * between, flows[at])
+        sensor, (paths, shares) = self.sensor[rows], self._terminals
+        kinds, kind = np.unique(shares, axis=0, return_inverse=True)
+        flows = np.tensordot(2 * kinds, self.model.lossless_flows(self.s_mva[times]), (1, 1))[kind.ravel()[sensor], at]
+        between = paths[sensor] - paths[self.partner[rows]]
+        for part in range(flows.shape[2]):
+            flows[:, :, part] *= between
+        return flows
 
     def linear(self, chain_ohm: Floats) -> Floats:
         """(R,) the matrix times (n, D) impedances."""
@@ -86,7 +90,8 @@ class Drops:
         paired = np.zeros((len(self.mix), len(self.mix)), bool)
         paired[self.sensor, self.partner] = True
         sensor, partner = np.nonzero(paired)
-        return (np.abs(self._paths[sensor] - self._paths[partner]) > NO_SHARE).any((0, 1)) & self.model.seen
+        paths, _ = self._terminals
+        return (np.abs(paths[sensor] - paths[partner]) > NO_SHARE).any(0) & self.model.seen
 
     @cached_property
     def _places(self) -> tuple[Ints, Ints]:
@@ -94,8 +99,9 @@ class Drops:
         return self.sensor * len(self.s_mva) + self.time, self.partner.astype(int) * len(self.s_mva) + self.time
 
     @cached_property
-    def _paths(self) -> Floats:
-        return np.tensordot(self.mix, self.model.paths, 1)
+    def _terminals(self) -> tuple[Floats, Floats]:
+        """Each voltage's (V, n) path, and its (V, P) weights on the phases, which its partners have too."""
+        return self.mix @ self.model.sensor_terminals.path, self.mix @ self.model.sensor_terminals.share
 
 
 def _filled(s_mva: Complexes) -> tuple[Complexes, Bools]:
@@ -131,18 +137,19 @@ def _partners(upstream: Ints, unknown: Bools, node: Ints, present: Bools) -> Int
 
     Unknown flows cut the tree into islands. A reading with none above it on its island pairs with the island's first.
     """
-    times = np.arange(present.shape[1])
-    shape = (len(upstream) + 1, len(times))
-    above, first, island = np.full(shape, _NONE, np.int32), np.full(shape, _NONE, np.int32), np.zeros(shape, np.int32)
-    partners = np.full(present.shape, _NONE, np.int32)
-    for at in range(shape[0]):
-        if at:
-            above[at] = np.where(unknown[at - 1], _NONE, above[upstream[at - 1]])
-            island[at] = np.where(unknown[at - 1], at, island[upstream[at - 1]])
-        for sensor in np.flatnonzero(node == at):
-            read = times[present[sensor]]
-            head = first[island[at, read], read]
-            partners[sensor, read] = np.where(above[at, read] == _NONE, head, above[at, read])
-            first[island[at, read], read] = np.where(head == _NONE, sensor, head)
-            above[at, read] = sensor
+    times, cut = np.arange(present.shape[1]), set(np.flatnonzero(unknown.any(1)).tolist())
+    # By node, the (T,) nearest sensor at or above it, and the top of its island
+    above, island = [np.full(len(times), _NONE, np.int32)], [np.zeros(len(times), np.int32)]
+    first, partners = np.full((len(upstream) + 1, len(times)), _NONE, np.int32), np.empty(present.shape, np.int32)
+    for sensor in np.argsort(node, kind="stable").tolist():
+        at = node[sensor]
+        for chain in range(len(above) - 1, at):
+            parent = upstream[chain]
+            above.append(np.where(unknown[chain], _NONE, above[parent]) if chain in cut else above[parent])
+            island.append(np.where(unknown[chain], chain + 1, island[parent]) if chain in cut else island[parent])
+        head = first[island[at], times]
+        partners[sensor] = np.where(above[at] == _NONE, head, above[at])
+        first[island[at], times] = np.where(present[sensor] & (head == _NONE), sensor, head)
+        above[at] = np.where(present[sensor], sensor, above[at])
+    partners[~present] = _NONE
     return partners

@@ -54,7 +54,8 @@ class Identifiability:
 def identifiability(model: Model) -> Identifiability:
     model, feeder = model.at(None), model.feeder  # real shares on rings, for which the rows are the exact Jacobian
     drops = Drops.of(model, _telling_snapshots(model), bridge_gaps=True)
-    matrix = drops.matrix() * (np.diff(feeder.first_line) > 0)[:, None]
+    matrix = drops.matrix()
+    matrix[:, np.diff(feeder.first_line) == 0] = 0
     flat = matrix.reshape(len(matrix), feeder.fixed_ohm.size)
     normal = flat.T @ flat
 
@@ -119,5 +120,8 @@ def _in_null_space(normal: Floats) -> Bools:
     """Which unknowns of a normal matrix have a part in its null space."""
     size = np.sqrt(np.diag(normal))
     size[size == 0] = 1
-    factor, _ = lapack.dpotrf(normal / size / size[:, None] + _RIDGE * np.eye(len(size)))
-    return (lapack.dtrtri(factor)[0] ** 2).sum(1) > _MOST_INFLATION
+    scaled = normal / np.outer(size, size)
+    scaled[np.diag_indices(len(size))] += _RIDGE
+    factor, _ = lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)  # transposed, it lies as LAPACK wants it
+    inverse, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)
+    return np.einsum("ij,ij->j", inverse, inverse) > _MOST_INFLATION
