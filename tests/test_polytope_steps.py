@@ -15,7 +15,8 @@ from pandapower_impid.adapters.study import Study
 from pandapower_impid.core.drops import Drops
 from pandapower_impid.core.kernels.random import normal, streams, uniform
 from pandapower_impid.core.kernels.threads import threads
-from pandapower_impid.core.polytope import neighbours, pipeline, published, region
+from pandapower_impid.core.kernels.walk import hit_and_run
+from pandapower_impid.core.polytope import neighbours, pipeline, published, region, sampling
 from pandapower_impid.core.polytope.envelope import envelope
 from pandapower_impid.core.polytope.refinement import Penalty, make_shelf, refine
 from pandapower_impid.core.polytope.sampling import sample_polytope
@@ -70,6 +71,15 @@ def test_samples_do_not_depend_on_the_threads():
         with threads(count):
             drawn.append(sample_polytope(*square, 100, np.random.default_rng(0)))
     assert np.array_equal(*drawn)
+
+
+def test_a_walk_is_cut_into_short_launches_without_changing_its_samples(monkeypatch):
+    cube, moves, run = (np.vstack([np.eye(3), -np.eye(3)]), np.ones(6)), [], hit_and_run.run
+    whole = sample_polytope(*cube, 100, np.random.default_rng(0))
+    monkeypatch.setitem(sampling.MOST_ENTRIES, "cpu", 50)
+    monkeypatch.setattr(hit_and_run, "run", lambda *args, device: moves.append(args[4]) or run(*args))
+    assert np.array_equal(sample_polytope(*cube, 100, np.random.default_rng(0)), whole)
+    assert max(moves) == 50 // 6
 
 
 def test_rows_are_lindistflow_and_relinearised_ones_are_runpp():

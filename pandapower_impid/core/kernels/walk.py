@@ -55,20 +55,23 @@ def _move(column: Floats, slack: Floats, share: float) -> float:
     return step
 
 
-@device_function
-def _sweep(columns: Columns, position: Floats, slack: Floats, stream: Ints) -> None:
-    for j in range(len(position)):
-        column = columns.values[columns.offset[j] : columns.offset[j + 1]]
-        position[j] += _move(column, slack[columns.first_row[j] :], uniform(stream))
-
-
 @kernel
-def hit_and_run(start: int, stop: int, step: int, columns: Columns, walkers: Walkers, sweeps: int, out: Floats) -> None:
-    """Fill (walkers, draws, dimensions) `out`, with `sweeps` passes over all coordinates before each draw."""
+def hit_and_run(
+    start: int, stop: int, step: int, columns: Columns, walkers: Walkers, first: int, count: int, out: Floats
+) -> None:
+    """Make `count` moves, along one coordinate after another, from move number `first` on.
+
+    From move 0 on, each sweep over all coordinates gives a draw in (walkers, draws, dimensions) `out`.
+    """
+    dimensions = out.shape[2]
     for walker in range(start, stop, step):
         position, slack, stream = walkers.position[walker], walkers.slack[walker], walkers.stream[walker]
-        for draw in range(out.shape[1]):
-            for _ in range(sweeps):
-                _sweep(columns, position, slack, stream)
-            for j in range(len(position)):
+        draw, j = first // dimensions, first % dimensions
+        for _ in range(count):
+            column = columns.values[columns.offset[j] : columns.offset[j + 1]]
+            position[j] += _move(column, slack[columns.first_row[j] :], uniform(stream))
+            if draw >= 0:
                 out[walker, draw, j] = position[j]
+            j += 1
+            if j == dimensions:
+                draw, j = draw + 1, 0

@@ -19,35 +19,40 @@ class _Constraints:
     """A program's matrix in the coordinates of its basis, with t as the last unknown and rows of length 1."""
 
     def __init__(self, program: Program) -> None:
-        self._data, self._walls = program.data @ program.basis, program.walls
-        self._basis = program.basis.reshape(len(program.walls), -1, len(program.basis))
-        self._weight, self._ends = program.weight, [len(self._data), 2 * len(self._data)]
+        self._walls, self._weight, self._count = program.walls, program.weight, len(program.data)
+        self._rows = np.vstack([program.data @ program.basis, program.basis])  # of the data, and of each impedance
+        self._data, basis = np.vsplit(self._rows, [self._count])
+        self._basis = basis.reshape(len(program.walls), -1, len(basis))
+        self._scaled = np.empty_like(self._rows)  # scratch
         of_walls = ((self._walls @ (self._basis @ self._basis.swapaxes(1, 2))) * self._walls).sum(2).ravel()
         squares = np.r_[np.tile((self._data**2).sum(1), 2), np.abs(of_walls)] + self._weight**2
         self.norm = np.where(squares > 0, np.sqrt(squares), np.abs(program.bound))
 
     def times(self, point: Floats) -> Floats:
-        data, walls = self._data @ point[:-1], np.einsum("led,ld->le", self._walls, self._basis @ point[:-1])
+        along = self._rows @ point[:-1]
+        data, ohm = along[: self._count], along[self._count :].reshape(len(self._walls), -1)
+        walls = np.einsum("led,ld->le", self._walls, ohm)
         return (np.concatenate([data, -data, walls.ravel()]) - self._weight * point[-1]) / self.norm
 
     def transposed_times(self, values: Floats) -> Floats:
-        upper, lower, walls = self._parts(values / self.norm)
-        pull = np.einsum("led,le->ld", self._walls, walls).ravel() @ self._basis.reshape(-1, self._data.shape[1])
-        return np.append((upper - lower) @ self._data + pull, -self._weight @ (values / self.norm))
+        upper, lower, walls = self._parts(values := values / self.norm)
+        pull = np.concatenate([upper - lower, np.einsum("led,le->ld", self._walls, walls).ravel()])
+        return np.append(pull @ self._rows, -self._weight @ values)
 
     def gram(self, weights: Floats) -> Floats:
-        """The upper triangle of matrix' diag(weights) matrix. Both sides of a row, and a line's walls, go in as one."""
+        """The lower triangle of A' diag(weights) A. Both sides of a row, and a line's walls, go in as one."""
         upper, lower, walls = self._parts(weights / self.norm**2)
-        by_line = np.linalg.qr(self._walls * np.sqrt(walls)[:, :, None], mode="r") @ self._basis
-        rows = np.vstack([self._data * np.sqrt(upper + lower)[:, None], by_line.reshape(-1, by_line.shape[2])])
-        gram = np.zeros((rows.shape[1] + 1,) * 2, order="F")
-        gram[:-1, :-1] = blas.dsyrk(1.0, rows.T)
-        gram[:, -1] = self.transposed_times(-weights * self._weight / self.norm)
+        triangles, scaled = np.linalg.qr(self._walls * np.sqrt(walls)[:, :, None], mode="r"), self._scaled
+        np.multiply(self._data, np.sqrt(upper + lower)[:, None], out=scaled[: self._count])
+        np.matmul(triangles, self._basis, out=scaled[self._count :].reshape(self._basis.shape))
+        gram = np.zeros((scaled.shape[1] + 1,) * 2, order="F")
+        gram[:-1, :-1] = blas.dsyrk(1.0, scaled.T, lower=True)
+        gram[-1] = self.transposed_times(-weights * self._weight / self.norm)
         return gram
 
     def _parts(self, values: Floats) -> tuple[Floats, Floats, Floats]:
-        upper, lower, walls = np.split(values, self._ends)
-        return upper, lower, walls.reshape(len(self._walls), -1)
+        count = self._count
+        return values[:count], values[count : 2 * count], values[2 * count :].reshape(len(self._walls), -1)
 
 
 def solve_program(program: Program) -> Floats:
@@ -60,20 +65,19 @@ def solve_program(program: Program) -> Floats:
         unmet = bound - matrix.times(point) - slack
         if dual @ slack < TOLERANCE * max(abs(point[-1]), 1e-3) and (np.abs(unmet) < 1e-3 * slack + 1e-12).all():
             break
-        point, slack, dual = _step(matrix, cost + matrix.transposed_times(dual), unmet, point, slack, dual)
+        point, slack, dual = _step(matrix, cost, unmet, point, slack, dual)
     return program.basis @ point[:-1]
 
 
 def _step(
-    matrix: _Constraints, gradient: Floats, unmet: Floats, point: Floats, slack: Floats, dual: Floats
+    matrix: _Constraints, cost: Floats, unmet: Floats, point: Floats, slack: Floats, dual: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """A predictor and a corrector, from the residuals of the dual and the primal equations."""
-    factor = cholesky(matrix.gram(dual / slack).T)
+    """A predictor and a corrector; `unmet` is the residual of the primal equations."""
+    factor = cholesky(matrix.gram(dual / slack))
 
     def newton(products: Floats) -> tuple[Floats, Floats, Floats]:
-        change = lapack.dpotrs(
-            factor, -gradient - matrix.transposed_times((products - dual * unmet) / slack), lower=True
-        )[0]
+        pull = -cost - matrix.transposed_times(dual + (products - dual * unmet) / slack)
+        change = lapack.dpotrs(factor, pull, lower=True)[0]
         of_slack = unmet - matrix.times(change)
         return change, of_slack, (products - dual * of_slack) / slack
 

@@ -76,7 +76,8 @@ def sample(body: Body, free: Ints, count: int, tools: Toolchain, rng: np.random.
         matrix, slack = region.halfspaces(body.centre, body.width, free)
         touched = matrix.any(1)
         shift = sampler(matrix[touched] @ directions, slack[touched], count, rng, device) @ directions.T
-        return shift.reshape(count, *shape) + body.centre[free]
+        shift += body.centre[free].ravel()
+        return shift.reshape(count, *shape)
 
     for _ in range(0 if region.complete else SCOUTING_ROUNDS):
         scouts = np.tile(body.centre, (SCOUTS, 1, 1))

@@ -11,6 +11,8 @@ from .rounding import round_polytope
 
 WALKERS = {"cpu": 8, "cuda": 8192}
 BURN_IN = 60  # sweeps
+# Of the matrix, that a walker visits in one launch. A GPU that drives a display ends launches of a few seconds.
+MOST_ENTRIES = {"cpu": 10**8, "cuda": 10**5}
 SCOUTS = 400  # samples that show which rows are out of reach
 OUT_OF_REACH = 5.0  # standard deviations of a row's slack
 
@@ -26,7 +28,9 @@ def sample_polytope(matrix: Floats, bound: Floats, count: int, rng: np.random.Ge
         points = _walk(rounded.matrix, count, rng, device)
     else:
         points[~inside] = points[rng.choice(np.flatnonzero(inside), count - inside.sum())]
-    return rounded.centre + points @ rounded.basis.T
+    points = points @ rounded.basis.T
+    points += rounded.centre
+    return points
 
 
 def _within_reach(matrix: Floats, rng: np.random.Generator) -> Bools:
@@ -44,18 +48,20 @@ def _inside(matrix: Floats, points: Floats) -> Bools:
 
 def _walk(matrix: Floats, count: int, rng: np.random.Generator, device: str) -> Floats:
     """Points of `matrix @ y <= 1`, walker after walker, one sweep apart."""
-    columns, (rows, dimensions) = Columns.of(matrix), matrix.shape
+    # Rows with the same zeros come together, which keeps the columns short
+    columns, (rows, dimensions) = Columns.of(matrix[np.lexsort(matrix.T != 0)]), matrix.shape
     device = choose_device(device, 6.0 * count * len(columns.values))
     n_walkers = min(WALKERS[device], count)
     draws, stream, xp = -(-count // n_walkers), streams(rng, n_walkers), array_module(device)
     columns = Columns(*map(xp.asarray, columns))
     at_once = n_walkers if device == "cpu" else batch_size(device, 8 * (rows + (draws + 2) * dimensions))
+    moves = range(-BURN_IN * dimensions, draws * dimensions, max(MOST_ENTRIES[device] // rows, 1))
     points = []
     for batch in blocks(n_walkers, at_once):
         size = batch.stop - batch.start
         walkers = Walkers(xp.zeros((size, dimensions)), xp.ones((size, rows)), xp.asarray(stream[batch]))
         out = xp.empty((size, draws, dimensions))
-        hit_and_run.run(size, columns, walkers, BURN_IN, xp.empty((size, 1, dimensions)), device=device)
-        hit_and_run.run(size, columns, walkers, 1, out, device=device)
+        for first in moves:
+            hit_and_run.run(size, columns, walkers, first, min(moves.step, moves.stop - first), out, device=device)
         points.append(to_host(out).reshape(-1, dimensions))
-    return np.concatenate(points)[:count]
+    return (points[0] if len(points) == 1 else np.concatenate(points))[:count]

@@ -48,7 +48,8 @@ def summarise(feeder: Feeder, refined: Refined, fitted: Floats, spread: Spread) 
 
     def fill(rows: slice) -> None:
         ohm[rows] = refined.fixed_ohm
-        ohm[rows, at] = varying[rows]
+        for part in range(feeder.n_parts):  # single numbers are scattered faster than pairs
+            ohm[rows, at, part] = varying[rows, :, part]
 
     thread_map(fill, blocks(count, SAMPLES_AT_ONCE))
     mean, low, high = (refined.fixed_ohm.copy() for _ in range(3))
