@@ -100,7 +100,7 @@ def one_round(
 
 def tolerance(noise: Noise) -> float:
     """pu, of a power flow whose error is lost in this noise."""
-    return float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-6))
+    return float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-4))
 
 
 def _blocks_of_the_feeder(at: Linearisation) -> Iterator[Block]:

@@ -19,7 +19,7 @@ SNAPSHOTS_AT_ONCE = 768  # on a CPU; their arrays then stay in the cache
 LAUNCH_WORK = 1e10
 WORK_PER_NODE = 200  # in one phase of a power flow: four passes of some 50
 KEPT_BYTES, PASSING_BYTES = 32, 128  # per reading: what stays on a GPU through a round, and twice what a pass adds
-PRODUCTS = 20  # of a snapshot's readings with a square matrix, in a fit
+ROUNDS = 4  # of a usual fit
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,10 @@ def _for_a_gpu(readings: Observations, device: str) -> list[Ints]:
     gaps = readings.missing.sum(1) * readings.usable
     work = np.maximum(gaps**2 * size / 2, WORK_PER_NODE * feeder.n_phases * (feeder.n_chains + 1))
     rows = np.flatnonzero(work <= LAUNCH_WORK / LEAST_GPU_THREADS)
-    if choose_device(device, PRODUCTS * len(rows) * size**2 * (len(rows) >= LEAST_GPU_THREADS)) == "cpu":
+    in_all = (
+        ROUNDS * (work[rows] + size**2 / 2).sum()
+    )  # a CPU runs five matrix products as fast as half of one in loops
+    if len(rows) < LEAST_GPU_THREADS or choose_device(device, in_all) == "cpu":
         return []
     rows, most = rows[: batch_size("cuda", KEPT_BYTES * size)], batch_size("cuda", PASSING_BYTES * size)
     if min(len(rows), most) < LEAST_GPU_THREADS:

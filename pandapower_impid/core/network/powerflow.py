@@ -13,7 +13,7 @@ from .feeder import Feeder
 from .rings import loop_gains
 
 SNAPSHOTS_PER_THREAD = 512  # on a CPU; fewer are not worth starting one
-TILE = 32  # snapshots; the tile of a usual feeder stays in the cache
+TILE = 48  # snapshots; the tile of a usual feeder stays in the cache
 
 
 @dataclass(frozen=True)
