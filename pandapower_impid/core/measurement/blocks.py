@@ -5,7 +5,6 @@ load prior's profiles. So a block's Jacobian needs no time axis.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,16 +59,15 @@ class Jacobian:
         by_feature, by_sensor = gram @ self.series, precision @ self.directions
 
         def summed(some: slice) -> Floats:
-            terms = self.series.T @ by_feature[:, some]
-            terms *= self.directions.T @ by_sensor[:, some]
-            return (self._summing @ terms).T
+            """(some, N) these terms with themselves and all earlier ones: one half of the symmetric whole."""
+            terms = self.series[:, : some.stop].T @ by_feature[:, some]
+            terms *= self.directions[:, : some.stop].T @ by_sensor[:, some]
+            terms[some] /= 2
+            return (self.loading[: some.stop].T @ terms).T
 
-        pieces = blocks(self.loading.shape[0], TERMS_AT_ONCE) or [slice(0)]
-        return self._summing @ np.ascontiguousarray(np.vstack(thread_map(summed, pieces)))
-
-    @cached_property
-    def _summing(self) -> sparse.csr_array:
-        return self.loading.T.tocsr()
+        pieces = blocks(self.loading.shape[0], TERMS_AT_ONCE) or [slice(0, 0)]
+        half = self.loading.T @ np.concatenate(thread_map(summed, pieces[::-1])[::-1], out=np.empty(self.loading.shape))
+        return half + half.T
 
 
 @dataclass(frozen=True)
