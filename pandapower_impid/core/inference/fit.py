@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ..arrays import Bools, Floats
-from ..kernels.threads import thread_map
+from ..kernels.threads import blocks, thread_map
 from ..measurement.batches import Batches
 from ..measurement.blocks import Jacobian
 from ..measurement.model import Model
@@ -24,6 +24,7 @@ EXACT_PU, EXACT_POWER = 1e-5, 1e-3  # meters resolve 0.01 V at best, and a watt 
 ABSURD_PU, ABSURD_POWER = 0.01, 0.5  # three times the noise of a class 1 meter; a power that is half noise
 ROUGHER = 2.0  # hourly spot values of households miss the means of four hours by 0.5
 LINEAR_GAIN = 0.03  # its square, a tenth of a per cent, is then the error of an impedance
+PERIODS_AT_ONCE = 4  # their products stay in the cache
 LEAST_EARTHING = 1e-3  # siemens; an electrode of over a kilo-ohm is none
 
 
@@ -92,7 +93,8 @@ class Fit:
     @cached_property
     def scatter(self) -> Scatter:
         periods = [moments for _, moments in sorted(self.statistics.moments.items())]
-        scores = np.array(thread_map(self.jacobian.score, periods))
+        few = blocks(len(periods), PERIODS_AT_ONCE)
+        scores = np.vstack(thread_map(lambda some: self.jacobian.score(np.array(periods[some])), few))
         covariance, parts = self.step.posterior.covariance, self.model.feeder.n_parts
         influence = self.step.influence(scores)
         return Scatter.of(influence, self.periods_per_day, covariance, self.prior.std, parts)
@@ -100,11 +102,12 @@ class Fit:
     @cached_property
     def likelihood(self) -> Likelihood:
         """Widened for the errors that the noise model does not describe (18)."""
-        std = self._assumption_std()
-        errors = [self.scatter.excess, np.diag(std)[:, std > 0]]
+        errors = [self.scatter.excess]
         if self.charging_bias is not None:
             errors.append(block_diag(*self.charging_bias[:, :, None]))
-        return self.step.likelihood.tempered(self.scatter.inflation).marginalised(np.hstack(errors))
+        return self.step.likelihood.tempered(self.scatter.inflation).marginalised(
+            np.hstack(errors), self._assumption_std()
+        )
 
     def figures(self) -> dict[str, float]:
         return {

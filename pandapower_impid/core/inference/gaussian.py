@@ -3,6 +3,7 @@
 Here and throughout the core, numbers in brackets are equations of docs/model.md.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -70,12 +71,16 @@ class Likelihood:
 
     def with_errors(self, errors: Floats) -> tuple["Likelihood", "Conditional"]:
         """As if the readings saw z plus a standard normal multiple of each column of `errors`; and those multiples."""
-        coupling, zero = errors.T @ self.precision, np.zeros(errors.shape[1])
-        of_errors = Likelihood(zero, self.gradient @ errors, coupling @ errors, self.log_value)
-        return self._coupled(of_errors.posterior(Gaussian.standard(len(zero))), zero, coupling)
+        return self._with_errors(lambda matrix: errors.T @ matrix)
 
-    def marginalised(self, errors: Floats) -> "Likelihood":
-        return self.with_errors(errors)[0] if errors.size else self
+    def marginalised(self, errors: Floats | None = None, own_std: Floats | None = None) -> "Likelihood":
+        """With such errors, and with an independent one of `own_std` in each unknown."""
+        columns = np.zeros((len(self.centre), 0)) if errors is None else errors
+        std = np.zeros(0) if own_std is None else own_std
+        own = np.flatnonzero(std)
+        if not columns.size and not len(own):
+            return self
+        return self._with_errors(lambda matrix: np.concatenate([columns.T @ matrix, std[own, None] * matrix[own]]))[0]
 
     def magnified(self, factor: float) -> "Likelihood":
         """As if the readings saw z times `factor`."""
@@ -84,6 +89,14 @@ class Likelihood:
     def tempered(self, factor: float) -> "Likelihood":
         """As if the readings held only one part in `factor` of their information."""
         return replace(self, gradient=self.gradient / factor, precision=self.precision / factor)
+
+    def _with_errors(self, along_errors: Callable[[Floats], Floats]) -> tuple["Likelihood", "Conditional"]:
+        coupling = along_errors(self.precision)
+        zero = np.zeros(len(coupling))
+        of_errors = Likelihood(
+            zero, along_errors(self.gradient[:, None])[:, 0], along_errors(coupling.T), self.log_value
+        )
+        return self._coupled(of_errors.posterior(Gaussian.standard(len(zero))), zero, coupling)
 
     def _coupled(
         self, others: "GaussianPosterior", their_centre: Floats, coupling: Floats

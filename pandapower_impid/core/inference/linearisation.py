@@ -112,8 +112,7 @@ def with_fitted_source(
 
     These impedances turn the root's phases against each other under unbalanced load, and are seldom known well.
     """
-    rows = np.flatnonzero(sound.all(1))
-    rows = rows[:: max(len(rows) // SOURCE_SNAPSHOTS, 1)]
+    rows = _spread_evenly(np.flatnonzero(sound.all(1)), SOURCE_SNAPSHOTS)
     if not readings.model.feeder.source_ohm.any() or not len(rows):
         return point
     scale, batch = np.array(point.source_scale), Batch.of(readings, rows)
@@ -127,6 +126,10 @@ def with_fitted_source(
     # The types are not final yet, so the step itself is part of the uncertainty
     std = np.sqrt(np.diag(covariance) + (0.1 * (scale - (a, b))) ** 2).max()
     return replace(point, source_scale=(a, b), source_std=float(std))
+
+
+def _spread_evenly(rows: Ints, most: int) -> Ints:
+    return rows[np.arange(most) * len(rows) // most] if len(rows) > most else rows
 
 
 class Prediction:
@@ -196,8 +199,8 @@ class Linearisation:
         return np.maximum(squares / self.kept.sum() - (total / self.kept.sum()) ** 2, 0)
 
     def sample(self, count: int) -> tuple[Ints, Floats]:
-        """At least so many kept snapshots, if there are, evenly spread; and their residuals, on the host."""
-        rows = np.flatnonzero(self.kept)[:: max(self.kept.sum() // count, 1)]
+        """Up to so many kept snapshots, evenly spread; and their residuals, on the host."""
+        rows = _spread_evenly(np.flatnonzero(self.kept), count)
         place, residual = np.full(len(self.kept), -1), np.empty((len(rows), self.sensitivity.shape[1]))
         place[rows] = np.arange(len(rows))
         for own in self.solved:

@@ -77,7 +77,7 @@ def _learned_prior(
         own = places[name]
         out = np.delete(np.arange(len(std)), own)
         alone = rest.integrated(out, prior()[out])[0] if len(out) else rest
-        spreads[name] = _median_spread(alone.marginalised(np.diag(std[own])[:, std[own] > 0]), mean[own], usual)
+        spreads[name] = _median_spread(alone.marginalised(own_std=std[own]), mean[own], usual)
     return prior(), spreads
 
 

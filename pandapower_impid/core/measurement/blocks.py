@@ -52,7 +52,7 @@ class Jacobian:
 
     def score(self, moments: Floats) -> Floats:
         """(..., N) J'Wr, from the (..., F, M) sums of features times weighted residuals."""
-        return np.einsum("...fk,fk->...k", moments @ self.directions, self.series) @ self.loading
+        return np.einsum("...mk,mk->...k", moments.swapaxes(-1, -2) @ self.series, self.directions) @ self.loading
 
     def normal(self, gram: Floats, precision: Floats) -> Floats:
         """(N, N) J'WJ (11), from the (F, F) sums of products of the features, under one (M, M) precision."""

@@ -118,8 +118,8 @@ class Monitors:
         """(T, K) in the lines beyond each monitor, their charging included, to first order in the voltage drop."""
         model, feeder, ohm, put = self.model, self.model.feeder, circuit.chain_ohm, module_of(power).asarray
         squared_kv = put((level_pu[:, 0].mean(1, keepdims=True) * feeder.vn_kv) ** 2 / feeder.n_phases)
-        paths = (put(model.load_terminals.path * on[:, None]) for on in model.loads.share.T)
-        flows = [power[:, ::2] @ path + 1j * (power[:, 1::2] @ path) for path in paths]
+        paths = (put(model.load_terminals.path * on[:, None] + 0j) for on in model.loads.share.T)
+        flows = [power.view(complex) @ path for path in paths]
         beyond = nodes_beyond(model)
         chains = beyond[:, 1:] & (np.arange(1, feeder.n_chains + 1) != model.meters.node[model.monitors, None])
         # The charging at the monitor's own end of its line is not told apart from that of the other lines there

@@ -46,7 +46,7 @@ class Observations:
             return power
         balance, shares = map(module_of(power).asarray, (self.monitors.balance.T, self.prior.shares.T))
         shared = power @ balance @ shares
-        return power + (self.monitors.remainder(power + shared, circuit, level_pu) - shared @ balance) @ shares
+        return power + (self.monitors.remainder(shared + power, circuit, level_pu) - shared @ balance) @ shares
 
     def passed_on(self, sensitivity: Floats) -> Floats:
         """(2 J, M) with what a change in each power does to the unread loads under the same monitor."""
