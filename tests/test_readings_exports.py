@@ -113,7 +113,11 @@ def test_the_power_that_matches_the_voltage_is_taken(power, voltage, options, en
 
 
 @pytest.mark.parametrize(
-    "names", ["Day Night", "Peak Off-peak", "Tag Nacht", "high low", "normaal dal", "HP HC", "OnPeak OffPeak"]
+    "names",
+    [
+        *("Day Night", "Peak Off-peak", "Tag Nacht", "high low", "normaal dal", "HP HC", "OnPeak OffPeak", "hoog laag"),
+        *("high_tariff low_tariff", "Day-rate Night-rate", "Tarif_HT Tarif_NT", "heures_pleines heures_creuses"),
+    ],
 )
 @pytest.mark.parametrize("heading", ["Import {} [kWh]", "{} (kWh)"])
 def test_day_and_night_add_up(names, heading):

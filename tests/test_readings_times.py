@@ -5,7 +5,7 @@ from datetime import date, datetime, timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from readings_sample import P_KW, TIME, assert_sample, long, read, refused
+from readings_sample import P_KW, TIME, assert_sample, long, read, refused, wide
 
 from pandapower_impid.readings import read_measurements
 
@@ -37,6 +37,56 @@ SPELLINGS = [
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_spellings(spelling):
     assert_sample(long(time=TIME.strftime(spelling)))
+
+
+@pytest.mark.parametrize("form", ["frame", "csv", "parquet", "wide"])
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"Year": "%Y", "Month": "%m", "Day": "%d", "Hour": "%H", "Minute": "%M"},
+        {"Tag": "%d", "Monat": "%m", "Jahr": "%y", "Stunde": "%H", "Min": "%M", "Sekunde": "%S"},
+        {"Year": "%Y", "Month": "%b", "Day of month": "%d", "Time": "%H:%M"},
+        {"Année": "%Y", "Mois": "%m", "Jour": "%d", "Heure": "%H", "Minute": "%M"},
+        {"Date": "%d.%m.%Y", "Hour": "%H", "Minute": "%M"},
+        {"Year": "%Y", "Month": "%m", "Date": "%Y-%m-%d", "Time": "%H:%M", "Minute": "%M"},
+        {"Year": "%Y", "Month": "%m", "Day": "%a", "Timestamp": "%Y-%m-%d %H:%M"},
+    ],
+)
+def test_a_time_in_several_columns(parts, form, tmp_path):
+    def parted(frame):
+        texts = pd.DataFrame({name: frame.time.dt.strftime(spelling) for name, spelling in parts.items()})
+        cells = texts.apply(lambda column: column.astype(int) if column.str.isdecimal().all() else column)
+        return cells.join(frame.drop(columns="time"))
+
+    source = parted(long())
+    if form == "wide":
+        source = {name: parted(table.reset_index(names="time")) for name, table in wide().items()}
+    elif form != "frame":
+        getattr(source, f"to_{form}")(source := tmp_path / f"readings.{form}", index=False)
+    assert_sample(source)
+
+
+def test_parted_dates_with_numbered_hours_and_with_a_day_a_row():
+    date, hours = (
+        {"year": 2024, "month": 2, "day": 29, "meter": "007"},
+        pd.date_range("2024-02-29", periods=24, freq="h"),
+    )
+    by_hour = pd.DataFrame(date | {"hour": range(24), "p_kw": P_KW[:, 0]})
+    by_day = {"p_kw": pd.DataFrame([date | dict(zip(hours.strftime("%H:%M"), P_KW[:, 0], strict=True))])}
+    for table, _ in map(read, (by_hour, by_day)):
+        assert table.time.tolist() == hours.tolist()
+        np.testing.assert_allclose(table.p_mw[:, 0], P_KW[:, 0] / 1e3)
+
+
+@pytest.mark.parametrize("fault", [{"month": 13}, {"day": np.nan}, {"year": np.nan}, {"minute": np.nan}, {"hour": 25}])
+def test_a_parted_time_that_is_none_is_named_with_all_its_cells(fault):
+    frame = long()
+    frame = frame.assign(
+        **{part: 1.0 * getattr(frame.time.dt, part) for part in ("year", "month", "day", "hour", "minute")}
+    )
+    frame.loc[5, list(fault)] = list(fault.values())
+    (finding,) = read_measurements(frame.drop(columns="time")).findings
+    assert "left out 1 row(s)" in finding.message and "row 5 of 'year month day hour minute'" in finding.message
 
 
 def test_numbers_that_are_times():

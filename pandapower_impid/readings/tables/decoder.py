@@ -35,7 +35,9 @@ class Decoder:
     def __init__(self, layout: Layout, options: Options, usual_mark: str | None = ".") -> None:
         self.layout, self._options = layout, options
         hours = "".join(layout.names[i] for i in layout.time.columns[-1:])
-        self.calendar = Calendar(layout.name, options, hours, renamed(hours, options) or "")
+        self.calendar = Calendar(
+            layout.name, options, hours, renamed(hours, options) or "", date_width=layout.time.date_width
+        )
         self.flags = Flags(layout.name, layout.names, layout.flags, options.good_flags)
         self._numerals = Numerals(layout.name, options.decimal, usual_mark)
         self._variables = Variables(layout, options)
@@ -66,7 +68,7 @@ class Decoder:
         for i, cells in numeric.items():
             numbers[i], unreadable = self._numerals.read(i, cells, self._units.get(i, ""))
             if len(unreadable):
-                self.skip("cell(s) with no readable number", len(unreadable), self._cell(i, cells, unreadable[0]))
+                self.skip("cell(s) with no readable number", len(unreadable), self._cell({i: cells}, unreadable[0]))
         return numbers
 
     def slots(self, keys: list[Key]) -> list[list[Slot] | None]:
@@ -144,20 +146,21 @@ class Decoder:
         axis, table = self.layout.time, self.layout.name
         if axis.clock:
             return Stamps(axis.clock, np.zeros(len(filled), np.int64), np.zeros(len(filled), bool))
-        at, stamps = axis.columns[-1], self.calendar.read([columns[i] for i in axis.columns])
+        stamps = self.calendar.read([columns[i] for i in axis.columns])
+        shown = {i: columns[i] for i in (axis.columns if len(axis.columns) > 2 else axis.columns[-1:])}
         lost = np.flatnonzero(stamps.missing & filled)
         if len(lost) == np.count_nonzero(filled) or (stamps.clock.kind == "step" and any(axis.across.values())):
             raise refusal(
                 "unreadable_time",
-                f"{table}: no time can be read, such as {self._cell(at, columns[at], int(filled.argmax()))}. Write "
+                f"{table}: no time can be read, such as {self._cell(shown, int(filled.argmax()))}. Write "
                 "times like 2024-03-31 14:15, or name the right column: columns={'my column': 'time'}.",
             )
-        if stamps.clock.kind != "step" and columns[at].dtype.kind != "m":
+        if stamps.clock.kind != "step" and columns[axis.columns[-1]].dtype.kind != "m":
             self._check_dated(stamps.values[~stamps.missing])
         if len(lost) and self._is_total(columns, lost[-1]):
             lost = lost[:-1]
         if len(lost):
-            self.skip("row(s) with no readable time", len(lost), self._cell(at, columns[at], lost[0]))
+            self.skip("row(s) with no readable time", len(lost), self._cell(shown, lost[0]))
         stamps = self._zoned(stamps, axis.columns)
         return self._with_ends(stamps, columns) if axis.end else stamps
 
@@ -187,7 +190,8 @@ class Decoder:
 
     def _zoned(self, stamps: Stamps, columns: tuple[int, ...]) -> Stamps:
         """For a column called `Time (UTC)` or `Time (UTC+01:00)`."""
-        stated = re.search(r"(?:utc|gmt)([+-][\d:]+)?", plain(self.layout.names[columns[-1]]).replace(" ", ""))
+        heading = ",".join(self.layout.names[i] for i in columns[self.layout.time.date_width :] or columns)
+        stated = re.search(r"(?:utc|gmt)([+-][\d:]+)?", plain(heading).replace(" ", ""))
         if not stated or stamps.clock.kind != "wall":
             return stamps
         offset = utc_offset(stated[0]) or 0
@@ -199,8 +203,11 @@ class Decoder:
         labels = (*self.layout.time.columns, *self.layout.keys.values())
         return any(plain(text_of(columns[i].iloc[row])).rstrip(":") in TOTALS for i in labels)
 
-    def _cell(self, column: int, cells: pd.Series, row: int) -> str:
-        return f"{text_of(cells.iloc[row])[:40]!r} in row {cells.index[row]} of {self.layout.names[column]!r}"
+    def _cell(self, columns: Columns, row: int) -> str:
+        """One, or those that make up a time."""
+        text = " ".join(text_of(cells.iloc[row]) for cells in columns.values())
+        names = " ".join(self.layout.names[i] for i in columns)
+        return f"{text[:40]!r} in row {columns[min(columns)].index[row]} of {names!r}"
 
     def _groups(self, columns: Columns, usable: np.ndarray) -> tuple[np.ndarray, list[tuple[Key, slice]]]:
         """The usable rows ordered by key, and each key with its part of that order."""

@@ -175,7 +175,7 @@ def _meaning(words: list[str]) -> Meaning:
     # The peak of an energy is a tariff, and that of a power a maximum.
     tariffed = bool(unit and (unit.energy or {"day", "night"} & set(words)) and quantity != "v")
     tariffs = [TARIFFS[word] for word in words if word in TARIFFS and tariffed]
-    words = [word for word in words if not (word in TARIFFS and tariffed)]
+    words = [word for word in words if not (tariffs and (word in TARIFFS or word in WORDS["tariff"]))]
     signs = {SIGNS[word] for word in words if word in SIGNS}
     phases = {PHASES[word] for word in words if word in PHASES}
     statistics = {STATISTICS[word] for word in words if word in STATISTICS}
@@ -268,6 +268,7 @@ def split_label(name: str) -> tuple[str, str]:
         piece, words = pieces[i]
         directed = i > 0 and pieces[i - 1][1][-1] in FLOW_WORDS  # else T1 is a transformer
         tariff = words[-1] in TARIFFS and (directed or (whole.part and words[-1].isalpha()))
+        tariff = tariff or (whole.part and words[-1] in WORDS["tariff"])
         # The V12 of `V12 P [kW]` is a meter.
         numbered = piece.group().isdecimal() or (piece["of"] and not (whole.unit and whole.quantity == "v"))
         if numbered or not (piece.lastgroup or tariff or known.issuperset(words)):

@@ -66,7 +66,8 @@ class Layout:
     def uses(self) -> dict[int, str]:
         """In words."""
         uses = dict.fromkeys(self.time.end, "end of the interval")
-        uses |= zip(self.time.columns[::-1], ("start of the interval" if uses else "time", "date"), strict=False)
+        uses |= dict.fromkeys(self.time.columns, "start of the interval" if uses else "time")
+        uses |= dict.fromkeys(self.time.columns[: self.time.date_width] * (len(self.time.columns) > 1), "date")
         uses |= {i: _USES.get(role, role) for role, i in self.keys.items()}
         uses |= {i: RATIOS[role] for role, i in self.ratios.items()} | dict.fromkeys(self.flags, "status")
         uses |= dict.fromkeys(self.numeric, "value" if len(self.numeric) == 1 else "value at this time")
@@ -118,7 +119,7 @@ def _labels(
             raise missing_column(heading.name, "time", "time", names)
         time = found
     if not roles.keys() & SOURCES:  # in a wide table these are the names of meters
-        labels = (*_ELEMENTS, *("ct", "vt") * bool(_title(heading, options).unit))
+        labels = (*_ELEMENTS, "second", *("ct", "vt") * bool(_title(heading, options).unit))
         roles = {role: columns for role, columns in roles.items() if role not in labels}
     keys = {role: roles[role][0] for role in _KEYS if role in roles}
     ratios = {role: roles[role][0] for role in RATIOS if role in roles}
@@ -146,7 +147,7 @@ def _index_of_times(heading: Heading, roles: Roles) -> TimeAxis | None:
 def _with_readings(layout: Layout, heading: Heading, rest: Parts, options: Options) -> Layout:
     names, time, title = layout.names, layout.time, _title(heading, options)
     if not time.across:
-        dated = len(time.columns) == 1
+        dated = len(time.columns) == time.date_width
         time = with_day_across(time, {i: names[i] for i in rest}, dated, dated and layout.long, options)
     if not layout.long and not time.across:
         meters = wide_candidates(heading.name, rest, names, heading.levels, heading.labels, title)

@@ -1,7 +1,7 @@
 """Times from cells: timestamps in any ordinary spelling, or step numbers."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...findings import Finding, refusal
 from ..tracks import DAY, NAT, SECOND, Clock, Options
-from .labels import text_of
+from .labels import bus_label, factorized, text_of
 from .numerals import is_numeric, number
 from .periods import Periods
 from .spellings import as_clock_times, clock_digits, hour_text, midnight, offsets_of, split_stamp
@@ -35,19 +35,23 @@ class Stamps(NamedTuple):
 class Calendar:
     """Reads the times of one table, and remembers how they are written."""
 
-    def __init__(self, table: str, options: Options, *headings: str) -> None:
+    def __init__(self, table: str, options: Options, *headings: str, date_width: int = 1) -> None:
         """`headings` are that of the time of day, and the name that the user gave it."""
         self._table, self._dayfirst, self._zone, self._headings = table, options.dayfirst, options.zone, headings
-        self._yearfirst = False
+        self._date_width, self._yearfirst = date_width, False
         self._digits: int | None = None  # see `clock_digits`
         self._periods: Periods | None = None
         self.findings: list[Finding] = []
 
     def read(self, columns: Sequence[pd.Series]) -> Stamps:
-        """From one column, or from a date and a time of day."""
-        if len(columns) == 2:
-            return self._read_joined(*columns)
-        cells = columns[0]
+        """From one column, or from those of a date and of a time of day."""
+        date, time = columns[: self._date_width], columns[self._date_width :]
+        # A day's or an hour's column that holds more than a number is complete in itself
+        cells = _put_together(date, _date_text) if len(date) > 1 and _counts(date[-1]) else date[-1]
+        if time:
+            return self._read_joined(
+                cells, _put_together(time, _time_text) if time[1:] and _counts(time[0]) else time[0]
+            )
         if isinstance(cells.dtype, pd.PeriodDtype):
             cells = cells.dt.to_timestamp()
         if cells.dtype.kind == "M":
@@ -146,6 +150,29 @@ class Calendar:
                 )
             self._dayfirst = day_fits or not month_fits
         return by_month if self._dayfirst is False else by_day
+
+
+def _counts(cells: pd.Series) -> bool:
+    """Whether most cells are numbers of one or two digits."""
+    texts = list(filter(None, map(text_of, cells.unique()[:100])))
+    return 2 * sum(len(bus_label(text)) < 3 and text[0].isdecimal() for text in texts) > len(texts)
+
+
+def _put_together(columns: Sequence[pd.Series], spelled: Callable[..., str]) -> pd.Series:
+    """One text for each row, from its cells; `?` stands for an empty one."""
+    codes, cells = zip(*map(factorized, columns), strict=True)
+    _, first, same = np.unique(np.ravel_multi_index(codes, list(map(len, cells))), True, True)
+    rows = ([bus_label(own[at[row]]) or "?" for own, at in zip(cells, codes, strict=True)] for row in first)
+    return pd.Series(pd.Index([spelled(*row) for row in rows], object).take(same))
+
+
+def _date_text(year: str, month: str, day: str) -> str:
+    year = year if len(year) > 2 else f"20{year:0>2}"
+    return f"{year}-{month}-{day}" if month.isdecimal() else f"{day} {month} {year}"
+
+
+def _time_text(*parts: str) -> str:
+    return "?" if "?" in parts else ":".join(part.zfill(2) for part in parts)
 
 
 def _has_year_first(texts: set[str]) -> bool:

@@ -1,4 +1,4 @@
-"""Where a table has its times: in one or two columns, across its header, or both."""
+"""Where a table has its times: in some columns, across its header, or both."""
 
 import re
 from collections.abc import Mapping
@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..tracks import DAY, Clock, Options
 from .headers import describe, role_of, words_in
+from .labels import plain
 from .periods import numbered_columns
 from .spellings import looks_like_date, times_of_day
 from .stamps import Calendar
@@ -18,12 +19,13 @@ _OF_THE_DAY = ("time", "start", "end", "step", "period")
 
 
 class TimeAxis(NamedTuple):
-    columns: tuple[int, ...] = ()  # one, or date and time of day, or none if the headings are the times
+    columns: tuple[int, ...] = ()  # one, or those of the date and then of the time of day; none for headings
     end: tuple[int, ...] = ()  # the same for the ends of the intervals, where `columns` holds their starts
     across: Mapping[int, int] = {}  # columns of values, each so many ns after the row's time or the epoch
     clock: Clock | None = None  # that of the headings, if they are the times
     numbered: bool = False  # `across` holds numbered periods
     overlong: bool = False  # and those of a 25th hour
+    date_width: int = 1  # the columns of a date: one, or year, month and day
 
 
 def is_date(text: str) -> bool:
@@ -42,7 +44,10 @@ def dates_across(table: str, names: Mapping[int, str], options: Options) -> Time
 
 
 def settle_dates(roles: Roles, names: Mapping[int, str], indexed: bool) -> None:
-    """`Settlement Date` is the date where there is no other, nor an index of times. `Period` counts only beside one."""
+    """`Settlement Date` is the date where there is no other, nor an index of times.
+
+    Only beside a date does `Period` count, and is `Min` a minute.
+    """
     taken = {i for columns in roles.values() for i in columns}
     counts = [len(roles[role]) for role in _OF_THE_DAY if role in roles]
     if "date" not in roles and (1 in counts if counts else not indexed):
@@ -52,10 +57,12 @@ def settle_dates(roles: Roles, names: Mapping[int, str], indexed: bool) -> None:
             roles["date"] = dated
     if "date" not in roles:
         roles.pop("period", None)
+    elif "min" in (short := {plain(name): i for i, name in names.items()}) and "max" not in short:
+        roles.setdefault("minute", [short["min"]])
 
 
 def _names_date(word: str) -> bool:
-    return word in ("date", "day", "fecha", "jour") or word.endswith("datum")
+    return word in ("date", "day", "fecha", "jour", "dia") or word.endswith("datum")
 
 
 def time_columns(roles: Roles, names: list[str]) -> TimeAxis | None:
@@ -63,7 +70,15 @@ def time_columns(roles: Roles, names: list[str]) -> TimeAxis | None:
     if role is None:
         return None
     end = _columns("end", roles, names) if role == "start" and "end" in roles else ()
-    return TimeAxis(_columns(role, roles, names), end)
+    axis = TimeAxis(_columns(role, roles, names), end)
+    if "date" not in roles:
+        return axis
+    if role in ("time", "step") and "minute" in roles:
+        axis = axis._replace(columns=(*axis.columns, roles["minute"][0], *roles.get("second", ())[:1]))
+    if "year" in roles and "month" in roles:
+        before = roles["year"][0], roles["month"][0]
+        return TimeAxis((*before, *axis.columns), end and (*before, *end), date_width=3)
+    return axis
 
 
 def _columns(role: str, roles: Roles, names: list[str]) -> tuple[int, ...]:
