@@ -219,6 +219,20 @@ def test_spikes_and_dropped_snapshots_are_listed():
     assert (spikes.code, spikes.severity, spikes.buses) == ("spikes", "info", (BUS,))
     assert spikes.times == (clean.meters.time[40],)
     assert (dropped.code, dropped.times) == ("dropped_snapshots", (clean.meters.time[100],))
+    assert "Sound meters" not in spikes.message
+
+
+def test_spikes_are_not_blamed_on_meters_that_cover_different_times_or_only_some_loads():
+    clean = simulated(**FINE)
+    vm_pu, unread = clean.meters.vm_pu.copy(), np.where(np.arange(13) == OTHER, np.nan, 1)
+    vm_pu[40, ONE] += 0.03
+    causes = {
+        "only a voltage or only a power": {"mismatch": np.full(13, 0.01)},
+        "has no meter": {"p_mw": clean.meters.p_mw * unread, "q_mvar": clean.meters.q_mvar * unread},
+    }
+    for words, changes in causes.items():
+        (spikes,) = screen(with_meters(clean, vm_pu=vm_pu, **changes), regress)[1]
+        assert words in spikes.message
 
 
 def test_a_repair_reaches_the_result_and_warns():

@@ -157,7 +157,7 @@ TEXTS = {
     Kind.SPIKES: Text(
         "spikes", "info",
         "{voltages} voltage and {powers} power readings of {meters} are far from what all other readings imply, and "
-        "were set aside.",
+        "were set aside.{harmless}",
         "Nothing needs doing unless they pile up at one meter."),
     Kind.DROPPED_SNAPSHOTS: Text(
         "dropped_snapshots", "info",
@@ -221,6 +221,11 @@ def _particulars(model: Model, verdict: Verdict, **facts: Any) -> dict[str, str]
             return {"lead": lead if split else "T", "size": size, "causes": _causes(low / 1.1, high * 1.1)}
         case Kind.HUGE_DROPS:
             return {"advice": _of_huge_drops(feeder.vn_kv, facts["km"], facts["kw"])}
+        case Kind.SPIKES if meters.mismatch.any():
+            return {"harmless": " Sound meters show that too, if a brief load is in only a voltage or only a power."}
+        case Kind.SPIKES:
+            unmetered = np.isnan(meters.p_mw[:, meters.loaded]).all(0).any()
+            return {"harmless": " Sound meters show that too, beside a brief load that has no meter." * int(unmetered)}
     return {}
 
 
