@@ -23,6 +23,7 @@ WRONG_PHASE = 0.15  # the chance that is allowed for a listed phase to be no bet
 SHARE_STD = 0.8  # relative, of a load's share in a flow, which goes with the square of its size
 GENERATION_STD = 0.3  # of the rated power: the scatter of a solar plant's output over day and night
 WEATHER_STD = 0.5  # relative: the scatter of its output at one time of day
+PLANT_PATTERNS = 3  # in which plants differ: facing east or west, their tilt, and one for shade or the owners' loads
 LEAST_DAYS = 5  # to tell the usual course of a day
 CONSTANT, ACTIVE, REACTIVE, GENERATION = range(4)  # the profiles that all loads share
 
@@ -59,7 +60,8 @@ class Neighbours:
     swing: Floats  # (T, 2) what another load shares of their movement about the mean
     spread: Floats  # (2,) what it does not share
     generation: Floats  # (T,) of a typical customer that exports at times
-    exporting: float  # the share of such customers
+    exporters: Bools  # (J,) such customers
+    exporting: float  # their share among the metered
 
     @classmethod
     def of(cls, model: Model, power: Floats) -> "Neighbours":
@@ -72,7 +74,7 @@ class Neighbours:
         consumes = metered & ~exports if (metered & ~exports).any() else metered
         size = _relative_size(model, consumes, np.nanmean(s[:, consumes, 0], 0))
         if not metered.any():
-            return cls(size, np.zeros(2), np.zeros((count, 2)), np.full(2, TYPICAL_MW), np.zeros(count), 0.0)
+            return cls(size, np.zeros(2), np.zeros((count, 2)), np.full(2, TYPICAL_MW), np.zeros(count), exports, 0.0)
         weight = size[consumes].clip(0.1)
         own = s[:, consumes] / weight[:, None]
         mean = np.nanmean(own, 0)
@@ -93,7 +95,20 @@ class Neighbours:
                 weather = (WEATHER_STD * sun.clip(0)) ** 2
                 generation = sun + (generation - sun) * weather / (weather + spread[0] ** 2 / exports.sum() + 1e-300)
         spread[0] = spread[0] or max(abs(mean[:, 0].mean()), TYPICAL_MW)
-        return cls(size, mean.mean(0), swing, spread, generation, (exports & ~consumes).sum() / metered.sum())
+        exports &= ~consumes
+        return cls(size, mean.mean(0), swing, spread, generation, exports, exports.sum() / metered.sum())
+
+    def plant_differences(self, filled: Floats) -> tuple[Floats, float]:
+        """How a typical plant departs from `generation`: (patterns, T) principal courses, and its whole scatter.
+
+        Those courses are in the metered exporters' powers too. Were they left to the noise, the drop that an unmetered
+        plant makes would be put down to the lines of whichever exporter it resembles.
+        """
+        own, sun = filled[:, ::2][:, self.exporters], self.generation - self.generation.mean()
+        size = sun @ own / (sun @ sun)
+        rest = (own - own.mean(0) - np.outer(sun, size)) / np.linalg.norm(size)
+        axes = np.linalg.eigh(rest.T @ rest)[1][:, -PLANT_PATTERNS:]
+        return (rest @ axes).T, float(np.linalg.norm(rest) / len(rest) ** 0.5)
 
 
 def _by_time_of_day(model: Model, series: Floats) -> Floats:
@@ -134,7 +149,14 @@ def load_prior(model: Model, power: Floats, filled: Floats, near: Neighbours, mo
     unread, spread = np.asarray(np.isnan(power[:, ::2]).all(0)), np.zeros((len(columns), 2))
     direct = int(meters.loaded.sum())
     generates = np.nan_to_num(meters.generation_mw[columns])
-    typical_generation = np.median(generates[(generates > 0) & ~unread]) if (generates * ~unread).any() else 0
+    typical_generation = generates[(generates > 0) & ~unread].mean() if (generates * ~unread).any() else 0
+    plant_spread, patterns = GENERATION_STD * generates, range(0)
+    if typical_generation and generates[unread].any() and near.exporters.sum() > 1 and np.ptp(near.generation):
+        courses, scatter = near.plant_differences(filled)
+        patterns = range(len(profiles), len(profiles) + len(courses))
+        profiles += list(courses)
+        if near.exporters.sum() > PLANT_PATTERNS:  # fewer say too little of another
+            plant_spread = scatter * generates / typical_generation
 
     for load in np.flatnonzero(unread[: len(columns) - len(model.monitors)]).tolist():
         total, p, q = model.load_of[columns[load]], 2 * load, 2 * load + 1
@@ -150,13 +172,15 @@ def load_prior(model: Model, power: Floats, filled: Floats, near: Neighbours, mo
         size = near.size[load] * (meters.demand_mw[columns[load]] != 0 or not generates[load])
         terms.add(mean, std, (CONSTANT, p, size * near.mean[0]), (CONSTANT, q, size * near.mean[1]))
         terms.add(mean, std, (ACTIVE, p, size), (REACTIVE, q, size))
-        spread[load] = np.hypot(size * near.spread, [GENERATION_STD * generates[load], 0]) * (mean or std)
+        spread[load] = np.hypot(size * near.spread, [plant_spread[load], 0]) * (mean or std)
         if near.exporting:
             # Where the net lists its generators, it says who has one; otherwise anyone may
             share = generates[load] / typical_generation if typical_generation else near.exporting
             doubt = 0 if typical_generation else share * (1 - share)
             of_share = np.sqrt((std * share) ** 2 + doubt * (mean or std) ** 2) or std * near.exporting
             terms.add(mean * share, of_share, (GENERATION, p, -1.0))
+            for pattern in patterns if share else ():
+                terms.add(0.0, np.hypot(mean * share, of_share), (pattern, p, 1.0))
 
     assumed = np.flatnonzero(meters.q_assumed[columns[:direct]] & ~unread[:direct])
     own = [(len(profiles) + k, 2 * load + 1, 1.0) for k, load in enumerate(assumed.tolist())]
