@@ -8,7 +8,7 @@ from nets import hidden, model_of, street
 
 from pandapower_impid import simulate_measurements
 from pandapower_impid.core.inference import statistics
-from pandapower_impid.core.inference.gauss_newton import regress
+from pandapower_impid.core.inference.gauss_newton import polished, regress
 from pandapower_impid.core.inference.linearisation import Linearisation
 from pandapower_impid.core.measurement import blocks
 from pandapower_impid.core.measurement.noise import Known, Noise, NoiseModel
@@ -81,6 +81,21 @@ def test_a_noisy_meter_gets_its_own_noise():
     columns = regress(model_of(hidden(NET), meas)).meter_columns()
     assert columns["noise_pu"][columns["bus"] == 8] == pytest.approx(1e-3, rel=0.15)
     assert np.all(columns["noise_pu"][columns["bus"] != 8] < 1.3e-4)
+
+
+@pytest.mark.parametrize("errors", [{}, {"gaps": 0.02, "unbalanced": True}, {"power_std": 0.02, "days": 50}])
+def test_a_rough_fit_is_the_converged_one_within_its_errors(errors):
+    model = model_of(hidden(NET), simulate_measurements(NET, **{"days": 10, "voltage_std": 2e-4} | errors))
+    rough, converged = regress(model, rough=True), regress(model)
+    apart = (rough.chain_ohm - converged.chain_ohm).ravel()
+    assert rough.rough and not converged.rough
+    assert apart @ converged.step.likelihood.precision @ apart < 0.1 * converged.step.determined
+    assert rough.voltage_std == pytest.approx(converged.voltage_std, rel=0.1)
+    assert polished(rough).step.posterior.log_evidence == pytest.approx(converged.step.posterior.log_evidence, abs=0.1)
+
+
+def test_exact_readings_get_no_rough_fit():
+    assert regress(model_of(hidden(NET), simulate_measurements(NET, days=3)), rough=True).is_exact
 
 
 def test_stated_noise_is_used_as_given():

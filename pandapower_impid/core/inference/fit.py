@@ -53,6 +53,7 @@ class Fit:
     scale_std: float  # relative, of what timing and noise may do to all powers alike
     charging_bias: Floats | None = None  # (n, D) ohm, what they may do to the estimate; None if that is not noticeable
     converged: bool = False
+    rough: bool = False  # see `regress`
 
     @property
     def model(self) -> Model:

@@ -25,22 +25,35 @@ from .linearisation import (
 from .round import FIRST_NOISE, one_round, tolerance
 
 MAX_ROUNDS = 12
+NEAR = 0.02  # a step that takes less of the squared residuals leaves the learned noise within about a tenth
 LEAST_SPARE_READINGS = 5  # fewer say too little of the noise
 
 
-def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS, device: str = "cpu") -> Fit:
+def regress(
+    model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS, device: str = "cpu", *, rough: bool = False
+) -> Fit:
     """Iterate until a step no longer changes the residuals. Raises `ImpidError` if the power flow has no solution.
 
     The meters' powers are taken at face value and the noise has only its named sources, so that a mistake in the
-    readings stays in the residuals. `refit` adds the rest of the model.
+    readings stays in the residuals. `refit` adds the rest of the model. Where that is to follow, the fit may be
+    `rough`: it ends with the first round that learns the noise, if that round's step is small.
     """
     readings, prior = Observations.of(model), blocks.broad_prior(model.feeder)
     batches = Batches.of(readings, device)
     fit = one_round(readings, batches, known or Known(), prior, first_point(readings, prior.mean), None)
     if fit.known.voltage is None and _spare_readings(fit) < LEAST_SPARE_READINGS:
         fit = replace(fit, known=replace(fit.known, voltage=FIRST_NOISE, power=fit.known.power or 0.0))
-    change = 0.0
-    for _ in range(rounds - 1):
+    return _iterated(fit, readings, rounds - 1, rough)
+
+
+def polished(fit: Fit) -> Fit:
+    """The fit with the rounds that a rough one leaves out. They hardly move the estimate, but they do its evidence."""
+    return _iterated(fit, fit.readings, MAX_ROUNDS - 2, rough=False) if fit.rough else fit
+
+
+def _iterated(fit: Fit, readings: Observations, rounds: int, rough: bool) -> Fit:
+    model, change = fit.model, 0.0
+    for done in range(rounds):
         point = _moved(fit, spread_over_lines(model, fit.chain_ohm))
         prior = blocks.broad_prior(model.feeder, fit.chain_ohm)
         # While the misfit falls fast, a true peak of power may have been taken for a spike, so all are tried again
@@ -50,8 +63,10 @@ def regress(model: Model, known: Known | None = None, rounds: int = MAX_ROUNDS, 
         settled = fit.step.length < min(0.05 * readings_used, 300)
         change = fit.voltage_std / before.voltage_std
         stalled = change > 0.9 and 0.8 * before.step.length < fit.step.length < readings_used
-        if fit.is_steady(before) and (settled or stalled) and _trusted_part(fit, fit.chain_ohm) == 1:
-            return replace(fit, converged=True)
+        ended = fit.is_steady(before) and (settled or stalled)
+        near = rough and not done and fit.step.length < NEAR * readings_used
+        if (ended or near) and _trusted_part(fit, fit.chain_ohm) == 1:
+            return replace(fit, converged=True, rough=not ended)
     # On nearly exact readings the noise may go on falling, while the steps stay within their own standard errors
     return replace(fit, converged=fit.step.length < 2 * fit.step.determined)
 

@@ -112,7 +112,7 @@ def with_fitted_source(
 
     These impedances turn the root's phases against each other under unbalanced load, and are seldom known well.
     """
-    rows = _spread_evenly(np.flatnonzero(sound.all(1)), SOURCE_SNAPSHOTS)
+    rows = spread_evenly(np.flatnonzero(sound.all(1)), SOURCE_SNAPSHOTS)
     if not readings.model.feeder.source_ohm.any() or not len(rows):
         return point
     scale, batch = np.array(point.source_scale), Batch.of(readings, rows)
@@ -128,7 +128,7 @@ def with_fitted_source(
     return replace(point, source_scale=(a, b), source_std=float(std))
 
 
-def _spread_evenly(rows: Ints, most: int) -> Ints:
+def spread_evenly(rows: Ints, most: int) -> Ints:
     return rows[np.arange(most) * len(rows) // most] if len(rows) > most else rows
 
 
@@ -200,7 +200,7 @@ class Linearisation:
 
     def sample(self, count: int) -> tuple[Ints, Floats]:
         """Up to so many kept snapshots, evenly spread; and their residuals, on the host."""
-        rows = _spread_evenly(np.flatnonzero(self.kept), count)
+        rows = spread_evenly(np.flatnonzero(self.kept), count)
         place, residual = np.full(len(self.kept), -1), np.empty((len(rows), self.sensitivity.shape[1]))
         place[rows] = np.arange(len(rows))
         for own in self.solved:

@@ -19,7 +19,7 @@ from ..measurement.transformers import drop_errors
 from ..measurement.weights import Weights
 from .fit import Fit
 from .gaussian import Gaussian, Likelihood
-from .linearisation import Linearisation, Point, Solved, with_rings_at
+from .linearisation import Linearisation, Point, Solved, spread_evenly, with_rings_at
 from .step import Step
 from .sums import Sums
 
@@ -28,6 +28,7 @@ MAX_SIGNAL_TO_NOISE = 1e7  # beyond this, the normal matrix's rounding errors ou
 MAX_PRIOR_TO_NOISE = 1e6  # and beyond this, the covariance's outweigh the noise
 SPIKE_SIGMAS = 7.0
 FIRST_SPIKE_SIGMAS = 15.0  # before the first step, a large residual may just be a wrong impedance
+FIRST_SNAPSHOTS = 4096  # a first step from these errs by under half a per cent of the squared residuals
 SPREAD_SNAPSHOTS = 500  # they tell the spread of the residuals within 5 %
 
 
@@ -68,7 +69,9 @@ def one_round(
             centre += step_taken
         noise = _learn(at, earlier, errors, before, whole)
     weights = Weights(readings, at.sensitivity, errors, noise)
-    sums = Sums(at, weights, relative, _spike_limits(at, weights, SPIKE_SIGMAS if before else FIRST_SPIKE_SIGMAS))
+    limits = _spike_limits(at, weights, SPIKE_SIGMAS if before else FIRST_SPIKE_SIGMAS)
+    counted = spread_evenly(np.flatnonzero(at.kept), len(at.kept) if before else FIRST_SNAPSHOTS)
+    sums = Sums(at, weights, relative, limits, counted)
     statistics = sums.statistics
 
     normal = statistics.normal(relative, weights.precision)

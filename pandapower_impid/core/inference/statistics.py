@@ -70,12 +70,12 @@ def _by_rows(features: Floats, cleaned: Cleaned, which: Ints, jacobian: Jacobian
     """(N, N) from a row of the design matrix for each of some downdates, in each snapshot of its span."""
     device, xp, (first, end) = cleaned.device, array_module(cleaned.device), cleaned.spans[which].T
     downdate = np.repeat(np.arange(len(which)), end - first)
-    touched, snapshot = np.unique(
-        (end - np.cumsum(end - first))[downdate] + np.arange(len(downdate)), return_inverse=True
-    )
+    time = (end - np.cumsum(end - first))[downdate] + np.arange(len(downdate))
+    counts = cleaned.kept[time]
+    touched, snapshot = np.unique(time[counts], return_inverse=True)
     series = features[xp.asarray(touched)] @ xp.asarray(jacobian.series)
     along = cleaned.downdates[xp.asarray(which)] @ xp.asarray(jacobian.directions)
-    loading, snapshot, downdate = jacobian.loading.tocsc(), xp.asarray(snapshot), xp.asarray(downdate)
+    loading, snapshot, downdate = jacobian.loading.tocsc(), xp.asarray(snapshot), xp.asarray(downdate[counts])
     columns = xp.asarray(loading.indptr, np.uint32), xp.asarray(loading.indices, np.uint32), xp.asarray(loading.data)
     total = xp.zeros((loading.shape[1],) * 2)
     for rows in blocks(len(downdate), ROWS_AT_ONCE[device]):

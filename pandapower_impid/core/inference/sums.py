@@ -6,7 +6,7 @@ from operator import iadd
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..kernels.device import to_host
 from ..measurement.batches import Batch
 from ..measurement.blocks import Jacobian
@@ -20,15 +20,18 @@ SHARP = 1e-3  # share of its prior variance below which an estimated power count
 
 
 class Sums:
-    """Its public attributes are on the host, and are those of the `Fit`."""
+    """Its public attributes are on the host, and are those of the `Fit`. Only `counted` rows enter the statistics."""
 
-    def __init__(self, at: Linearisation, weights: Weights, jacobian: Jacobian, spike_limits: Floats) -> None:
+    def __init__(
+        self, at: Linearisation, weights: Weights, jacobian: Jacobian, spike_limits: Floats, counted: Ints
+    ) -> None:
         readings, shape = at.readings, at.readings.model.vm_pu.shape
         self._at, self._weights, self._jacobian, self._limits = at, weights, jacobian, spike_limits
         self._to_level = level_estimator(readings.model, weights.noise.voltage)
         self._unread = weights.unread_estimator() if readings.unread.any() else None
         self._sharp = SHARP * np.where(readings.unread, readings.prior.spread, GAP_WIDTH * readings.size) ** 2
         self._level, self._deviation = at.point.level_pu.copy(), np.zeros(readings.power.shape)
+        self._counted = np.isin(np.arange(len(at.kept)), counted)
         self.periods = Periods.of(readings.model.meters.time, at.kept)
         self.kept, self.spikes = at.kept.copy(), np.zeros(readings.missing.shape, bool)
         self.residual, self.weighted = np.empty(shape), np.empty(shape)
@@ -48,9 +51,9 @@ class Sums:
         self.kept[rows], self.spikes[rows] = cleaned.kept, to_host(cleaned.spikes)
         self.weighted[rows] = to_host(cleaned.weighted)
         self._explain(own, cleaned)
-        features = (
-            own.features if cleaned.kept.sum() == own.kept.sum() else own.features * batch.put(cleaned.kept[:, None])
-        )
+        cleaned, features = replace(cleaned, kept=cleaned.kept & self._counted[rows]), own.features
+        if cleaned.kept.sum() < own.kept.sum():
+            features = features * batch.put(cleaned.kept[:, None])
         return Statistics.of(features, cleaned, self._jacobian, self.periods.of_snapshot[rows])
 
     def _explain(self, own: Solved, cleaned: Cleaned) -> None:

@@ -70,7 +70,7 @@ class Posterior:
         return Known(self.voltage_std, gain, power)
 
     def _regress(self, model: Model, device: str = "cpu") -> Fit:
-        return regress(model, self._known(), device=device)
+        return regress(model, self._known(), device=device, rough=True)
 
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         feeder, prior = fit.model.feeder, make_prior(fit.model, self.use_records)

@@ -11,6 +11,7 @@ import numpy as np
 from ...findings import ImpidError
 from ..arrays import Bools, Ints
 from ..inference.fit import Fit
+from ..inference.gauss_newton import polished
 from ..measurement.model import Model
 from . import misfit, thresholds
 from .corrections import Corrections
@@ -111,4 +112,4 @@ class Trial:
 
     @cached_property
     def _log_evidence(self) -> float:
-        return self.residuals.fit.step.posterior.log_evidence
+        return polished(self.residuals.fit).step.posterior.log_evidence
