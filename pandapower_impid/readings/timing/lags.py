@@ -4,7 +4,9 @@ Regress one on the other at a few neighbouring times. Whatever the windows, the 
 distance between their middles. All lags are in windows.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -101,9 +103,14 @@ def clock_lags(changes: Floats, meter: Ints, phase: Ints) -> tuple[Trend, Trend]
     are compared, since the phases' own slow swings may lead one another.
     """
     rows, member = _stretches(changes), np.eye(meter.max() + 1)[meter]
-    likeness, next_, second = np.array([[changes[some].T @ changes[some + lag] for some in rows] for lag in range(3)])
-    size = np.sqrt(np.einsum("smm->m", likeness)).clip(1e-150)
-    likeness, next_, second = (each / np.outer(size, size) for each in (likeness.sum(0), next_, second.sum(0)))
+
+    def products(lag: int) -> Iterator[Floats]:
+        return (changes[some].T @ changes[some + lag] for some in rows)
+
+    likeness, second, next_ = reduce(np.add, products(0)), reduce(np.add, products(2)), np.array(list(products(1)))
+    size = np.sqrt(np.diag(likeness)).clip(1e-150)
+    for each in (likeness, second, next_):
+        each /= np.outer(size, size)
     # With y = (1 - d) x[t] + d x[t + 1], the covariances at lags 1 and -1 differ by d times those at 0 and 2
     beside = np.abs(next_.sum(0) - next_.sum(0).T)
     slope = (likeness + beside - (second + second.T) / 2).clip(LEAST_LIKENESS)
