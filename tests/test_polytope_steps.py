@@ -1,5 +1,6 @@
 """Each step of the paper's method against something independent, and the two toolchains against each other."""
 
+from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
@@ -127,6 +128,17 @@ def test_minimax_and_chebyshev_radius_equal_highs(seed):
     assert body.minimax == pytest.approx(optimum(matrix, of_data, bound), rel=3e-3)
     matrix, bound = body.region.halfspaces(body.centre, body.width)
     assert body.radius == pytest.approx(-optimum(matrix, np.linalg.norm(matrix, axis=1), bound), rel=3e-3)
+
+
+@pytest.mark.parametrize("noise", [2, 0.5])
+def test_the_centre_is_that_of_the_final_width(model, noise):
+    made = pipeline.make_region(model, Polytope(), pipeline.toolchain("native"), np.random.default_rng(0))
+    least = made.minimax()
+    made.linear = replace(made.linear, error_bound=least * noise)
+    with threads(2):
+        body = pipeline.bound(made, Polytope())
+    assert body.width == pytest.approx(1.05 * max(made.linear.error_bound, least), rel=0.01)
+    assert np.array_equal(body.centre, made.centre(body.width)[0])
 
 
 def test_a_long_series_forms_few_rows_and_gives_the_same_fit(monkeypatch):

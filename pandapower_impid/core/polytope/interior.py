@@ -5,7 +5,7 @@ face and not at a corner. On these programs it is also several times faster than
 """
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from ..arrays import Floats
 from ..linalg import cholesky
@@ -46,7 +46,7 @@ class _Constraints:
         np.multiply(self._data, np.sqrt(upper + lower)[:, None], out=scaled[: self._count])
         np.matmul(triangles, self._basis, out=scaled[self._count :].reshape(self._basis.shape))
         gram = np.zeros((scaled.shape[1] + 1,) * 2, order="F")
-        gram[:-1, :-1] = blas.dsyrk(1.0, scaled.T, lower=True)
+        gram[:-1, :-1] = scaled.T @ scaled
         gram[-1] = self.transposed_times(-weights * self._weight / self.norm)
         return gram
 

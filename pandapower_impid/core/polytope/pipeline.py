@@ -19,7 +19,7 @@ from .linearize import linearize
 from .pilot import Pilot
 from .refinement import Penalty, chain_uptake, make_shelf, refine, snap
 from .region import Region, Solver
-from .sampling import sample_polytope
+from .sampling import mapped, sample_polytope
 from .summary import Refined, kin, left_open, summarise
 from .survey import Survey, survey
 
@@ -75,9 +75,8 @@ def sample(body: Body, free: Ints, count: int, tools: Toolchain, rng: np.random.
     def draw(sampler: Callable[..., Floats], count: int) -> Floats:
         matrix, slack = region.halfspaces(body.centre, body.width, free)
         touched = matrix.any(1)
-        shift = sampler(matrix[touched] @ directions, slack[touched], count, rng, device) @ directions.T
-        shift += body.centre[free].ravel()
-        return shift.reshape(count, *shape)
+        points = sampler(matrix[touched] @ directions, slack[touched], count, rng, device)
+        return mapped(points, directions, body.centre[free].ravel()).reshape(count, *shape)
 
     for _ in range(0 if region.complete else SCOUTING_ROUNDS):
         scouts = np.tile(body.centre, (SCOUTS, 1, 1))

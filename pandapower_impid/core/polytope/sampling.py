@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Bools, Floats
 from ..kernels.device import array_module, batch_size, choose_device, to_host
 from ..kernels.random import streams
-from ..kernels.threads import blocks
+from ..kernels.threads import blocks, thread_map
 from ..kernels.walk import Columns, Walkers, hit_and_run
 from .rounding import round_polytope
 
@@ -14,6 +14,7 @@ BURN_IN = 60  # sweeps
 # Of the matrix, that a walker visits in one launch. A GPU that drives a display ends launches of a few seconds.
 MOST_ENTRIES = {"cpu": 10**8, "cuda": 10**5}
 SCOUTS = 400  # samples that show which rows are out of reach
+POINTS_AT_ONCE = 2048
 OUT_OF_REACH = 5.0  # standard deviations of a row's slack
 
 
@@ -28,8 +29,16 @@ def sample_polytope(matrix: Floats, bound: Floats, count: int, rng: np.random.Ge
         points = _walk(rounded.matrix, count, rng, device)
     else:
         points[~inside] = points[rng.choice(np.flatnonzero(inside), count - inside.sum())]
-    points = points @ rounded.basis.T
-    points += rounded.centre
+    return mapped(points, rounded.basis, rounded.centre)
+
+
+def mapped(points: Floats, basis: Floats, origin: Floats) -> Floats:
+    """(count, dimensions) points, each made `origin + basis @ point` in place."""
+
+    def move(rows: slice) -> None:
+        np.add(points[rows] @ basis.T, origin, out=points[rows])
+
+    thread_map(move, blocks(len(points), POINTS_AT_ONCE))
     return points
 
 
@@ -42,8 +51,11 @@ def _within_reach(matrix: Floats, rng: np.random.Generator) -> Bools:
 
 
 def _inside(matrix: Floats, points: Floats) -> Bools:
-    doubtful = matrix[np.abs(matrix) @ np.abs(points).max(0) > 1]
-    return np.concatenate([(points[rows] @ doubtful.T <= 1).all(1) for rows in blocks(len(points), 512)])
+    def of(rows: slice) -> Bools:
+        doubtful = matrix[np.abs(matrix) @ np.abs(points[rows]).max(0) > 1]
+        return np.all(doubtful @ points[rows].T <= 1, 0)
+
+    return np.concatenate(thread_map(of, blocks(len(points), POINTS_AT_ONCE)))
 
 
 def _walk(matrix: Floats, count: int, rng: np.random.Generator, device: str) -> Floats:

@@ -12,7 +12,7 @@ from .pilot import Spread
 from .refinement import choices
 
 MAX_ASSIGNMENTS = 20_000  # of one chain, that are tried for the best
-SAMPLES_AT_ONCE = 500  # they stay in the cache while they are written
+SAMPLES_AT_ONCE = 4096  # so many that two threads seldom wait for one page of memory
 
 
 @dataclass(frozen=True)
@@ -46,14 +46,15 @@ def summarise(feeder: Feeder, refined: Refined, fitted: Floats, spread: Spread) 
     varying = _deal_to_members(feeder, members, refined, types)
     ohm = np.empty((count, *refined.fixed_ohm.shape))
 
-    def fill(rows: slice) -> None:
-        ohm[rows] = refined.fixed_ohm
+    def fill(rows: slice) -> tuple[Floats, Floats, Floats]:
+        ohm[rows], some = refined.fixed_ohm, varying[rows]
         for part in range(feeder.n_parts):  # single numbers are scattered faster than pairs
-            ohm[rows, at, part] = varying[rows, :, part]
+            ohm[rows, at, part] = some[:, :, part]
+        return some.sum(0), some.min(0), some.max(0)
 
-    thread_map(fill, blocks(count, SAMPLES_AT_ONCE))
+    sums, lows, highs = map(np.array, zip(*thread_map(fill, blocks(count, SAMPLES_AT_ONCE)), strict=True))
     mean, low, high = (refined.fixed_ohm.copy() for _ in range(3))
-    mean[at], low[at], high[at] = varying.mean(0), varying.min(0), varying.max(0)
+    mean[at], low[at], high[at] = sums.sum(0) / count, lows.min(0), highs.max(0)
 
     # The readings cannot tell members apart, so a record among them stands
     record, each = feeder.lines.record, np.arange(feeder.n_lines)
