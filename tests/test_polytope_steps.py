@@ -131,7 +131,9 @@ def test_minimax_and_chebyshev_radius_equal_highs(seed):
 
 
 @pytest.mark.parametrize("noise", [2, 0.5])
-def test_the_centre_is_that_of_the_final_width(model, noise):
+def test_the_centre_is_that_of_the_final_width(noise):
+    net = street(4)
+    model = model_of(net, simulate_measurements(net, snapshots=12, voltage_std=1e-5))
     made = pipeline.make_region(model, Polytope(), pipeline.toolchain("native"), np.random.default_rng(0))
     least = made.minimax()
     made.linear = replace(made.linear, error_bound=least * noise)
