@@ -149,7 +149,7 @@ class Study:
                 message = f"No line outside the loops of the feeder at bus {tree.root_bus} has meters on both sides."
                 raise refusal("meshed", f"{message} {FIND_THEM}", buses=(tree.root_bus,))
             raise refusal("no_readings", message, buses=(tree.root_bus,))
-        part.model = model
+        part.model = Model(feeder, meters)  # without the copies of the readings that these checks have cached
 
     def _unsupplied(self) -> list[Finding]:
         supplied = {bus for tree in self.trees for node in tree.buses for bus in node}

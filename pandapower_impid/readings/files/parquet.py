@@ -145,6 +145,7 @@ class ParquetTable:
                 self._spool = _Spool(self._scan(self._groups.keys()))
             tracks = list(self._spool.tracks(wanted) if self._spool else self._scan(wanted))
             findings += self._decoder.findings()
+        pa.default_memory_pool().release_unused()
         return list(map(self.statements.applied, tracks))
 
     def _scan(self, wanted: Set[Source]) -> Iterator[Track]:
