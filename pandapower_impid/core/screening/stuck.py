@@ -81,11 +81,12 @@ def verdicts(state: Corrections) -> list[Verdict]:
 
 def _repeating(vm_pu: Floats, least: float = 0) -> Ints:
     """The sensors that may have a run."""
-    still = ~((vm_pu[1:] > vm_pu[:-1]) | (vm_pu[1:] < vm_pu[:-1]))
+    some = np.flatnonzero((vm_pu[1:] == vm_pu[:-1]).sum(0) >= max(least, LEAST_RUN // 2))
+    read = ~np.isnan(by_sensor := vm_pu.T[some])
+    still = np.diff(by_sensor[read]) == 0
     for _ in range(LEAST_RUN - 2):
         still = still[1:] & still[:-1]
-    some = np.flatnonzero(still.any(0))
-    return some[(vm_pu[1:, some] == vm_pu[:-1, some]).sum(0) >= max(least, LEAST_RUN // 2)]
+    return some[np.unique(np.searchsorted(read.sum(1).cumsum(), np.flatnonzero(still), "right"))]
 
 
 def _frozen(vm_pu: Floats, moving: Floats, step: float, least: float, long: int = LEAST_RUN) -> list[Ints]:
