@@ -16,15 +16,15 @@ def compile_sampler(parts: int) -> None:
     i1, i2, i3 = (np.empty((0,) * axes, int) for axes in (1, 2, 3))
     f1, f2, f3, f4 = (np.empty((0,) * axes) for axes in (1, 2, 3, 4))
     shared = (
-        Options(i1, f2, f1, i1, i1, i1, i1, f1),
+        Options(i1, f2, f1, i1, i1, i1, i1, i1, i1, i1),
         Structure(i1, i1, i1, i1, i1, i1, i1, f1, i1, f2, f2, (0.0, 0.0)),
-        Blocks(i1, f1, i1, f1, i1, f3, i1, f3, f1, f1, f1),
+        Blocks(i1, i1, i1, f2, i1, f2, f2, i1, f2, f1, f1),
         Target(f1, f1, f2, (0,) * parts),
         State(i2, f2, i2, f3, f2, f1, f2, f4),
-        Scratch(f2, i2, f2, f2, i2, i2, f2, f3, f3, f3),
+        Scratch(f2, i2, f2, f2, i2, i2, f2, f3, f3),
     )
     grow.compile(*shared, f3, i3, f2, f1)
-    sample.compile(*shared, f1, True, i3, f3)
+    sample.compile(*shared, f1, True, 0, i3, f3, 0, 0)
 
 
 if __name__ == "__main__":

@@ -83,20 +83,17 @@ def draw_parameters(r: int, options: Options, tree: Structure, state: State, scr
 
 @device_function
 def draw_candidates(r: int, options: Options, state: State, scratch: Scratch) -> None:
-    """A systematic sample of each chain's options by their `attention`, given that it holds the present one.
+    """A systematic sample of each chain's slots, given that it holds one of the present option's.
 
-    The sample is an auxiliary variable: with each prior divided by its attention, moves within it stay exact.
+    The sample is an auxiliary variable: with each prior divided by the option's slots, moves within it stay exact.
     """
     candidates = scratch.candidates[r]
     for chain in range(state.choice.shape[1]):
-        present, end = state.choice[r, chain], options.start[chain]
-        candidates[end], end, phase = present, end + 1, uniform(state.random[r])
-        for way in range(-1, 2, 2):
-            since = options.attention[present] * (phase if way > 0 else 1 - phase)
-            for option in range(present + way, options.start[chain + 1] if way > 0 else options.start[chain] - 1, way):
-                since += options.attention[option]
-                if since >= 1:
-                    candidates[end], end, since = option, end + 1, since - 1
+        present, stride, end = state.choice[r, chain], options.stride[chain], options.start[chain]
+        own, first = options.slot_at[present], options.slot_at[end]
+        own += int(uniform(state.random[r]) * (options.slot_at[present + 1] - own))
+        for slot in range(first + (own - first) % stride, options.slot_at[options.start[chain + 1]], stride):
+            candidates[end], end = options.in_slot[slot], end + 1
         scratch.ends[r, chain] = end
 
 
@@ -113,20 +110,17 @@ def weigh_options(r: int, options: Options, tree: Structure, state: State, scrat
 
     for chain in range(len(tree.parent)):
         candidates = scratch.candidates[r, options.start[chain] : scratch.ends[r, chain]]
-        for option in candidates:
-            state.log_prior[r, option] = options.log_weight[option]
+        log_prior = state.log_prior[r, options.start[chain] :]
+        for i in range(len(candidates)):
+            log_prior[i] = options.log_weight[candidates[i]]
         for line in range(tree.first_line[chain], tree.first_line[chain + 1]):
-            role, link, record, offset = (
-                tree.role[line],
-                tree.link[line],
-                tree.record[line],
-                line - tree.first_line[chain],
-            )
+            role, link, record = tree.role[line], tree.link[line], tree.record[line]
+            offset = line - tree.first_line[chain]
             for_record = math.log(1 + odds / tree.record_chance[line]) if record >= 0 else 0.0
-            for option in candidates:
-                at = options.types_at[option] + offset
+            for i in range(len(candidates)):
+                at = options.types_at[candidates[i]] + offset
                 family = tree.family[options.types[at]]
                 value = log_share[role, family] + (for_record if options.types[at] == record else 0.0)
                 if offset > 0 and family == tree.family[options.types[at - 1]]:
                     value += bonus[link, role, family]
-                state.log_prior[r, option] += value
+                log_prior[i] += value

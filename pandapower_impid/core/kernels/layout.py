@@ -19,12 +19,14 @@ class Options(NamedTuple):
 
     start: Ints  # (n + 1,) chain c has the options start[c]:start[c + 1]
     mean: Floats  # (O, D) ohm
-    log_weight: Floats  # (O,) the part of the log prior that never changes, less the log of the `attention`
+    log_weight: Floats  # (O,) the part of the log prior that never changes, less the log of the number of slots
     first: Ints  # (O,) family of the chain's first line
     last: Ints  # (O,) and of its last
     types_at: Ints  # (O,) where the types of the option's lines begin in `types`
     types: Ints
-    attention: Floats  # (O,) chance to be a candidate in a sweep
+    slot_at: Ints  # (O + 1,) where the option's slots begin; the more it has, the more often it is a candidate
+    in_slot: Ints  # (slots,) option
+    stride: Ints  # (n,) one in so many of a chain's slots gives a candidate in a sweep
 
 
 class Structure(NamedTuple):
@@ -48,14 +50,16 @@ class Blocks(NamedTuple):
     """Sets of chains that are drawn anew together, each in its order. A place is one chain in one block."""
 
     start: Ints  # (blocks + 1,) of places
-    chance: Floats  # (blocks,) of being visited in a sweep
-    factor_at: Ints  # (blocks,) in `factors`
-    factors: Floats  # lower triangular T, row by row, with T'T the block's precision under the stand-ins
+    period: Ints  # (blocks,) sweeps from one visit to the next
     chain: Ints  # (places,)
-    cavity: Floats  # (places, D, D) precision of the chain given those before it, less its own stand-in
-    table_at: Ints  # (places,) in the two tables below, which have a row per place and option
-    spread: Floats  # (rows, D, D) G, with G'G the covariance of the option given the cavity
-    log_shrink: Floats  # (rows,) log of the ratio of that volume to the option's own
+    own: (
+        Floats  # (places, D (D + 1) / 2) the triangle on T's diagonal; T'T is the block's precision under the stand-ins
+    )
+    ties_at: Ints  # (places,) in `ties`
+    ties: Floats  # (any, D D) the matrices left of T's diagonal, one for each place before in the block
+    cavity: Floats  # (places, D D) precision of the chain given those before it, less its own stand-in
+    table_at: Ints  # (places,) in `tables`, which has a row for each place and option
+    tables: Floats  # (rows, 1 + D (D + 1) / 2) as `mixture.tables` gives them
     stand_in_mean: Floats  # (N,)
     stand_in_precision: Floats  # (N,)
 
@@ -78,7 +82,7 @@ class State(NamedTuple):
     share: Floats  # (R, ROLES, F + 2) of the families among lines that do not continue the one above
     stay: Floats  # (R, LINKS) chance that a line continues the one above
     reliability: Floats  # (R,) chance that a record is founded
-    log_prior: Floats  # (R, O) of each option under the three above
+    log_prior: Floats  # (R, O) of each of `Scratch.candidates` under the three above
     bonus: Floats  # (R, LINKS, ROLES, F + 2) log factor for continuing a family
 
 
@@ -92,6 +96,5 @@ class Scratch(NamedTuple):
     candidates: Ints  # (R, O) each chain's options for this sweep, from its `start` on
     ends: Ints  # (R, n) and where they end
     weights: Floats  # (R, most options of a chain)
-    small: Floats  # (R, 5, D)
-    by_family: Floats  # (R, ROLES + 2, F + 2)
+    by_family: Floats  # (R, ROLES + 1, F + 2)
     links: Floats  # (R, LINKS, 2)

@@ -7,46 +7,42 @@ from .compiler import compiled
 
 
 @compiled()
-def roots_of(covariance: Floats) -> Floats:
-    """The lower Cholesky factors of (O, D, D) matrices."""
-    roots = np.zeros_like(covariance)
-    for o in range(len(roots)):
-        for i in range(roots.shape[1]):
-            for j in range(i + 1):
-                value = covariance[o, i, j]
-                for k in range(j):
-                    value -= roots[o, i, k] * roots[o, j, k]
-                roots[o, i, j] = np.sqrt(value) if i == j else value / roots[o, j, j]
-    return roots
+def tables(cavity: Floats, first_option: Ints, table_at: Ints, own: Floats, parts: tuple[int, ...]) -> Floats:
+    """A row for each place with (D, D) cavity A and each of its options, whose precision is K K', K = `own`[option].
+
+    With C C' = K K' + A, a row holds the triangle C, as in `small`, and then log det K - log det C.
+    """
+    size = len(parts)
+    rows = np.empty((table_at[-1], size * (size + 1) // 2 + 1))
+    for place in range(len(cavity)):
+        for at in range(table_at[place], table_at[place + 1]):
+            k, c, shrink = own[first_option[place] + at - table_at[place]], rows[at], 1.0
+            for i in range(size):
+                for j in range(i + 1):
+                    value, row, other = cavity[place, i, j] + k[i, j] * k[j, j], i * (i + 1) // 2, j * (j + 1) // 2
+                    for m in range(j):
+                        value += k[i, m] * k[j, m] - c[row + m] * c[other + m]
+                    # C's diagonal is at least K's, but for rounding
+                    c[row + j] = 1 / np.sqrt(max(value, k[i, i] ** 2 / 2)) if i == j else value * c[other + j]
+                shrink *= k[i, i] * c[i * (i + 3) // 2]
+            c[-1] = np.log(shrink)
+    return rows
 
 
 @compiled()
-def tables(cavity: Floats, first_option: Ints, table_at: Ints, roots: Floats) -> tuple[Floats, Floats]:
-    """For each place with cavity A and each option with covariance L L': C^-1 L' and -log det C, C C' = I + L'AL."""
-    parts = cavity.shape[1]
-    spread, log_shrink = np.empty((table_at[-1], parts, parts)), np.empty(table_at[-1])
-    product, c = np.empty((parts, parts)), np.empty((parts, parts))
-    for place in range(len(cavity)):
-        for row in range(table_at[place], table_at[place + 1]):
-            option, volume = first_option[place] + row - table_at[place], 1.0
-            for i in range(parts):
-                for j in range(parts):
-                    product[i, j] = 0
-                    for k in range(j, parts):
-                        product[i, j] += cavity[place, i, k] * roots[option, k, j]
-            for i in range(parts):
-                for j in range(i + 1):
-                    value = 1.0 * (i == j)
-                    for k in range(i, parts):
-                        value += roots[option, k, i] * product[k, j]
-                    for k in range(j):
-                        value -= c[i, k] * c[j, k]
-                    c[i, j] = np.sqrt(max(value, 0.5)) if i == j else value / c[j, j]  # at least 1, but for rounding
-                volume *= c[i, i]
-                for j in range(parts):
-                    value = roots[option, j, i]
-                    for k in range(i):
-                        value -= c[i, k] * spread[row, k, j]
-                    spread[row, i, j] = value / c[i, i]
-            log_shrink[row] = -np.log(volume)
-    return spread, log_shrink
+def precision_roots(covariance: Floats) -> Floats:
+    """The lower Cholesky factors of the inverses of (O, D, D) matrices."""
+    roots, size = np.zeros_like(covariance), covariance.shape[1]
+    for o in range(len(roots)):
+        left, root = covariance[o].copy(), roots[o]
+        for j in range(size):
+            root[j, j] = 1.0
+        for j in range(size - 1, -1, -1):  # column j is what the later parts leave of part j, over its deviation
+            for i in range(j):
+                slope = left[i, j] / left[j, j]
+                for m in range(size):
+                    left[i, m] -= slope * left[j, m]
+                    root[m, i] -= slope * root[m, j]
+            for m in range(size):
+                root[m, j] /= np.sqrt(left[j, j])
+    return roots

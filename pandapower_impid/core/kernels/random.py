@@ -7,10 +7,22 @@ import math
 
 import numpy as np
 
-from ..arrays import Ints
+from ..arrays import Floats, Ints
 from .device import device_function
 
 _MASK = 0xFFFFFFFF
+_LAYERS, _TAIL, _AREA = 128, 3.442619855899, 9.91256303526217e-3  # of Marsaglia and Tsang's ziggurat
+
+
+def _edges() -> Floats:
+    """The half widths of layers of equal area that cover exp(-x^2 / 2), from the ground up."""
+    edges = [_AREA / math.exp(-(_TAIL**2) / 2), _TAIL]
+    while len(edges) < _LAYERS:
+        edges.append(math.sqrt(-2 * math.log(_AREA / edges[-1] + math.exp(-(edges[-1] ** 2) / 2))))
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _edges()
 
 
 def streams(rng: np.random.Generator, count: int) -> Ints:
@@ -36,6 +48,17 @@ def uniform(state: Ints) -> float:
 
 @device_function
 def normal(state: Ints) -> float:
-    """A standard normal draw, by Box and Muller."""
-    radius = math.sqrt(-2 * math.log(uniform(state)))
-    return radius * math.cos(2 * math.pi * uniform(state))
+    """A standard normal draw. Nearly all fall within their layer's core, and cost one uniform draw."""
+    while True:
+        place = uniform(state) * _LAYERS
+        layer = int(place)
+        wide, narrow = _EDGES[layer], _EDGES[layer + 1]
+        x = (2 * (place - layer) - 1) * wide
+        if abs(x) < narrow:
+            return x
+        while layer == 0:
+            beyond = math.sqrt(_TAIL**2 - 2 * math.log(uniform(state)))
+            if uniform(state) * beyond < _TAIL:
+                return math.copysign(beyond, x)
+        if math.exp(-(wide**2) / 2) + uniform(state) * _AREA / wide < math.exp(-(x**2) / 2):
+            return x

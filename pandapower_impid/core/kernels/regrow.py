@@ -1,9 +1,7 @@
-"""Drawing chains one at a time, with a Gaussian stand-in for those still undecided.
+"""The two uses of the proposal.
 
-Under the stand-ins a block of chains is jointly normal, so each chain has a normal distribution given the ones before
-it. Replacing its own stand-in by its real options gives the weights to draw from, and their sum is the step's
-importance weight. On the whole feeder, with many particles, that is sequential Monte Carlo (`grow`). On a few chains,
-with the weight of the present state in the acceptance ratio, it is an exact Metropolis-Hastings move (`sample`).
+On the whole feeder, with many particles, it is sequential Monte Carlo (`grow`). On a few chains, with the weight of the
+present state in the acceptance ratio, it is an exact Metropolis-Hastings move (`sample`).
 """
 
 import math
@@ -11,176 +9,59 @@ import math
 from ..arrays import Floats, Ints
 from .device import device_function, kernel
 from .hyperprior import draw_candidates, draw_parameters, weigh_options
-from .layout import ROLES, Blocks, Options, Scratch, State, Structure, Target
+from .layout import Blocks, Options, Scratch, State, Structure, Target
+from .proposal import condition, draw, weigh, whiten
 from .random import uniform
+from .small import Vector, dot, load, minus, plus, scaled, store
 
-NEGLIGIBLE = -30.0  # log of a weight, relative to the largest
-RIGID = -1e-4  # log_shrink above which the readings cannot tell one impedance of an option from another
-UNFELT = 1e-6  # squared step, in standard errors, that is not worth a pass over the precision matrix
-MEAN, PULL, OFFSET, SLOPE, DRAW = range(5)  # rows of Scratch.small
-
-
-@device_function
-def _whiten(block: int, blocks: Blocks, target: Target, ohm: Floats, gradient: Floats, out: Floats) -> None:
-    """Solve T' y = the gradient at `ohm` of the likelihood and the stand-ins, so that T step = y is their peak."""
-    parts, first = len(target.parts), blocks.start[block]
-    size = parts * (blocks.start[block + 1] - first)
-    for i in range(size):
-        j = blocks.chain[first + i // parts] * parts + i % parts
-        out[i] = gradient[j] + blocks.stand_in_precision[j] * (blocks.stand_in_mean[j] - ohm[j])
-    for i in range(size - 1, -1, -1):
-        row = blocks.factors[blocks.factor_at[block] + i * size :]
-        out[i] /= row[i]
-        value = out[i]
-        for j in range(i):
-            out[j] -= row[j] * value
+UNFELT = 1e-5  # squared step, in standard errors, that is not worth a pass over the precision matrix
+REFRESHED = 32  # sweeps between gradients from scratch
 
 
 @device_function
-def _condition(
-    block: int, rank: int, blocks: Blocks, target: Target, ohm: Floats, whitened: Floats, step: Floats, small: Floats
-) -> float:
-    """The MEAN of the block's chain `rank`, given the `step`s before it, and the PULL away from its stand-in.
-
-    Returns the log of one over the stand-in's density at the mean, up to a constant.
-    """
-    parts, first = len(target.parts), blocks.start[block]
-    size, at, total = parts * (blocks.start[block + 1] - first), blocks.chain[first + rank] * parts, 0.0
-    for d in range(parts):
-        i = rank * parts + d
-        row = blocks.factors[blocks.factor_at[block] + i * size :]
-        known = 0.0
-        for j in range(rank * parts):
-            known += row[j] * step[j]
-        for j in range(d):
-            known += row[rank * parts + j] * small[OFFSET, j]
-        small[OFFSET, d] = (whitened[i] - known) / row[i]
-        small[MEAN, d] = ohm[at + d] + small[OFFSET, d]
-        away = small[MEAN, d] - blocks.stand_in_mean[at + d]
-        small[PULL, d] = blocks.stand_in_precision[at + d] * away
-        total += small[PULL, d] * away / 2
-    return total
-
-
-@device_function
-def _fit(place: int, row: int, option: int, options: Options, blocks: Blocks, target: Target, small: Floats) -> float:
-    """Log of the option's density integrated against the cavity. Leaves its posterior mean, whitened, in DRAW."""
-    parts, value = len(target.parts), blocks.log_shrink[row]
-    for d in range(parts):
-        small[OFFSET, d] = options.mean[option, d] - small[MEAN, d]
-    for d in range(parts):
-        slope = small[PULL, d]
-        for e in range(parts):
-            slope -= blocks.cavity[place, d, e] * small[OFFSET, e]
-        small[SLOPE, d] = slope
-        value += small[OFFSET, d] * (small[PULL, d] + slope) / 2
-    for d in range(parts):
-        along = 0.0
-        for e in range(parts):
-            along += blocks.spread[row, d, e] * small[SLOPE, e]
-        small[DRAW, d] = along
-        value += along * along / 2
-    return value
-
-
-@device_function
-def _weigh(r: int, place: int, power: float, trial: Ints, problem: tuple, state: State, scratch: Scratch) -> float:
-    """The log of the sum over the chain's candidates, given the decided neighbours. Leaves the running sums."""
-    options, tree, blocks, target = problem
-    chain, bonus, weights = blocks.chain[place], state.bonus[r], scratch.weights[r]
-    head, tail = scratch.by_family[r, ROLES], scratch.by_family[r, ROLES + 1]
-    for family in range(len(head)):
-        head[family] = tail[family] = 0.0
-    if tree.parent[chain] >= 0 and trial[tree.parent[chain]] >= 0:
-        line, family = tree.first_line[chain], options.last[trial[tree.parent[chain]]]
-        head[family] = bonus[tree.link[line], tree.role[line], family]
-    for i in range(tree.child_start[chain], tree.child_start[chain + 1]):
-        if trial[tree.children[i]] >= 0:
-            line, family = tree.first_line[tree.children[i]], options.first[trial[tree.children[i]]]
-            tail[family] += bonus[tree.link[line], tree.role[line], family]
-
-    first, count, top = options.start[chain], scratch.ends[r, chain] - options.start[chain], -math.inf
-    small, log_prior, table = scratch.small[r], state.log_prior[r], blocks.table_at[place] - first
-    for i in range(count):
-        option = scratch.candidates[r, first + i]
-        prior = log_prior[option] + head[options.first[option]] + tail[options.last[option]]
-        weights[i] = power * (prior + _fit(place, table + option, option, options, blocks, target, small))
-        top = max(top, weights[i])
-    total = 0.0
-    for i in range(count):
-        if weights[i] - top > NEGLIGIBLE:
-            total += math.exp(weights[i] - top)
-        weights[i] = total
-    return top + math.log(total)
-
-
-@device_function
-def _draw(
-    r: int, place: int, power: float, problem: tuple, random: Ints, scratch: Scratch, ohm: Floats, step: Floats
-) -> int:
-    """An option by the weights; `step` gets the way from `ohm` to an impedance drawn from it."""
-    options, _, blocks, target = problem
-    parts, chain, weights, small = len(target.parts), blocks.chain[place], scratch.weights[r], scratch.small[r]
-    first, count = options.start[chain], scratch.ends[r, chain] - options.start[chain]
-    mark, i = uniform(random) * weights[count - 1], 0
-    while i < count - 1 and weights[i] < mark:
-        i += 1
-    option = scratch.candidates[r, first + i]
-    row = blocks.table_at[place] + option - first
-    _fit(place, row, option, options, blocks, target, small)
-    for d in range(0, parts, 2):  # Box-Muller gives two normal draws at once
-        radius, angle = math.sqrt(-2 * math.log(uniform(random)) / power), 2 * math.pi * uniform(random)
-        small[DRAW, d] += radius * math.cos(angle)
-        small[DRAW, d + 1] += radius * math.sin(angle)
-    for d in range(parts):
-        value = options.mean[option, d] - ohm[chain * parts + d]
-        for e in range(parts):
-            value += blocks.spread[row, e, d] * small[DRAW, e]
-        step[d] = value
-    return option
+def _feel(chain: int, step: Vector, target: Target, gradient: Floats) -> None:
+    """Bring the gradient up to date with a chain's step. Where D is 2, the rows `c` and `d` repeat `a` and `b`."""
+    first, last = chain * len(target.parts), (chain + 1) * len(target.parts) - 1
+    rows = target.precision
+    a, b, c, d = rows[first], rows[first + 1], rows[last - 1], rows[last]
+    if dot(scaled(step, step), (a[first], b[first + 1], c[last - 1], d[last])) > UNFELT:
+        for j in range(len(gradient)):
+            change = step[0] * a[j] + step[1] * b[j]
+            gradient[j] -= change + step[2] * c[j] + step[3] * d[j] if len(target.parts) == 4 else change
 
 
 @device_function
 def _regrow(r: int, block: int, power: float, problem: tuple, state: State, scratch: Scratch) -> None:
     """One Metropolis-Hastings move that draws a block's chains anew."""
-    options, _, blocks, target = problem
-    parts, first, count = len(target.parts), blocks.start[block], blocks.start[block + 1] - blocks.start[block]
-    ohm, choice, trial, gradient = state.ohm[r], state.choice[r], scratch.trial[r], scratch.gradient[r]
-    whitened, step, small = scratch.whitened[r], scratch.step[r], scratch.small[r]
-    _whiten(block, blocks, target, ohm, gradient, whitened)
-    for i in range(count * parts):
-        step[i] = 0.0
+    _, _, blocks, target = problem
+    first, count = blocks.start[block], blocks.start[block + 1] - blocks.start[block]
+    ohm, choice, trial, random = state.ohm[r], state.choice[r], scratch.trial[r], state.random[r]
+    whitened, steps = scratch.whitened[r], scratch.step[r]
+    whiten(first, count, blocks, target, ohm, scratch.gradient[r], whitened)
 
-    # The first chain's weight is the same on the way back as on the way there
+    # The way back, on which all steps are zero, and the way there. The first chain's weight is the same on both.
     log_ratio = 0.0
-    for rank in range(1, count):
-        trial[blocks.chain[first + rank]] = -1
-    for rank in range(1, count):
-        log_ratio -= power * _condition(block, rank, blocks, target, ohm, whitened, step, small)
-        log_ratio -= _weigh(r, first + rank, power, trial, problem, state, scratch)
-        trial[blocks.chain[first + rank]] = choice[blocks.chain[first + rank]]
-    for rank in range(count):
-        trial[blocks.chain[first + rank]] = -1
-    moved = False
-    for rank in range(count):
-        log_weight = power * _condition(block, rank, blocks, target, ohm, whitened, step, small)
-        log_weight += _weigh(r, first + rank, power, trial, problem, state, scratch)
-        log_ratio += log_weight if rank else 0.0
-        option = _draw(r, first + rank, power, problem, state.random[r], scratch, ohm, step[rank * parts :])
-        chain = blocks.chain[first + rank]
-        trial[chain], row = option, blocks.table_at[first + rank] + option - options.start[chain]
-        moved = moved or option != choice[chain] or blocks.log_shrink[row] < RIGID
+    for there in range(2):
+        for rank in range(1, count):
+            trial[blocks.chain[first + rank]] = -1
+        for rank in range(1 - there, count):
+            place, chain = first + rank, blocks.chain[first + rank]
+            mean, pull, log_weight = condition(place, rank, rank * there, blocks, target, ohm, whitened, steps)
+            log_weight = power * log_weight + weigh(r, place, mean, pull, power, trial, problem, state, scratch)
+            if there:
+                log_ratio += log_weight if rank else 0.0
+                trial[chain] = draw(r, place, rank, mean, pull, power, problem, random, scratch, ohm, steps)
+            else:
+                log_ratio -= log_weight
+                trial[chain] = choice[chain]
 
-    accepted = moved and (log_ratio >= 0 or uniform(state.random[r]) < math.exp(log_ratio))
+    accepted = log_ratio >= 0 or uniform(random) < math.exp(log_ratio)
     for rank in range(count):
         chain = blocks.chain[first + rank]
         if accepted:
-            for d in range(parts):
-                change, coupling = step[rank * parts + d], target.precision[chain * parts + d]
-                if change * change * coupling[chain * parts + d] > UNFELT or choice[chain] != trial[chain]:
-                    ohm[chain * parts + d] += change
-                    for j in range(len(gradient)):
-                        gradient[j] -= change * coupling[j]
+            step = load(target.parts, steps, rank)
+            store(target.parts, ohm, chain, plus(load(target.parts, ohm, chain), step))
+            _feel(chain, step, target, scratch.gradient[r])
             choice[chain] = trial[chain]
         trial[chain] = choice[chain]
 
@@ -188,15 +69,11 @@ def _regrow(r: int, block: int, power: float, problem: tuple, state: State, scra
 @device_function
 def _refresh(r: int, target: Target, state: State, scratch: Scratch) -> None:
     """The gradient from scratch, so that rounding errors cannot pile up."""
-    away = scratch.step[r]
-    for i in range(len(away)):
-        away[i] = state.ohm[r, i] - target.centre[i]
-    for i in range(len(away)):
-        row, total = target.precision[i], 0.0
-        for j in range(len(away)):
-            total += row[j] * away[j]
-        scratch.gradient[r, i] = target.gradient[i] - total
+    parts, gradient = target.parts, scratch.gradient[r]
+    for i in range(len(gradient)):
+        gradient[i] = target.gradient[i]
     for chain in range(state.choice.shape[1]):
+        _feel(chain, minus(load(parts, state.ohm[r], chain), load(parts, target.centre, chain)), target, gradient)
         scratch.trial[r, chain] = state.choice[r, chain]
 
 
@@ -213,27 +90,33 @@ def sample(
     scratch: Scratch,
     powers: Floats,
     learn: bool,
+    before: int,
     choices: Ints,
     ohms: Floats,
+    begin: int,
+    end: int,
 ) -> None:
-    """A sweep of each replica for each of the `powers` to which the posterior is raised.
+    """Sweeps `begin` to `end` of a run that has one for each of the `powers` to which the posterior is raised.
 
-    The last sweeps are stored in (R, kept, n) `choices` and (R, kept, N) `ohms`.
+    The run's last sweeps are stored in (R, kept, n) `choices` and (R, kept, N) `ohms`. The sweeps `before` it set which
+    blocks are due. The replicas visit a block together, while its tables are in the cache.
     """
-    problem = (options, tree, blocks, target)
-    for r in range(start, stop, stride):
-        for sweep in range(len(powers)):
+    problem, replicas = (options, tree, blocks, target), range(start, stop, stride)
+    for sweep in range(begin, end):
+        for r in replicas:
             if learn:
                 draw_parameters(r, options, tree, state, scratch)
             draw_candidates(r, options, state, scratch)
             weigh_options(r, options, tree, state, scratch)
-            if sweep % 8 == 0:
+            if sweep % REFRESHED == 0:
                 _refresh(r, target, state, scratch)
-            for block in range(len(blocks.chance)):
-                if uniform(state.random[r]) < blocks.chance[block]:
+        for block in range(len(blocks.period)):
+            if (before + sweep + block) % blocks.period[block] == 0:
+                for r in replicas:
                     _regrow(r, block, powers[sweep], problem, state, scratch)
-            row = sweep - (len(powers) - choices.shape[1])
-            if row >= 0:
+        row = sweep - (len(powers) - choices.shape[1])
+        if row >= 0:
+            for r in replicas:
                 for chain in range(choices.shape[2]):
                     choices[r, row, chain] = state.choice[r, chain]
                 for i in range(ohms.shape[2]):
@@ -244,7 +127,7 @@ def sample(
 def _resample(random: Ints, log_weights: Floats, steps: Floats, trials: Ints, decided: int) -> float:
     """Systematic resampling in place: a particle that leaves no offspring takes a copy of one that leaves several.
 
-    Returns the log of the mean weight.
+    Returns the log of the mean weight. `log_weights` is left with 0 for the copies and 1 for the others.
     """
     count, top, total = len(log_weights), -math.inf, 0.0
     for p in range(count):
@@ -265,7 +148,7 @@ def _resample(random: Ints, log_weights: Floats, steps: Floats, trials: Ints, de
                 steps[vacant, i] = steps[p, i]
             for chain in range(trials.shape[1]):
                 trials[vacant, chain] = trials[p, chain]
-            offspring[vacant], offspring[p] = 1, offspring[p] - 1
+            vacant, offspring[p] = vacant + 1, offspring[p] - 1
     return top + math.log(total / count)
 
 
@@ -287,27 +170,27 @@ def grow(
 ) -> None:
     """Sequential Monte Carlo through the one block that holds every chain; a replica's state becomes one particle.
 
-    The particles live in (R, particles, N) `steps`, (R, particles, n) `trials`, -1 at first, and (R, particles)
-    `log_weights`. (R,) `log_evidence` gets the log of the mean importance weight.
+    Each replica takes the target's gradient to hold at its own `ohm`. The particles live in (R, particles, N) `steps`,
+    (R, particles, n) `trials`, -1 at first, and (R, particles) `log_weights`. (R,) `log_evidence` gains the log of the
+    mean importance weight.
     """
     problem, parts = (options, tree, blocks, target), len(target.parts)
     for r in range(start, stop, stride):
-        random, whitened, small = state.random[r], scratch.whitened[r], scratch.small[r]
+        random, whitened, centre = state.random[r], scratch.whitened[r], state.ohm[r]
         weigh_options(r, options, tree, state, scratch)
-        _whiten(0, blocks, target, target.centre, target.gradient, whitened)
-        for rank in range(len(blocks.chain)):
-            for p in range(steps.shape[1]):
-                log_weights[r, p] = _condition(0, rank, blocks, target, target.centre, whitened, steps[r, p], small)
-                log_weights[r, p] += _weigh(r, rank, 1.0, trials[r, p], problem, state, scratch)
-            log_evidence[r] += _resample(random, log_weights[r], steps[r], trials[r], rank * parts)
-            for p in range(steps.shape[1]):
-                _condition(0, rank, blocks, target, target.centre, whitened, steps[r, p], small)
-                _weigh(r, rank, 1.0, trials[r, p], problem, state, scratch)
-                step = steps[r, p, rank * parts :]
-                trials[r, p, blocks.chain[rank]] = _draw(r, rank, 1.0, problem, random, scratch, target.centre, step)
+        whiten(0, len(blocks.chain), blocks, target, centre, target.gradient, whitened)
+        for rank, chain in enumerate(blocks.chain):
+            for again in range(2):  # a weight does not depend on the draw, so only the copies need another
+                for p in range(steps.shape[1]):
+                    if not again or log_weights[r, p] == 0:
+                        step, trial = steps[r, p], trials[r, p]
+                        mean, pull, log_weight = condition(rank, rank, rank, blocks, target, centre, whitened, step)
+                        log_weights[r, p] = log_weight + weigh(r, rank, mean, pull, 1.0, trial, problem, state, scratch)
+                        trial[chain] = draw(r, rank, rank, mean, pull, 1.0, problem, random, scratch, centre, step)
+                if not again:
+                    log_evidence[r] += _resample(random, log_weights[r], steps[r], trials[r], rank * parts)
         chosen = int(uniform(random) * steps.shape[1])
-        for rank in range(len(blocks.chain)):
-            chain = blocks.chain[rank]
+        for rank, chain in enumerate(blocks.chain):
             state.choice[r, chain] = trials[r, chosen, chain]
             for d in range(parts):
-                state.ohm[r, chain * parts + d] = target.centre[chain * parts + d] + steps[r, chosen, rank * parts + d]
+                centre[chain * parts + d] += steps[r, chosen, rank * parts + d]

@@ -1,10 +1,12 @@
 """Which chains are drawn together, and in what order.
 
 A chain's impedance can seldom change alone: the readings pin sums, so its neighbours must make up for it. Each chain
-therefore heads blocks of the chains that it is most correlated with, and one along its run, where the prior ties them.
+therefore heads blocks of the chains that it is most correlated with. Nor can a type change alone within a run of that
+type, where the prior ties it. So the runs that were drawn so far are blocks too.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import groupby
 
@@ -12,14 +14,15 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..inference.gaussian import Gaussian, Likelihood
-from ..kernels.layout import Blocks, Structure
+from ..kernels.layout import Blocks, Options, Structure
 from ..kernels.mixture import tables
 from ..linalg import cholesky, diagonal_blocks, inverse
 from ..measurement.blocks import FIXED_OHM_STD
 from .options import Menu
+from .prior import SERVICE
 
-CORRELATED = ((3, 0.1), (8, 0.1))  # chains in a block, and its chance to be visited in a sweep
-ALONG_A_RUN = (5, 0.04)
+CORRELATED = ((3, 0.03), (8, 0.02))  # chains in a block, and its visits in a sweep
+RUNS = range(3, 31)  # chains; a move on a longer run costs much and seldom succeeds
 SHARPEST = 1e-6  # variance, relative to the stand-in's, below which a direction counts as known
 LEAST_STAND_IN = 1e-3  # relative standard deviation
 
@@ -28,67 +31,74 @@ def stand_in(menu: Menu, weight: Floats) -> Gaussian:
     """Each chain's mean and standard deviation, with (O,) `weight`s on its options."""
     starts = menu.options.start[:-1]
     mean = np.add.reduceat(weight[:, None] * menu.options.mean, starts)
-    squares = menu.options.mean**2 + np.einsum("oij,oij->oi", menu.root, menu.root)
+    squares = menu.options.mean**2 + np.einsum("oii->oi", menu.covariance)
     variance = np.add.reduceat(weight[:, None] * squares, starts) - mean**2
     return Gaussian(mean.ravel(), np.sqrt(variance.clip(0) + (LEAST_STAND_IN * mean) ** 2 + FIXED_OHM_STD**2).ravel())
 
 
-class Planner:
-    """Lays out blocks for one likelihood and one set of stand-ins, in a given order of the chains or its own."""
+Visits = dict[tuple[int, ...], float]  # how often each block of chains is visited in a sweep
 
-    def __init__(self, likelihood: Likelihood, menu: Menu, stand_in: Gaussian, order: Ints | None = None) -> None:
-        self._menu, self._stand_in = menu, stand_in
-        self._parts = menu.options.mean.shape[1]
-        self._precision = likelihood.precision + np.diag(stand_in.std**-2)
-        self.order = _best_determined_first(self._covariance, self._parts) if order is None else order
+
+class Planner:
+    """Chooses the blocks, by how the readings correlate the chains under their stand-ins."""
+
+    def __init__(self, likelihood: Likelihood, stand_in: Gaussian, parts: int) -> None:
+        self._parts, std = parts, stand_in.std
+        self._covariance = inverse(likelihood.precision + np.diag(std**-2)) / np.outer(std, std)
+        self._order = _best_determined_first(self._covariance, parts)
+
+    def whole(self) -> Visits:
+        """The one block that holds every chain."""
+        return {tuple(self._order): 1.0}
+
+    def local(self, tree: Structure, options: Options, choices: Ints) -> Visits:
+        """Each chain alone, with those it is correlated with, and in the runs of some (samples, n) `choices`."""
+        visits = self._correlated.copy()
+        tied = (options.first[choices] == options.last[choices[:, tree.parent]]) & (tree.parent >= 0)
+        tied &= tree.link[tree.first_line[:-1]] != SERVICE
+        for own in tied.tolist():
+            for run in _runs(tree.parent.tolist(), own):
+                visits[run] += 1 / len(choices)
+        return visits
 
     @cached_property
-    def _covariance(self) -> Floats:
-        return inverse(self._precision) / np.outer(self._stand_in.std, self._stand_in.std)
+    def _correlated(self) -> Visits:
+        visits: Visits = defaultdict(float, {(chain,): 1.0 for chain in range(len(self._order))})
+        nearest, rank = np.argsort(-_kinship(self._covariance, self._parts), kind="stable"), np.argsort(self._order)
+        for size, often in CORRELATED:
+            for block in self._order[np.sort(rank[nearest[:, :size]])].tolist():
+                visits[tuple(block)] += often
+        return visits
 
-    def whole(self) -> Blocks:
-        """The one block that holds every chain."""
-        return self._blocks([self.order], [1.0])
 
-    def local(self, tree: Structure) -> Blocks:
-        rank = np.argsort(self.order).tolist()
-        nearest = np.argsort(-_kinship(self._covariance, self._parts), axis=1, kind="stable").tolist()
-        chance: dict[tuple[int, ...], float] = {}
-        for chain in range(len(rank)):
-            members = [((chain,), 1.0), (_run(tree, chain, ALONG_A_RUN[0]), ALONG_A_RUN[1])]
-            members += [(sorted(nearest[chain][:size], key=rank.__getitem__), often) for size, often in CORRELATED]
-            for block, often in members:
-                chance[tuple(block)] = min(chance.get(tuple(block), 0) + often, 1.0)
-        blocks = sorted(chance, key=len, reverse=True)
-        return self._blocks(blocks, [chance[block] for block in blocks])
-
-    def _blocks(self, members: Sequence[Sequence[int] | Ints], chance: list[float]) -> Blocks:
-        parts, factors, cavities = self._parts, [], []
-        for size, group in groupby(members, key=len):
-            at = (np.array(list(group))[:, :, None] * parts + np.arange(parts)).reshape(-1, size * parts)
-            factor = _reversed_cholesky(self._precision[at[:, :, None], at[:, None]])
-            own = np.einsum("bpipj->bpij", factor.reshape(-1, size, parts, size, parts)).reshape(-1, parts, parts)
-            factors.append(factor.ravel())
-            cavities.append(
-                own.transpose(0, 2, 1) @ own - np.eye(parts) / self._stand_in.std[at].reshape(-1, parts, 1) ** 2
-            )
-        sizes, chain, cavity = np.array(list(map(len, members))), np.concatenate(members), np.concatenate(cavities)
-        start = self._menu.options.start
-        table_at = np.r_[0, np.cumsum(np.diff(start)[chain])]
-        spread, log_shrink = tables(cavity, start[chain], table_at, self._menu.root)
-        return Blocks(
-            start=np.r_[0, np.cumsum(sizes)],
-            chance=np.array(chance),
-            factor_at=np.r_[0, np.cumsum((sizes * parts) ** 2)[:-1]],
-            factors=np.concatenate(factors),
-            chain=chain,
-            cavity=cavity,
-            table_at=table_at,
-            spread=spread,
-            log_shrink=log_shrink,
-            stand_in_mean=self._stand_in.mean,
-            stand_in_precision=self._stand_in.std**-2,
-        )
+def lay_out(visits: Visits, likelihood: Likelihood, menu: Menu, stand_in: Gaussian) -> Blocks:
+    """The factors and tables of these blocks, the largest first."""
+    members, parts = sorted(visits, key=len, reverse=True), menu.options.mean.shape[1]
+    precision, owns, ties = likelihood.precision + np.diag(stand_in.std**-2), [], []
+    for size, group in groupby(members, key=len):
+        at = (np.array(list(group))[:, :, None] * parts + np.arange(parts)).reshape(-1, size * parts)
+        factor = _reversed_cholesky(precision.take(at[:, :, None] * len(precision) + at[:, None]))
+        tiles = factor.reshape(-1, size, parts, size, parts).swapaxes(2, 3)
+        owns.append(tiles[:, np.eye(size, dtype=bool)].reshape(-1, parts, parts))
+        ties.append(tiles[:, np.tri(size, k=-1, dtype=bool)].reshape(-1, parts**2))
+    rank, chain = np.array([place for block in members for place in enumerate(block)]).T.copy()
+    own, start = np.concatenate(owns), menu.options.start
+    cavity = own.swapaxes(1, 2) @ own - np.eye(parts) / stand_in.std.reshape(-1, parts, 1)[chain] ** 2
+    own[:, np.eye(parts, dtype=bool)] **= -1
+    table_at = np.r_[0, np.cumsum(np.diff(start)[chain])]
+    return Blocks(
+        start=np.r_[np.flatnonzero(rank == 0), len(rank)],
+        period=np.array([max(round(1 / visits[block]), 1) for block in members]),
+        chain=chain,
+        own=np.ascontiguousarray(own[:, np.tri(parts, dtype=bool)]),
+        ties_at=np.cumsum(rank) - rank,
+        ties=np.ascontiguousarray(np.concatenate(ties)),
+        cavity=np.ascontiguousarray(cavity.reshape(len(chain), -1)),
+        table_at=table_at,
+        tables=tables(cavity, start[chain], table_at, menu.root, (0,) * parts),
+        stand_in_mean=stand_in.mean,
+        stand_in_precision=stand_in.std**-2,
+    )
 
 
 def _best_determined_first(covariance: Floats, parts: int) -> Ints:
@@ -122,12 +132,14 @@ def _kinship(covariance: Floats, parts: int) -> Floats:
     return kinship
 
 
-def _run(tree: Structure, chain: int, most: int) -> list[int]:
-    """The chain and those above it."""
-    run = [chain]
-    while len(run) < most and tree.parent[run[-1]] >= 0:
-        run.append(tree.parent[run[-1]])
-    return run[::-1]
+def _runs(parent: list[int], tied: list[bool]) -> Iterator[tuple[int, ...]]:
+    """The sets of chains that hang together where each is `tied` to its parent, from the top down."""
+    below = [[chain] for chain in range(len(parent))]
+    for chain in reversed(range(len(parent))):
+        if tied[chain]:
+            below[parent[chain]] += below[chain]
+        elif len(below[chain]) in RUNS:
+            yield tuple(sorted(below[chain]))
 
 
 def _reversed_cholesky(matrices: Floats) -> Floats:
@@ -137,4 +149,4 @@ def _reversed_cholesky(matrices: Floats) -> Floats:
         lower = np.linalg.cholesky(flipped)
     except np.linalg.LinAlgError:
         lower = np.array([cholesky(matrix) for matrix in flipped])
-    return np.ascontiguousarray(lower[:, ::-1, ::-1].transpose(0, 2, 1), float)
+    return np.asarray(lower[:, ::-1, ::-1].swapaxes(1, 2), float)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..inference.gaussian import Gaussian, Likelihood
-from ..kernels.mixture import roots_of, tables
+from ..kernels.mixture import precision_roots, tables
 from ..linalg import diagonal_blocks
 
 RESOLUTION = 1e-5  # relative to the broad prior, the sharpest that a marginal is trusted
@@ -24,11 +24,20 @@ class Marginal:
         """Log of its expectation under each of the (options, D) normal distributions."""
         offset = mean - self.centre
         slope = self.pull - offset @ self.precision
-        spread, log_shrink = tables(
-            self.precision[None], np.zeros(1, int), np.array([0, len(mean)]), roots_of(covariance)
+        rows = tables(
+            self.precision[None],
+            np.zeros(1, int),
+            np.array([0, len(mean)]),
+            precision_roots(covariance),
+            (0,) * len(self.pull),
         )
-        along = np.einsum("oij,oj->oi", spread, slope)
-        return (np.einsum("oi,oi->o", offset, self.pull + slope) + np.einsum("oi,oi->o", along, along)) / 2 + log_shrink
+        along = slope.copy()
+        for i in range(slope.shape[1]):
+            at = i * (i + 1) // 2
+            along[:, i] = (slope[:, i] - (rows[:, at : at + i] * along[:, :i]).sum(1)) * rows[:, at + i]
+        return (np.einsum("oi,oi->o", offset, self.pull + slope) + np.einsum("oi,oi->o", along, along)) / 2 + rows[
+            :, -1
+        ]
 
     def sharpest(self, scale: Floats) -> tuple[Floats, float, float]:
         """The best determined direction in units of `scale`, and the value and variance that are seen along it."""

@@ -82,7 +82,7 @@ class Posterior:
         device = choose_device(device, work if self.replicas >= LEAST_GPU_REPLICAS else 0)
         sampler = start_by_strata(fit, factors, prior, self.replicas, rng, device)
         sampler.adapt(sampler.sweep(kept // 8, kept // 16 + 1)[0])
-        choices, chain_ohm = sampler.sweep(kept + kept // 8, kept)
+        choices, chain_ohm = sampler.sweep(kept + kept // 16, kept)
 
         types = line_types(feeder, sampler.menu.options, choices)
         pooled = types.reshape(-1, feeder.n_lines)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..arrays import Floats, Ints
 from ..inference.gaussian import Gaussian, Likelihood
 from ..kernels.layout import Options
-from ..kernels.mixture import roots_of
+from ..kernels.mixture import precision_roots
 from ..kernels.threads import thread_map
 from ..measurement.blocks import FIXED_OHM_STD
 from ..network.feeder import Feeder
@@ -32,7 +32,8 @@ class Menu:
     """The options of all chains."""
 
     options: Options
-    root: Floats  # (O, D, D) lower Cholesky factor of the covariance
+    covariance: Floats  # (O, D, D)
+    root: Floats  # (O, D, D) lower Cholesky factor of its inverse
     weight: Floats  # (O,) plain prior, summing to 1 in each chain
 
 
@@ -65,9 +66,13 @@ def make_menu(feeder: Feeder, prior: Prior, likelihood: Likelihood, broad: Gauss
         last=last,
         types_at=np.r_[0, np.cumsum(np.repeat(lengths, sizes))[:-1]],
         types=np.concatenate([rows.ravel() for rows in layouts]),
-        attention=np.ones(sum(sizes)),
+        slot_at=np.arange(sum(sizes) + 1),
+        in_slot=np.arange(sum(sizes)),
+        stride=np.ones(len(sizes), int),
     )
-    return Menu(options, roots_of(np.concatenate(covariances)), np.concatenate(weights))
+    return Menu(
+        options, np.concatenate(covariances), precision_roots(np.concatenate(covariances)), np.concatenate(weights)
+    )
 
 
 def _chain_options(

@@ -43,9 +43,8 @@ def start_by_strata(
     narrow, shifts, log_prior = factors.strata()
     menu = make_menu(fit.model.feeder, prior, factors.likelihood, fit.prior, rng)
     sampler = Sampler(prior, narrow, menu, replicas, rng, device)
-    support = sampler.grow(PARTICLES, shifts)
-    strata = min(replicas, len(shifts))
-    support += np.repeat(log_prior[:strata], np.diff(np.arange(strata + 1) * replicas // strata))
+    stratum = np.arange(replicas) % len(shifts)
+    support = sampler.grow(PARTICLES, shifts[stratum]) + log_prior[stratum]
     supported = support > support.max() - UNSUPPORTED
     sources = np.where(supported, np.arange(replicas), np.resize(np.flatnonzero(supported), replicas))
     sampler.release(factors.likelihood, sources)

@@ -1,23 +1,27 @@
 """Independent replicas of a Markov chain over the options, the impedances and the prior's parameters."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..arrays import Floats, Ints
 from ..inference.gaussian import Gaussian, Likelihood
+from ..kernels.device import array_module, to_device, to_host
 from ..kernels.layout import LINKS, ROLES, Blocks, Scratch, State, Structure, Target
 from ..kernels.random import streams
 from ..kernels.regrow import grow, sample
-from ..kernels.threads import thread_map
+from ..kernels.threads import blocks, thread_map
 from ..network.feeder import NO_TYPE
-from .blocks import Planner, stand_in
+from .blocks import Planner, lay_out, stand_in
 from .options import Menu
 from .prior import JOINT, Prior
 
 COOLING = np.geomspace(1, 30, 12)  # powers of the posterior on the way to its mode
 AVERAGED = 6  # sweeps; one draw of the prior's parameters from each replica is too rough a mean for the mode
-BY_CHANCE, BY_MERIT = 6, 12  # candidates of a chain in a sweep: among all its options, and among those drawn before
+# A chain's candidates in a sweep: so many among all its options, by their plain prior, and by the draws so far.
+# A run can change to a type only if that is a candidate all along it, hence the many by the prior.
+BY_CHANCE, BY_PRIOR, BY_MERIT = 3, 16, 12
+LEAST_STRIDE = 8  # slots, so that a chance to be a candidate is not rounded by much
+RUNS_FROM = 12  # samples
+CHAINS_A_LAUNCH = 500  # sweeps times chains; a GPU that drives a display ends launches of a few seconds
 
 
 class Sampler:
@@ -25,70 +29,70 @@ class Sampler:
         self, prior: Prior, likelihood: Likelihood, menu: Menu, replicas: int, rng: np.random.Generator, device: str
     ) -> None:
         self.menu, self._prior, self._likelihood, self._device = menu, prior, likelihood, device
-        self._options, parts = menu.options, menu.options.mean.shape[1]
-        self._target = Target(likelihood.centre, likelihood.gradient, likelihood.precision, (0,) * parts)
+        self._options, self._parts = menu.options, menu.options.mean.shape[1]
         self.state = _initial_state(prior, menu, streams(rng, replicas))
-        self._scratch = _scratch(self.state, menu, parts)
+        self._scratch = _scratch(self.state, menu)
         self._stand_in = stand_in(menu, menu.weight)
-        self._planner = Planner(likelihood, menu, self._stand_in)
+        self._planner = Planner(likelihood, self._stand_in, self._parts)
         self._blocks: Blocks | None = None
+        self._sweeps = 0
 
-    def grow(self, particles: int, shifts: Floats | None = None) -> Floats:
+    def grow(self, particles: int, shifts: Floats | float = 0.0) -> Floats:
         """Start each replica by sequential Monte Carlo. Returns its log evidence under the plain prior.
 
-        With (K, N) `shifts`, the replicas take turns at these, as if the readings saw the impedances plus the shift.
+        With (R, N) `shifts`, it is as if a replica's readings saw the impedances plus its shift.
         """
-        (replicas, chains), size = self.state.choice.shape, self.state.ohm.shape[1]
-        shifts = np.zeros((1, size)) if shifts is None else shifts[:replicas]
-        problem = self.menu.options, self._prior.structure, self._planner.whole()
-        log_weight = np.zeros(replicas)
-
-        def of_stratum(k: int) -> None:
-            own = slice(k * replicas // len(shifts), (k + 1) * replicas // len(shifts))
-            shape, centre = (own.stop - own.start, particles), self._target.centre - shifts[k]
-            state, scratch = (type(held)._make(a[own] for a in held) for held in (self.state, self._scratch))
-            swarm = np.zeros((*shape, size)), np.full((*shape, chains), -1), np.zeros(shape), log_weight[own]
-            grow.run(
-                shape[0], *problem, self._target._replace(centre=centre), state, scratch, *swarm, device=self._device
-            )
-            log_weight[own] += self._log_constant(replace(self._likelihood, centre=centre))
-
-        thread_map(of_stratum, range(len(shifts)))
-        return log_weight
+        state, tree, likelihood = self.state, self._prior.structure, self._likelihood
+        (replicas, chains), size = state.choice.shape, state.ohm.shape[1]
+        state.ohm[:] = likelihood.centre - shifts
+        away = (state.ohm - self._stand_in.mean) / self._stand_in.std
+        shape, log_weight = (replicas, particles), np.zeros(replicas)
+        swarm = np.zeros((*shape, size)), np.full((*shape, chains), -1), np.zeros(shape), log_weight
+        problem = self.menu.options, tree, lay_out(self._planner.whole(), likelihood, self.menu, self._stand_in)
+        grow.run(replicas, *problem, self._target, state, self._scratch, *swarm, device=self._device)
+        # The kernel's weights are relative to the peak under the stand-ins, and leave out the prior's constants
+        peak = likelihood.log_value + (self._scratch.whitened**2 - away**2).sum(1) / 2
+        changes = np.log1p(-state.stay[0, tree.link[:-1]]).sum()
+        records = np.log((1 - state.reliability[0]) * tree.record_chance[tree.record >= 0]).sum()
+        return log_weight + peak + changes + records
 
     def release(self, likelihood: Likelihood, sources: Ints) -> None:
         """Go on under another likelihood, each replica from the state of its source."""
         self.state.ohm[:], self.state.choice[:] = self.state.ohm[sources], self.state.choice[sources]
-        self._likelihood = likelihood
-        self._target = Target(likelihood.centre, likelihood.gradient, likelihood.precision, self._target.parts)
-        self._planner, self._blocks = Planner(likelihood, self.menu, self._stand_in, self._planner.order), None
+        self._likelihood, self._blocks = likelihood, None
 
-    def sweep(self, count: int, kept: int, learn: bool = True) -> tuple[Ints, Floats]:
+    def sweep(self, count: int, kept: int) -> tuple[Ints, Floats]:
         """(R, kept, n) options and (R, kept, N) impedances of the last of `count` sweeps."""
-        return self._sweep(np.ones(count), kept, learn)
+        return self._sweep(np.ones(count), kept, learn=True)
 
     def adapt(self, choices: Ints) -> None:
-        """Move stand-ins and attention towards the options drawn so far. They shape the proposals, not the answer."""
-        drawn = np.bincount(choices.ravel(), minlength=len(self.menu.weight)) / choices[..., 0].size
+        """Suit candidates, stand-ins and blocks to the (..., n) options drawn so far. That changes no answer."""
         options, counts = self.menu.options, np.diff(self.menu.options.start)
-        attention = np.minimum(BY_CHANCE / np.repeat(counts, counts) + BY_MERIT * drawn, 1)
-        self._options = options._replace(attention=attention, log_weight=options.log_weight - np.log(attention))
+        choices = choices.reshape(-1, len(counts))
+        drawn = np.bincount(choices.ravel(), minlength=len(self.menu.weight)) / len(choices)
+        stride = np.maximum(-(-counts // BY_CHANCE), LEAST_STRIDE)
+        chance = np.minimum(BY_CHANCE / np.repeat(counts, counts) + BY_PRIOR * self.menu.weight + BY_MERIT * drawn, 1)
+        slots = np.rint(chance * np.repeat(stride, counts)).astype(int)
+        self._options = options._replace(
+            log_weight=options.log_weight - np.log(slots),
+            slot_at=np.r_[0, np.cumsum(slots)],
+            in_slot=np.repeat(np.arange(len(slots)), slots),
+            stride=stride,
+        )
         self._stand_in = stand_in(self.menu, 0.9 * drawn + 0.1 * self.menu.weight)
-        self._planner, self._blocks = Planner(self._likelihood, self.menu, self._stand_in, self._planner.order), None
+        self._blocks = self._local_blocks(choices)
 
     def mode(self, choices: Ints) -> Ints:
         """(n,) the most probable options that cooling finds, under the mean of the prior's parameters.
 
         The replicas are of no further use afterwards.
         """
-        state = self.state
-        parameters = state.share, state.stay, state.reliability
-        means = [np.zeros(parameter.shape[1:]) for parameter in parameters]
+        means = dict.fromkeys(("share", "stay", "reliability"), 0.0)
         for _ in range(AVERAGED):
             self.sweep(1, 0)
-            means = [mean + parameter.mean(0) / AVERAGED for mean, parameter in zip(means, parameters, strict=True)]
-        for parameter, mean in zip(parameters, means, strict=True):
-            parameter[:] = mean
+            means = {name: mean + getattr(self.state, name).mean(0) / AVERAGED for name, mean in means.items()}
+        for name, mean in means.items():
+            getattr(self.state, name)[:] = mean
         self._options = self.menu.options
         cooled, _ = self._sweep(COOLING, 1, learn=False)
         drawn = choices.reshape(-1, choices.shape[-1])
@@ -96,14 +100,27 @@ class Sampler:
         rivals = np.unique(np.vstack([cooled[:, 0], likeliest]), axis=0)
         return rivals[np.argmax(thread_map(self._log_posterior, rivals))]
 
+    @property
+    def _target(self) -> Target:
+        likelihood = self._likelihood
+        return Target(likelihood.centre, likelihood.gradient, likelihood.precision, (0,) * self._parts)
+
+    def _local_blocks(self, choices: Ints) -> Blocks:
+        some = choices[:: -(-len(choices) // RUNS_FROM)]
+        visits = self._planner.local(self._prior.structure, self.menu.options, some)
+        return lay_out(visits, self._likelihood, self.menu, self._stand_in)
+
     def _sweep(self, powers: Floats, kept: int, learn: bool) -> tuple[Ints, Floats]:
-        if self._blocks is None:
-            self._blocks = self._planner.local(self._prior.structure)
-        replicas, chains = self.state.choice.shape
-        choices, ohms = np.zeros((replicas, kept, chains), int), np.zeros((replicas, kept, self.state.ohm.shape[1]))
-        problem = self._options, self._prior.structure, self._blocks, self._target
-        sample.run(replicas, *problem, self.state, self._scratch, powers, learn, choices, ohms, device=self._device)
-        return choices, ohms
+        self._blocks = self._blocks or self._local_blocks(self.state.choice)
+        (replicas, chains), device, xp = self.state.choice.shape, self._device, array_module(self._device)
+        given = self._options, self._prior.structure, self._blocks, self._target, self.state, self._scratch, powers
+        *problem, state, scratch, powers = (to_device(held, device) for held in given)
+        choices, ohms = xp.zeros((replicas, kept, chains), int), xp.zeros((replicas, kept, chains * self._parts))
+        for some in blocks(len(powers), -(-CHAINS_A_LAUNCH // chains) if device == "cuda" else len(powers)):
+            run = powers, learn, self._sweeps, choices, ohms, some.start, some.stop
+            sample.run(replicas, *problem, state, scratch, *run, device=device)
+        self.state, self._sweeps = State._make(map(to_host, state)), self._sweeps + len(powers)
+        return to_host(choices), to_host(ohms)
 
     def _log_posterior(self, choice: Ints) -> float:
         """With the impedances integrated out, under the first replica's parameters, up to a constant."""
@@ -114,7 +131,7 @@ class Sampler:
         value = self.state.bonus[0, tree.link[line], tree.role[line], options.first[choice[below]]].sum()
         value += self.state.log_prior[0, choice].sum()
 
-        roots, at = self.menu.root[choice], likelihood.about(options.mean[choice].ravel())
+        roots, at = np.linalg.cholesky(self.menu.covariance[choice]), likelihood.about(options.mean[choice].ravel())
 
         def whitened(matrix: Floats) -> Floats:
             return (roots.swapaxes(1, 2) @ matrix.reshape(*roots.shape[:2], -1)).reshape(matrix.shape)
@@ -122,15 +139,6 @@ class Sampler:
         unit = Gaussian.standard(len(at.centre))
         of_errors = Likelihood(unit.mean, whitened(at.gradient), whitened(whitened(at.precision).T), at.log_value)
         return float(value + of_errors.posterior(unit).log_evidence)
-
-    def _log_constant(self, likelihood: Likelihood) -> float:
-        """What the kernel's weights leave out of the evidence."""
-        tree, state = self._prior.structure, self.state
-        # The kernel's weights are relative to the Gaussian approximation, whose integral this is
-        approximate = likelihood.posterior(self._stand_in)
-        changes = np.log1p(-state.stay[0, tree.link[:-1]]).sum()
-        records = np.log((1 - state.reliability[0]) * tree.record_chance[tree.record >= 0]).sum()
-        return float(approximate.log_peak + changes + records)
 
 
 def _initial_state(prior: Prior, menu: Menu, random: Ints) -> State:
@@ -158,7 +166,7 @@ def _first_stay_at_joints(tree: Structure) -> float:
     return float((np.sum(recorded & (above == below)) + 2 * unrecorded) / (recorded.sum() + 2))
 
 
-def _scratch(state: State, menu: Menu, parts: int) -> Scratch:
+def _scratch(state: State, menu: Menu) -> Scratch:
     """Small arrays are padded, or replicas on different threads would write to one cache line."""
     replicas, pad = len(state.ohm), 16
     return Scratch(
@@ -169,7 +177,6 @@ def _scratch(state: State, menu: Menu, parts: int) -> Scratch:
         candidates=np.tile(np.arange(len(menu.weight)), (replicas, 1)),
         ends=np.tile(menu.options.start[1:], (replicas, 1)),
         weights=np.zeros((replicas, np.diff(menu.options.start).max() + pad)),
-        small=np.zeros((replicas, 5 + pad, parts)),
-        by_family=np.zeros((replicas, ROLES + 2, state.share.shape[2])),
+        by_family=np.zeros((replicas, ROLES + 1, state.share.shape[2])),
         links=np.zeros((replicas, LINKS, 2)),
     )
