@@ -63,7 +63,8 @@ def _iterated(fit: Fit, readings: Observations, rounds: int, rough: bool) -> Fit
         settled = fit.step.length < min(0.05 * readings_used, 300)
         change = fit.voltage_std / before.voltage_std
         stalled = change > 0.9 and 0.8 * before.step.length < fit.step.length < readings_used
-        ended = fit.is_steady(before) and (settled or stalled)
+        at_floor = fit.voltage_std <= fit.known.least_voltage
+        ended = (fit.is_steady(before) or at_floor) and (settled or stalled)
         near = rough and not done and fit.step.length < NEAR * readings_used
         if (ended or near) and _trusted_part(fit, fit.chain_ohm) == 1:
             return replace(fit, converged=True, rough=not ended)

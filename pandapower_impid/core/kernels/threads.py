@@ -7,6 +7,7 @@ pieces, so no result depends on the number of threads.
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
+_helpers: ContextVar[ThreadPoolExecutor | None] = ContextVar("the threads beside this one", default=None)
 
 
 def thread_count() -> int:
@@ -32,8 +34,39 @@ def thread_map(work: Callable[[Item], Value], items: Iterable[Item]) -> list[Val
     count = min(thread_count(), len(items))
     if count <= 1:
         return [work(item) for item in items]
-    with ThreadPoolExecutor(count, initializer=_limit.set, initargs=(1,)) as pool:
-        return list(pool.map(work, items))
+    if (pool := _helpers.get()) is None:
+        with _with_helpers():
+            return thread_map(work, items)
+    waiting, values = iter(range(len(items))), {}  # taking the next of a range is atomic
+
+    def take_turns() -> None:
+        token = _limit.set(1)
+        try:
+            for at in waiting:
+                values[at] = work(items[at])
+        finally:
+            deque(waiting, 0)  # after a failure, no further item is begun
+            _limit.reset(token)
+
+    others = [pool.submit(take_turns) for _ in range(count - 1)]
+    try:
+        take_turns()
+    finally:
+        for other in others:
+            if not other.cancel():
+                other.result()
+    return [values[at] for at in range(len(items))]
+
+
+@contextmanager
+def _with_helpers() -> Iterator[None]:
+    """They start when they are first needed, and serve the whole block, since a start costs as much as a small task."""
+    with ThreadPoolExecutor(max(thread_count() - 1, 1)) as pool:
+        token = _helpers.set(pool)
+        try:
+            yield
+        finally:
+            _helpers.reset(token)
 
 
 def blocks(count: int, size: int) -> list[slice]:
@@ -78,7 +111,7 @@ def threads(count: int | None = None) -> Iterator[None]:
     """Within the block, kernels use at most `count` threads and BLAS uses one."""
     token = _limit.set(count or _limit.get())
     try:
-        with _serial_blas:
+        with _serial_blas, _with_helpers():
             yield
     finally:
         _limit.reset(token)
