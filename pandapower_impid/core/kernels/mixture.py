@@ -32,9 +32,9 @@ def tables(cavity: Floats, first_option: Ints, table_at: Ints, own: Floats, part
 @compiled()
 def precision_roots(covariance: Floats) -> Floats:
     """The lower Cholesky factors of the inverses of (O, D, D) matrices."""
-    roots, size = np.zeros_like(covariance), covariance.shape[1]
+    roots, lefts, size = np.zeros_like(covariance), covariance.copy(), covariance.shape[1]
     for o in range(len(roots)):
-        left, root = covariance[o].copy(), roots[o]
+        left, root = lefts[o], roots[o]
         for j in range(size):
             root[j, j] = 1.0
         for j in range(size - 1, -1, -1):  # column j is what the later parts leave of part j, over its deviation
@@ -43,6 +43,7 @@ def precision_roots(covariance: Floats) -> Floats:
                 for m in range(size):
                     left[i, m] -= slope * left[j, m]
                     root[m, i] -= slope * root[m, j]
-            for m in range(size):
-                root[m, j] /= np.sqrt(left[j, j])
+            scale = 1 / np.sqrt(left[j, j])
+            for m in range(j, size):
+                root[m, j] *= scale
     return roots

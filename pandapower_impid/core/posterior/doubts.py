@@ -67,12 +67,13 @@ def contradicted_pins(fit: Fit, prior: Prior) -> list[Finding]:
     feeder, wrong = fit.model.feeder, []
     if not feeder.lines.pinned.any():
         return []
-    for chain, marginal in enumerate(chain_marginals(fit.likelihood, fit.prior, feeder.n_parts)):
+    marginals = chain_marginals(fit.likelihood, fit.prior, feeder.n_parts)
+    for chain in range(feeder.n_chains):
         lines = np.flatnonzero(feeder.chain == chain)
         if len(lines) and (feeder.lines.pinned & ~feeder.lines.unknown_length)[lines].all():
             types = feeder.lines.allowed[lines].argmax(1)
             mean, covariance = prior.mean[lines, types].sum(0), prior.covariance[lines, types].sum(0)
-            direction, seen, variance = marginal.sharpest(mean)
+            direction, seen, variance = marginals[chain].sharpest(mean)
             std = np.sqrt(variance + direction @ covariance @ direction + LOOSE**2)
             if abs(seen - direction @ mean) > CONTRADICTION * std:
                 wrong += feeder.lines.label[lines].tolist()

@@ -25,6 +25,7 @@ FORBIDDEN = -1e4  # log prior; finite, since the search subtracts running sums
 
 @dataclass(frozen=True)
 class Layouts:
+    chain: Ints  # (layouts,) among those that were asked for, in order
     types: Ints  # (layouts, lines)
     log_prior: Floats  # (layouts,) before anything is learned
     log_chance: Floats  # (layouts,) of having been listed
@@ -66,16 +67,19 @@ class _Markov:
         return types.T
 
 
+def single_layouts(lines: Ints, prior: Prior) -> Layouts:
+    """Of all these lines, each a chain of its own."""
+    chain, kinds = np.nonzero(prior.allowed[lines])
+    odds = _share(lines, prior) * np.array([_support(lines, prior, odds) for odds in RECORD_ODDS])
+    log_p = np.log((odds / odds.sum(2, keepdims=True)).mean(0)[chain, kinds])
+    return Layouts(chain, kinds[:, None], log_p, np.zeros(len(kinds)), np.zeros(len(kinds), bool))
+
+
 def list_layouts(
     lines: Ints, prior: Prior, marginal: Marginal, most: int, draws: int, rng: np.random.Generator
 ) -> Layouts:
-    """Of a long chain, the `most` best of the search and those of `draws` from the prior."""
+    """Of one chain. If it is long, the `most` best of the search and those of `draws` from the prior."""
     mixture = _mixture(lines, prior)
-    if len(lines) == 1:
-        kinds = np.flatnonzero(prior.allowed[lines[0]])
-        odds = np.array([(markov.share * markov.support[0])[kinds] for markov in mixture])
-        log_p = np.log((odds / odds.sum(1, keepdims=True)).mean(0))
-        return Layouts(kinds[:, None], log_p, np.zeros(len(kinds)), np.zeros(len(kinds), bool))
 
     def log_prior(types: Ints) -> Floats:
         each = [markov.log_probability(types) for markov in mixture]
@@ -84,7 +88,8 @@ def list_layouts(
 
     if np.log(prior.allowed[lines].sum(1)).sum() <= np.log(FULL_ENUMERATION):
         types = _all_layouts(prior.allowed[lines])
-        return Layouts(types, log_prior(types), np.zeros(len(types)), np.zeros(len(types), bool))
+        zero = np.zeros(len(types))
+        return Layouts(zero.astype(int), types, log_prior(types), zero, zero.astype(bool))
 
     found, log_chance, most_changes = _search(lines, prior, mixture[0], marginal, most, rng)
     drawn = np.vstack([markov.draw(draws // len(mixture), rng) for markov in mixture])
@@ -94,17 +99,25 @@ def list_layouts(
     log_p = log_prior(types)
     drawn_chance = np.log(-np.expm1(-draws * np.exp(log_p[len(found) :].clip(-600))))
     sparse = np.r_[np.zeros(len(found), bool), drawn_chance < -1]
-    return Layouts(types, log_p, np.r_[log_chance, drawn_chance], sparse)
+    return Layouts(np.zeros(len(types), int), types, log_p, np.r_[log_chance, drawn_chance], sparse)
 
 
 def _mixture(lines: Ints, prior: Prior) -> list[_Markov]:
     """Priors with few and with many changes, and with little and much trust in the records."""
-    tree = prior.structure
-    share = prior.plain_share[tree.role[lines[0]], tree.family] * np.exp(prior.log_member)
-    named = (tree.record[lines, None] == np.arange(len(share))) / tree.record_chance[lines, None]
+    share = _share(lines[:1], prior)[0]
     changes = sorted({min(0.5, 1 / len(lines)), *(c for c in (0.15, 0.5) if c > 1 / len(lines))})
-    trust = RECORD_ODDS if (tree.record[lines] != NO_TYPE).any() else RECORD_ODDS[:1]
-    return [_Markov(c, share, prior.allowed[lines] * (1 + odds * named)) for c, odds in product(changes, trust)]
+    trust = RECORD_ODDS if (prior.structure.record[lines] != NO_TYPE).any() else RECORD_ODDS[:1]
+    return [_Markov(c, share, _support(lines, prior, odds)) for c, odds in product(changes, trust)]
+
+
+def _share(lines: Ints, prior: Prior) -> Floats:
+    """(lines, K') of the types in each line's role."""
+    return prior.plain_share[prior.structure.role[lines, None], prior.structure.family] * np.exp(prior.log_member)
+
+
+def _support(lines: Ints, prior: Prior, odds: float) -> Floats:
+    named = prior.structure.record[lines, None] == np.arange(len(prior.log_member))
+    return prior.allowed[lines] * (1 + odds * named / prior.structure.record_chance[lines, None])
 
 
 def _all_layouts(allowed: Bools) -> Ints:
@@ -140,7 +153,7 @@ def _search(
     sums = np.concatenate([np.zeros_like(terms[:, :1]), np.cumsum(terms, axis=1)], axis=1)
     log_run = np.log(markov.change / (1 - markov.change) * markov.share[kinds])
     runs, log_chance = search_runs(
-        np.ascontiguousarray(sums), seen, noise, log_run, np.array(symbols), most, streams(rng, 1)[0]
+        np.ascontiguousarray(sums), float(seen), float(noise), log_run, np.array(symbols), most, streams(rng, 1)[0]
     )
     possible = allowed[np.arange(len(lines)), kinds[runs]].all(1)
     return kinds[runs[possible]], log_chance[possible], len(symbols) - 1

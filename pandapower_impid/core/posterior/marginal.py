@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..inference.gaussian import Gaussian, Likelihood
 from ..kernels.mixture import precision_roots, tables
 from ..linalg import diagonal_blocks
@@ -14,39 +14,34 @@ RESOLUTION = 1e-5  # relative to the broad prior, the sharpest that a marginal i
 
 @dataclass(frozen=True)
 class Marginal:
-    """What the readings say of one chain if the others are free: exp(pull . d - d' precision d / 2), d = z - centre."""
+    """Of each chain if the others are free: exp(pull . d - d' precision d / 2), d = z - centre."""
 
-    centre: Floats  # (D,)
-    pull: Floats  # (D,)
-    precision: Floats  # (D, D)
+    centre: Floats  # (..., D)
+    pull: Floats  # (..., D)
+    precision: Floats  # (..., D, D)
 
-    def log_fit(self, mean: Floats, covariance: Floats) -> Floats:
-        """Log of its expectation under each of the (options, D) normal distributions."""
-        offset = mean - self.centre
-        slope = self.pull - offset @ self.precision
-        rows = tables(
-            self.precision[None],
-            np.zeros(1, int),
-            np.array([0, len(mean)]),
-            precision_roots(covariance),
-            (0,) * len(self.pull),
-        )
-        along = slope.copy()
-        for i in range(slope.shape[1]):
-            at = i * (i + 1) // 2
-            along[:, i] = (slope[:, i] - (rows[:, at : at + i] * along[:, :i]).sum(1)) * rows[:, at + i]
-        return (np.einsum("oi,oi->o", offset, self.pull + slope) + np.einsum("oi,oi->o", along, along)) / 2 + rows[
-            :, -1
-        ]
+    def __getitem__(self, chains: int | Ints) -> "Marginal":
+        return Marginal(self.centre[chains], self.pull[chains], self.precision[chains])
 
-    def sharpest(self, scale: Floats) -> tuple[Floats, float, float]:
+    def log_fit(self, chain: Ints, mean: Floats, covariance: Floats) -> Floats:
+        """Log of its expectation under each of the (options, D) normal distributions, which are sorted by `chain`."""
+        own, start, parts = self[chain], np.searchsorted(chain, np.arange(len(self.pull) + 1)), mean.shape[1]
+        offset = mean - own.centre
+        slope = own.pull - np.einsum("oij,oj->oi", own.precision, offset)
+        rows, shift = tables(self.precision, start, start, precision_roots(covariance), (0,) * parts), slope.copy()
+        for i, at in enumerate(np.cumsum(np.arange(parts))):  # solve with each row's triangle
+            shift[:, i] = (slope[:, i] - np.einsum("oj,oj->o", rows[:, at : at + i], shift[:, :i])) * rows[:, at + i]
+        return np.einsum("oi->o", offset * (own.pull + slope) + shift**2) / 2 + rows[:, -1]
+
+    def sharpest(self, scale: Floats) -> tuple[Floats, Floats, Floats]:
         """The best determined direction in units of `scale`, and the value and variance that are seen along it."""
-        values, vectors = np.linalg.eigh(self.precision * np.outer(scale, scale))
-        strength, direction = max(values[-1], 1e-6), vectors[:, -1]
-        return direction / scale, direction @ (self.centre / scale + self.pull * scale / strength), 1 / strength
+        values, vectors = np.linalg.eigh(self.precision * scale[..., None] * scale[..., None, :])
+        variance, direction = 1 / values[..., -1].clip(1e-6), vectors[..., -1]
+        seen = (direction * (self.centre / scale + self.pull * scale * variance[..., None])).sum(-1)
+        return direction / scale, seen, variance
 
 
-def chain_marginals(likelihood: Likelihood, broad: Gaussian, parts: int) -> list[Marginal]:
+def chain_marginals(likelihood: Likelihood, broad: Gaussian, parts: int) -> Marginal:
     posterior = likelihood.posterior(broad)
     mean = posterior.mean
     std = broad.std.reshape(-1, parts)
@@ -55,4 +50,4 @@ def chain_marginals(likelihood: Likelihood, broad: Gaussian, parts: int) -> list
     strength = 1 / values.clip(RESOLUTION**2, 1) - 1
     precision = (vectors * strength[:, None]) @ vectors.transpose(0, 2, 1) / scale
     pull = ((mean - broad.mean) / broad.std**2).reshape(-1, parts)
-    return list(map(Marginal, mean.reshape(-1, parts), pull, precision))
+    return Marginal(mean.reshape(-1, parts), pull, precision)

@@ -75,12 +75,12 @@ class Posterior:
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         feeder, prior = fit.model.feeder, make_prior(fit.model, self.use_records)
         findings = [*assumed_noise(fit, self.voltage_std), *unaligned_readings(fit), *contradicted_pins(fit, prior)]
-        plain, (fit, factors) = fit, relinearised(fit, prior, rng)
+        plain, (fit, factors, planner) = fit, relinearised(fit, prior, rng)
 
         kept = max(self.sweeps, -(-self.n_samples // self.replicas))
         work = WORK_PER_CHAIN * feeder.n_chains * kept * self.replicas
         device = choose_device(device, work if self.replicas >= LEAST_GPU_REPLICAS else 0)
-        sampler = start_by_strata(fit, factors, prior, self.replicas, rng, device)
+        sampler = start_by_strata(fit, factors, planner, prior, self.replicas, rng, device)
         sampler.adapt(sampler.sweep(kept // 8, kept // 16 + 1)[0])
         choices, chain_ohm = sampler.sweep(kept + kept // 16, kept)
 

@@ -4,9 +4,11 @@ Where too many remain, a random sample of them is kept, weighted so that all exp
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from ..arrays import Floats, Ints
 from ..inference.gaussian import Gaussian, Likelihood
@@ -15,7 +17,7 @@ from ..kernels.mixture import precision_roots
 from ..kernels.threads import thread_map
 from ..measurement.blocks import FIXED_OHM_STD
 from ..network.feeder import Feeder
-from .layouts import FULL_ENUMERATION, list_layouts
+from .layouts import FULL_ENUMERATION, list_layouts, single_layouts
 from .lengths import stretched, stretches
 from .marginal import Marginal, chain_marginals
 from .prior import Prior
@@ -37,76 +39,115 @@ class Menu:
     weight: Floats  # (O,) plain prior, summing to 1 in each chain
 
 
+class _Found(NamedTuple):
+    """The options of some chains that have equally many lines."""
+
+    chain: Ints
+    layouts: Ints
+    mean: Floats
+    covariance: Floats
+    log_weight: Floats  # the constant part of the log prior
+    weight: Floats  # the plain prior
+
+
 def make_menu(feeder: Feeder, prior: Prior, likelihood: Likelihood, broad: Gaussian, rng: np.random.Generator) -> Menu:
     marginals = chain_marginals(likelihood, broad, feeder.n_parts)
     lengths = np.diff(feeder.first_line)
     most = int(np.clip(OPTIONS_IN_ALL / max((lengths > 1).sum(), 1), 128, 2048))
     draws = int(np.clip(DRAWS_IN_ALL / max((lengths > 4).sum(), 1), 1200, 24_000))
-    generators = rng.spawn(feeder.n_chains)
 
-    def of_chain(c: int) -> tuple[Ints, Floats, Floats, Floats, Floats]:
-        lines = np.arange(feeder.first_line[c], feeder.first_line[c + 1])
-        if not len(lines):
-            covariance = FIXED_OHM_STD**2 * np.eye(feeder.n_parts)[None]
-            return np.zeros((1, 0), int), feeder.fixed_ohm[c][None], covariance, np.zeros(1), np.ones(1)
-        return _chain_options(lines, prior, marginals[c], most, draws, generators[c])
+    def of_group(chains: Ints, rng: np.random.Generator) -> _Found:
+        lines = feeder.first_line[chains, None] + np.arange(lengths[chains[0]])
+        if not lines.size:
+            covariance, one = (
+                np.tile(FIXED_OHM_STD**2 * np.eye(feeder.n_parts), (len(chains), 1, 1)),
+                np.ones(len(chains)),
+            )
+            return _Found(chains, lines, feeder.fixed_ohm[chains], covariance, 0 * one, one)
+        return _options(chains, lines, prior, marginals[chains], most, draws, rng)
 
-    long = np.flatnonzero(lengths > 2).tolist()  # on the others, threads would only queue for the interpreter
-    of_long = dict(zip(long, thread_map(of_chain, long), strict=True))
-    found = [of_long.get(c) or of_chain(c) for c in range(feeder.n_chains)]
-    layouts, means, covariances, log_weights, weights = zip(*found, strict=True)
-    family, sizes = prior.structure.family, [len(rows) for rows in layouts]
-    ends = [family[rows[:, [0, -1]]] if rows.size else [[prior.n_families + 1] * 2] for rows in layouts]
-    first, last = np.ascontiguousarray(np.vstack(ends).T)
+    # Single lines of known length are listed all at once, and so are the chains without lines
+    alone = (lengths > 1) | np.isin(np.arange(feeder.n_chains), feeder.chain[prior.size_spread > 0])
+    groups = [np.flatnonzero(~alone & (lengths == count)) for count in (0, 1)] + list(np.flatnonzero(alone)[:, None])
+    jobs = [job for job in zip(groups, rng.spawn(len(groups)), strict=True) if len(job[0])]
+    # On short chains, threads would only queue for the interpreter
+    found = [of_group(*job) for job in jobs if lengths[job[0][0]] <= 2]
+    found += thread_map(lambda job: of_group(*job), [job for job in jobs if lengths[job[0][0]] > 2])
+    return _menu(found, prior, lengths)
+
+
+def _menu(found: list[_Found], prior: Prior, lengths: Ints) -> Menu:
+    chains, layouts, *columns = zip(*found, strict=True)
+    chain, family, none = np.concatenate(chains), prior.structure.family, prior.n_families + 1
+    order = np.argsort(chain, kind="stable")
+    mean, covariance, log_weight, weight = (np.concatenate(column)[order] for column in columns)
+    ends = [family[rows[:, [0, -1]]] if rows.size else np.full((len(rows), 2), none) for rows in layouts]
+    first, last = np.ascontiguousarray(np.vstack(ends)[order].T)
     options = Options(
-        start=np.cumsum([0, *sizes]),
-        mean=np.vstack(means),
-        log_weight=np.concatenate(log_weights),
+        start=np.r_[0, np.cumsum(np.bincount(chain))],
+        mean=mean,
+        log_weight=log_weight,
         first=first,
         last=last,
-        types_at=np.r_[0, np.cumsum(np.repeat(lengths, sizes))[:-1]],
+        types_at=(np.cumsum(lengths[chain]) - lengths[chain])[order],
         types=np.concatenate([rows.ravel() for rows in layouts]),
-        slot_at=np.arange(sum(sizes) + 1),
-        in_slot=np.arange(sum(sizes)),
-        stride=np.ones(len(sizes), int),
+        slot_at=np.arange(len(chain) + 1),
+        in_slot=np.arange(len(chain)),
+        stride=np.ones(len(lengths), int),
     )
-    return Menu(
-        options, np.concatenate(covariances), precision_roots(np.concatenate(covariances)), np.concatenate(weights)
-    )
+    return Menu(options, covariance, precision_roots(covariance), weight)
 
 
-def _chain_options(
-    lines: Ints, prior: Prior, marginal: Marginal, most: int, draws: int, rng: np.random.Generator
-) -> tuple[Ints, Floats, Floats, Floats, Floats]:
-    """Layouts, and their mean, covariance, constant log weight and plain prior."""
-    unknown_length = prior.size_spread[lines].any()
+def _options(
+    chains: Ints, lines: Ints, prior: Prior, marginal: Marginal, most: int, draws: int, rng: np.random.Generator
+) -> _Found:
+    """Of the (chains, any) `lines`: one chain, or many single lines of known length."""
+    unknown_length, single = prior.size_spread[lines].any(), lines.shape[1] == 1
     guide = replace(marginal, pull=0 * marginal.pull, precision=0 * marginal.precision) if unknown_length else marginal
-    listed = list_layouts(lines, prior, guide, 8 * most, draws, rng)
-    mean, covariance = prior.mean[lines, listed.types].sum(1), prior.covariance[lines, listed.types].sum(1)
-    loose_share = listed.sparse * 1.0
-    if prior.exact_length[lines].all() and marginal.sharpest(mean.mean(0))[2] < LOOSE**2:
-        loose_share = np.maximum(loose_share, LOOSE_SHARE)
+    listed = (
+        single_layouts(lines[:, 0], prior) if single else list_layouts(lines[0], prior, guide[0], 8 * most, draws, rng)
+    )
+    at = lines[listed.chain], listed.types
+    mean, covariance = prior.mean[at].sum(1), prior.covariance[at].sum(1)
+    typical = np.add.reduceat(mean, _starts(listed.chain)) / np.bincount(listed.chain)[:, None]
+    sharp = prior.exact_length[lines].all(1) & (marginal.sharpest(typical)[2] < LOOSE**2)
+    loose_share = np.maximum(listed.sparse, LOOSE_SHARE * sharp[listed.chain])
     loose, row = np.nonzero([1 - loose_share, loose_share])
+    loose, row = np.array([loose, row])[:, np.argsort(listed.chain[row], kind="stable")]
     log_factor = np.log(np.where(loose, loose_share[row], 1 - loose_share[row])) - listed.log_chance[row]
-    layouts, mean, log_prior = listed.types[row], mean[row], listed.log_prior[row] + log_factor
+    chain, layouts, mean, log_prior = (
+        listed.chain[row],
+        listed.types[row],
+        mean[row],
+        listed.log_prior[row] + log_factor,
+    )
     covariance = covariance[row] + (LOOSE * loose[:, None] * mean)[:, :, None] ** 2 * np.eye(mean.shape[1])
     if unknown_length:
-        factor, log_share = stretches(prior, lines)
-        listing = _inclusion(_normalised(log_prior[:, None] + log_share).ravel(), FULL_ENUMERATION // 4)
+        factor, log_share = stretches(prior, lines[0])
+        listing = _inclusion(softmax(log_prior[:, None] + log_share).ravel(), FULL_ENUMERATION // 4)
         row, component = np.divmod(kept := _systematic(listing, rng), len(factor))
         added = log_share[component] - np.log(listing[kept])
-        layouts, log_prior, log_factor = layouts[row], log_prior[row] + added, log_factor[row] + added
-        mean, covariance = stretched(prior, lines, layouts, factor[component])
+        chain, layouts, log_prior, log_factor = (
+            chain[row],
+            layouts[row],
+            log_prior[row] + added,
+            log_factor[row] + added,
+        )
+        mean, covariance = stretched(prior, lines[0], layouts, factor[component])
 
-    weight = _normalised(log_prior + marginal.log_fit(mean, covariance))
-    if len(lines) == 1:
+    weight = _normalised(log_prior + marginal.log_fit(chain, mean, covariance), chain)
+    if single:
         chance = 1.0 * (weight > np.where(layouts[:, 0] < prior.n_types, RULED_OUT, RULED_OUT**2))
         kept = np.flatnonzero(chance)
     else:
         kept = _systematic(chance := _inclusion(weight, most), rng)
-    of_lines = prior.log_member[layouts[kept]] + (layouts[kept] >= prior.n_types) * prior.log_foreign[lines]
-    log_weight = of_lines.sum(1) + log_factor[kept] - np.log(chance[kept])
-    return layouts[kept], mean[kept], covariance[kept], log_weight, _normalised(log_prior[kept] - np.log(chance[kept]))
+    chain, layouts, log_chance = chain[kept], layouts[kept], np.log(chance[kept])
+    of_lines = prior.log_member[layouts] + (layouts >= prior.n_types) * prior.log_foreign[lines[chain]]
+    log_weight, plain = (
+        of_lines.sum(1) + log_factor[kept] - log_chance,
+        _normalised(log_prior[kept] - log_chance, chain),
+    )
+    return _Found(chains[chain], layouts, mean[kept], covariance[kept], log_weight, plain)
 
 
 def _inclusion(weight: Floats, most: int) -> Floats:
@@ -122,6 +163,11 @@ def _systematic(chance: NDArray[np.floating], rng: np.random.Generator) -> Ints:
     return np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(chance)] + rng.random())))
 
 
-def _normalised(log_weight: Floats) -> Floats:
-    weight = np.exp(log_weight - log_weight.max())
-    return weight / weight.sum()
+def _starts(chain: Ints) -> Ints:
+    return np.searchsorted(chain, np.arange(chain[-1] + 1))
+
+
+def _normalised(log_weight: Floats, chain: Ints) -> Floats:
+    """Weights that sum to 1 in each chain."""
+    weight = np.exp(log_weight - np.maximum.reduceat(log_weight, _starts(chain))[chain])
+    return weight / np.bincount(chain, weight)[chain]

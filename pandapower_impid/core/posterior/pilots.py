@@ -11,6 +11,7 @@ from ..inference.fit import Fit
 from ..inference.gauss_newton import refit, with_charging_bias
 from ..inference.gaussian import Likelihood
 from ..inference.linearisation import spread_over_lines
+from .blocks import Planner
 from .factors import RESISTANCE_STD, FeederFactors
 from .options import make_menu
 from .prior import Prior
@@ -35,14 +36,20 @@ def start(
 
 
 def start_by_strata(
-    fit: Fit, factors: FeederFactors, prior: Prior, replicas: int, rng: np.random.Generator, device: str
+    fit: Fit,
+    factors: FeederFactors,
+    planner: Planner,
+    prior: Prior,
+    replicas: int,
+    rng: np.random.Generator,
+    device: str,
 ) -> Sampler:
     """Replicas that start at different scales of all resistances. Those that find no support there join the others."""
     if fit.is_exact:  # two lines then fix the scale
         return start(fit, factors.likelihood, prior, replicas, rng, device)[0]
     narrow, shifts, log_prior = factors.strata()
     menu = make_menu(fit.model.feeder, prior, factors.likelihood, fit.prior, rng)
-    sampler = Sampler(prior, narrow, menu, replicas, rng, device)
+    sampler = Sampler(prior, narrow, menu, replicas, rng, device, planner)
     stratum = np.arange(replicas) % len(shifts)
     support = sampler.grow(PARTICLES, shifts[stratum]) + log_prior[stratum]
     supported = support > support.max() - UNSUPPORTED
@@ -51,8 +58,11 @@ def start_by_strata(
     return sampler
 
 
-def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> tuple[Fit, FeederFactors]:
-    """The error of an early linearisation may exceed the noise, so the pilots trust the readings only step by step."""
+def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> tuple[Fit, FeederFactors, Planner]:
+    """The error of an early linearisation may exceed the noise, so the pilots trust the readings only step by step.
+
+    The last pilot's planner serves the main run too.
+    """
     feeder, fit = fit.model.feeder, with_charging_bias(fit)
     # Until there are types, only lines of exact length say what the factors act on
     listed = spread_over_lines(fit.model, fit.chain_ohm) * prior.exact_length[:, None]
@@ -76,4 +86,4 @@ def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> tuple[Fit,
         before, fit = fit, refit(fit, ohm.mean(0) + factors.added(amount), shares(types, prior.n_types))
         if blur < 2 and fit.is_steady(before) and fit.is_linear and before.charging_error < 1 + 2 * fit.charging_error:
             break
-    return fit, FeederFactors.of(fit, fit.likelihood, listed, spread)
+    return fit, FeederFactors.of(fit, fit.likelihood, listed, spread), sampler.planner

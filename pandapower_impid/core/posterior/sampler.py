@@ -26,14 +26,21 @@ CHAINS_A_LAUNCH = 500  # sweeps times chains; a GPU that drives a display ends l
 
 class Sampler:
     def __init__(
-        self, prior: Prior, likelihood: Likelihood, menu: Menu, replicas: int, rng: np.random.Generator, device: str
+        self,
+        prior: Prior,
+        likelihood: Likelihood,
+        menu: Menu,
+        replicas: int,
+        rng: np.random.Generator,
+        device: str,
+        planner: Planner | None = None,
     ) -> None:
         self.menu, self._prior, self._likelihood, self._device = menu, prior, likelihood, device
         self._options, self._parts = menu.options, menu.options.mean.shape[1]
         self.state = _initial_state(prior, menu, streams(rng, replicas))
         self._scratch = _scratch(self.state, menu)
         self._stand_in = stand_in(menu, menu.weight)
-        self._planner = Planner(likelihood, self._stand_in, self._parts)
+        self.planner = planner or Planner(likelihood, self._stand_in, self._parts)
         self._blocks: Blocks | None = None
         self._sweeps = 0
 
@@ -48,7 +55,7 @@ class Sampler:
         away = (state.ohm - self._stand_in.mean) / self._stand_in.std
         shape, log_weight = (replicas, particles), np.zeros(replicas)
         swarm = np.zeros((*shape, size)), np.full((*shape, chains), -1), np.zeros(shape), log_weight
-        problem = self.menu.options, tree, lay_out(self._planner.whole(), likelihood, self.menu, self._stand_in)
+        problem = self.menu.options, tree, lay_out(self.planner.whole(), likelihood, self.menu, self._stand_in)
         grow.run(replicas, *problem, self._target, state, self._scratch, *swarm, device=self._device)
         # The kernel's weights are relative to the peak under the stand-ins, and leave out the prior's constants
         peak = likelihood.log_value + (self._scratch.whitened**2 - away**2).sum(1) / 2
@@ -107,7 +114,7 @@ class Sampler:
 
     def _local_blocks(self, choices: Ints) -> Blocks:
         some = choices[:: -(-len(choices) // RUNS_FROM)]
-        visits = self._planner.local(self._prior.structure, self.menu.options, some)
+        visits = self.planner.local(self._prior.structure, self.menu.options, some)
         return lay_out(visits, self._likelihood, self.menu, self._stand_in)
 
     def _sweep(self, powers: Floats, kept: int, learn: bool) -> tuple[Ints, Floats]:

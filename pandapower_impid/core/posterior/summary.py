@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Bools, Floats, Ints, sorted_quantile
 from ..estimate import Estimate
 from ..kernels.layout import Options
+from ..kernels.mixture import precision_roots
 from ..network.feeder import NO_TYPE, Feeder
 from .lengths import draw_stretches
 from .prior import Prior
@@ -17,12 +18,12 @@ LEAST_KEPT = 0.2  # of the samples; by default that leaves 18 beyond each end of
 def line_types(feeder: Feeder, options: Options, choices: Ints) -> Ints:
     """(..., L) types, pseudo-types included, from (..., n) options."""
     offset = np.arange(feeder.n_lines) - feeder.first_line[feeder.chain]
-    return options.types[options.types_at[choices[..., feeder.chain]] + offset]
+    return options.types.take(options.types_at.take(choices).take(feeder.chain, axis=-1) + offset)
 
 
 def line_ohms(feeder: Feeder, prior: Prior, types: Ints, chain_ohm: Floats, rng: np.random.Generator) -> Floats:
     """(samples, L, D) line impedances, drawn given their types and that they add up to the (samples, n, D) chains'."""
-    ohm = chain_ohm[:, feeder.chain]
+    ohm = chain_ohm.take(feeder.chain, axis=1)
     for chain in np.flatnonzero(np.diff(feeder.first_line) > 1):
         lines = np.arange(feeder.first_line[chain], feeder.first_line[chain + 1])
         own = types[:, lines]
@@ -30,8 +31,9 @@ def line_ohms(feeder: Feeder, prior: Prior, types: Ints, chain_ohm: Floats, rng:
         roots = np.linalg.cholesky(prior.covariance[lines])[lines - lines[0], own]
         free = prior.mean[lines, own] + np.einsum("slij,slj->sli", roots, rng.standard_normal(roots.shape[:-1]))
         free, covariance = stretch * free, stretch[..., None] ** 2 * prior.covariance[lines, own]
-        lacking = np.linalg.solve(covariance.sum(1), (chain_ohm[:, chain] - free.sum(1))[..., None])
-        ohm[:, lines] = free + np.einsum("slij,sj->sli", covariance, lacking[..., 0])
+        root, lacking = precision_roots(covariance.sum(1)), chain_ohm[:, chain] - free.sum(1)
+        pull = np.einsum("sij,sj->si", root, np.einsum("sji,sj->si", root, lacking))
+        ohm[:, lines] = free + np.einsum("slij,sj->sli", covariance, pull)
     return ohm
 
 
@@ -48,14 +50,13 @@ def summarise(
     """From (samples, L) types and (samples, L, D) impedances, of which `count` are stored."""
     probability = _even_out_twins(feeder, prior, shares(types, prior.n_types))
     possible = _positive(ohm)
-    types, ohm = types[possible], ohm[possible]
-    keep = np.resize(rng.permutation(len(ohm)), count)
-    ranked = np.moveaxis(ohm, 0, -1).copy()
+    keep = np.resize(rng.permutation(np.flatnonzero(possible)), count)
+    ranked = np.moveaxis(ohm, 0, -1).compress(possible, axis=-1)
     ranked.sort()
     low, middle, high = (sorted_quantile(ranked, share) for share in QUANTILES)
     # A chain's mean predicts voltages best. Its lines share it as they most likely do, not as they do on average.
     least = LEAST_OHM * feeder.type_ohm.min(1) / feeder.lines.leeway[:, None]
-    total, middle = feeder.chain_ohm(ohm.mean(0)), np.maximum(middle, least)
+    total, middle = feeder.chain_ohm(ranked.mean(-1)), np.maximum(middle, least)
     mean = _at_least(middle * total[feeder.chain] / feeder.chain_ohm(middle)[feeder.chain], least)
     low, high = np.minimum(low, mean), np.maximum(high, mean)  # a rare but distant type can pull the mean outside
 
@@ -81,9 +82,9 @@ def _positive(ohm: Floats) -> Bools:
     The rarest signs are excluded first, and none that would leave too few samples: there the readings want it so.
     """
     negative, possible = (ohm < 0).reshape(len(ohm), -1), np.ones(len(ohm), bool)
-    often = negative.sum(0)
-    for part in np.argsort(often, kind="stable")[np.count_nonzero(often == 0) :]:
-        if (left := possible & ~negative[:, part]).mean() >= LEAST_KEPT:
+    negative = negative.T[negative.any(0)]
+    for part in negative[np.argsort(negative.sum(1), kind="stable")]:
+        if np.count_nonzero(left := possible & ~part) >= LEAST_KEPT * len(left):
             possible = left
     return possible
 
