@@ -25,7 +25,7 @@ from .linearisation import (
 from .round import FIRST_NOISE, one_round, tolerance
 
 MAX_ROUNDS = 12
-NEAR = 0.02  # a step that takes less of the squared residuals leaves the learned noise within about a tenth
+NEAR = 0.03  # a step that takes less of the squared residuals leaves the learned noise within about a tenth
 LEAST_SPARE_READINGS = 5  # fewer say too little of the noise
 
 
@@ -63,8 +63,7 @@ def _iterated(fit: Fit, readings: Observations, rounds: int, rough: bool) -> Fit
         settled = fit.step.length < min(0.05 * readings_used, 300)
         change = fit.voltage_std / before.voltage_std
         stalled = change > 0.9 and 0.8 * before.step.length < fit.step.length < readings_used
-        at_floor = fit.voltage_std <= fit.known.least_voltage
-        ended = (fit.is_steady(before) or at_floor) and (settled or stalled)
+        ended = (fit.is_steady(before) or fit.is_exact) and (settled or stalled)
         near = rough and not done and fit.step.length < NEAR * readings_used
         if (ended or near) and _trusted_part(fit, fit.chain_ohm) == 1:
             return replace(fit, converged=True, rough=not ended)

@@ -19,6 +19,7 @@ POOLING = 30.0  # readings' worth of belief that a meter is as noisy as the typi
 WORTH_A_SOURCE = 6.0  # gain in log likelihood
 MOST_METER_POWER_NOISE = 0.15  # more comes from voltages and powers that do not cover the same time
 ITERATIONS, TAKEOVER_ITERATIONS = 12, 3
+FINEST_VOLTAGE = 1e-6  # pu, a fortieth of what meters resolve; it takes two more rounds to learn less noise than that
 OF_METERS, OF_PRIORS = ("active", "reactive"), ("assumed", "unread")  # the kinds of error in the powers
 
 

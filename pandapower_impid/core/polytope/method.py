@@ -12,6 +12,7 @@ from ..estimate import Estimate
 from ..inference.fit import Fit
 from ..inference.gauss_newton import regress
 from ..measurement.model import Model
+from ..measurement.noise import FINEST_VOLTAGE, Known
 from ..thinning import DEFAULT_COUNT, thin
 
 MIN_SAMPLES = 20  # with fewer, a share of 95 % means nothing
@@ -88,7 +89,7 @@ class Polytope:
         if len(lines := model.feeder.lines.label[model.feeder.lines.unknown_length]):
             message = f"Polytope needs a length_km for {listing('line', lines)}. Give an estimate, or use Posterior."
             raise refusal("bad_length", message, lines=lines)
-        return regress(model, device=device)
+        return regress(model, Known(least_voltage=FINEST_VOLTAGE), device=device)
 
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         from .pipeline import identify

@@ -11,7 +11,7 @@ from ..kernels.device import choose_device
 from ..kernels.threads import threads
 from ..measurement.meters import Meters
 from ..measurement.model import Model
-from ..measurement.noise import Known
+from ..measurement.noise import FINEST_VOLTAGE, Known
 from ..network.feeder import Feeder
 from .method import Posterior
 from .options import make_menu
@@ -19,7 +19,6 @@ from .prior import make_prior
 from .sampler import Sampler
 
 PARTICLES = 256
-LEAST_VOLTAGE_STD = 1e-6  # pu; below it, fits of equal merit would differ by how far each happened to converge
 
 
 @dataclass(frozen=True)
@@ -34,9 +33,12 @@ class Evidence:
 
 
 def white_fit(model: Model, method: Posterior) -> Fit:
-    """A fit with independent voltage errors only; a richer noise model lets a wrong topology hide its misfit."""
+    """A fit with independent voltage errors only; a richer noise model lets a wrong topology hide its misfit.
+
+    Below the finest voltage, fits of equal merit would differ by how far each happened to converge.
+    """
     known = method._known()
-    return regress(model, Known(known.voltage, known.gain, 0.0, LEAST_VOLTAGE_STD))
+    return regress(model, Known(known.voltage, known.gain, 0.0, FINEST_VOLTAGE))
 
 
 def evidence(feeder: Feeder, meters: Meters, method: Posterior, seed: int, device: str, cores: int | None) -> Evidence:
