@@ -1,10 +1,12 @@
 """Linear algebra on symmetric matrices that are positive definite, but for rounding."""
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
+from scipy.linalg import blas, cho_solve, lapack
 
 from .arrays import Floats
+from .kernels.threads import blocks
 
+ROWS_AT_ONCE = 48
 JITTERS = (0, *np.geomspace(1e-15, 1e-6, 10))
 
 
@@ -20,6 +22,17 @@ def cholesky(matrix: Floats) -> Floats:
 
 def solve(matrix: Floats, right: Floats) -> Floats:
     return cho_solve((cholesky(matrix), True), right, check_finite=False)
+
+
+def substitute(factor: Floats, values: Floats) -> Floats:
+    """Turns (size, any) values into factor^-1 values, in place.
+
+    By blocks, so that most of the work is in matrix products, which OpenBLAS does twice as fast as this solve.
+    """
+    for rows in blocks(len(factor), ROWS_AT_ONCE):
+        values[rows] -= factor[rows, : rows.start] @ values[: rows.start]
+        values[rows] = blas.dtrsm(1.0, factor[rows, rows], values[rows].T, side=1, lower=1, trans_a=1).T
+    return values
 
 
 def inverse(matrix: Floats) -> Floats:

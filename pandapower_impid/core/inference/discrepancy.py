@@ -63,7 +63,7 @@ class Scatter:
         inflation, found = float(max(*ratios, 1.0)), sandwich(pulls)
 
         # Where a few stretches carry most of the information, the sandwich is itself uncertain
-        by_chance = (1 + 4 * np.sqrt((pulls**4).sum(0) * 2 / 3) / found.clip(1e-150)) ** 1.5
+        by_chance = (1 + 4 * np.sqrt(((pulls**2) ** 2).sum(0) * 2 / 3) / found.clip(1e-150)) ** 1.5
         chain, axis = np.nonzero(informed & (found > by_chance * inflation * expected))
         # An error in one chain comes with errors in its neighbours that keep the well determined sums as they are
         errors = along[chain, axis] / (np.abs(variance) + LEAST_VARIANCE)[chain, axis, None]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from ..arrays import Floats, Ints
-from ..linalg import cholesky, inverse_from
+from ..linalg import cholesky, inverse_from, substitute
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class GaussianPosterior:
 
     def whitened(self, right: Floats) -> Floats:
         """A matrix whose Gram matrix is right' covariance right."""
-        return solve_triangular(self._factor, self._std[:, None] * right, lower=True, check_finite=False)
+        return substitute(self._factor, np.multiply(self._std[:, None], right, order="C"))
 
     def deviations(self, count: int, rng: np.random.Generator) -> Floats:
         """(count, size) draws, less the mean."""

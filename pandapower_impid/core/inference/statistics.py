@@ -15,7 +15,7 @@ from ..kernels.threads import blocks
 from ..measurement.blocks import Jacobian
 from ..measurement.weights import Cleaned
 
-ROWS_AT_ONCE = {"cpu": 1024, "cuda": 4096}  # what stays in the cache; what fills a GPU for a moment
+ROWS_AT_ONCE = 4096  # they fill a GPU, and their product takes it a fraction of a second
 
 
 @dataclass
@@ -78,7 +78,7 @@ def _by_rows(features: Floats, cleaned: Cleaned, which: Ints, jacobian: Jacobian
     loading, snapshot, downdate = jacobian.loading.tocsc(), xp.asarray(snapshot), xp.asarray(downdate[counts])
     columns = xp.asarray(loading.indptr, np.uint32), xp.asarray(loading.indices, np.uint32), xp.asarray(loading.data)
     total = xp.zeros((loading.shape[1],) * 2)
-    for rows in blocks(len(downdate), ROWS_AT_ONCE[device]):
+    for rows in blocks(len(downdate), ROWS_AT_ONCE):
         design = xp.empty((rows.stop - rows.start, len(total)))
         design_rows.run(len(design), series, snapshot[rows], along, downdate[rows], *columns, design, device=device)
         total += design.T @ design

@@ -60,12 +60,14 @@ class Batches:
 
     @classmethod
     def of(cls, readings: Observations, device: str = "cpu") -> "Batches":
-        count, on_gpu = len(readings.power), _for_a_gpu(readings, device)
-        rest = np.delete(np.arange(count), np.concatenate(on_gpu)) if on_gpu else np.arange(count)
-        pieces = -(-len(rest) // SNAPSHOTS_AT_ONCE)
-        even = blocks(len(rest), -(-len(rest) // pieces)) if pieces else []  # so that no thread waits
+        on_gpu, rest = _for_a_gpu(readings, device), np.arange(len(readings.power))
         each = [Batch.of(readings, rows, "cuda") for rows in on_gpu]
-        return cls(each + [Batch.of(readings, rest[rows] if on_gpu else rows) for rows in even], readings.power)
+        if len(rest := np.delete(rest, np.concatenate(on_gpu)) if on_gpu else rest):
+            # Of equal work, so that no thread waits. A gap costs half a snapshot, but many at once mostly last.
+            work = 1 + np.minimum(readings.missing.sum(1), 8)[rest] / 2
+            for rows in _split(rest, work, -(-len(rest) // SNAPSHOTS_AT_ONCE)):
+                each.append(Batch.of(readings, rows if on_gpu else slice(rows[0], rows[-1] + 1)))
+        return cls(each, readings.power)
 
     def holding(self, readings: Observations) -> "Batches":
         """The same snapshots, with the powers of these readings."""
@@ -101,6 +103,9 @@ def _for_a_gpu(readings: Observations, device: str) -> list[Ints]:
     rows, most = rows[: batch_size("cuda", KEPT_BYTES * size)], batch_size("cuda", PASSING_BYTES * size)
     if min(len(rows), most) < LEAST_GPU_THREADS:
         return []
-    share = np.cumsum(np.maximum(work[rows] / LAUNCH_WORK, 1 / most))  # of a batch, up to each row
-    pieces = int(np.ceil(share[-1]))
-    return np.split(rows, np.searchsorted(share, np.arange(1, pieces) * share[-1] / pieces))
+    share = np.maximum(work[rows] / LAUNCH_WORK, 1 / most)  # of a batch
+    return _split(rows, share, int(np.ceil(share.sum())))
+
+
+def _split(rows: Ints, work: Floats, pieces: int) -> list[Ints]:
+    return np.split(rows, np.searchsorted(np.cumsum(work), np.arange(1, pieces) * work.sum() / pieces))

@@ -56,17 +56,17 @@ class Jacobian:
 
     def normal(self, gram: Floats, precision: Floats) -> Floats:
         """(N, N) J'WJ (11), from the (F, F) sums of products of the features, under one (M, M) precision."""
-        by_feature, by_sensor = gram @ self.series, precision @ self.directions
+        summed = np.empty(self.loading.shape)
 
-        def summed(some: slice) -> Floats:
-            """(some, N) these terms with themselves and all earlier ones: one half of the symmetric whole."""
-            terms = self.series[:, : some.stop].T @ by_feature[:, some]
-            terms *= self.directions[:, : some.stop].T @ by_sensor[:, some]
+        def fill(some: slice) -> None:
+            """These terms with themselves and all earlier ones: one half of the symmetric whole."""
+            terms = self.series[:, : some.stop].T @ (gram @ self.series[:, some])
+            terms *= self.directions[:, : some.stop].T @ (precision @ self.directions[:, some])
             terms[some] /= 2
-            return (self.loading[: some.stop].T @ terms).T
+            summed[some] = (self.loading[: some.stop].T @ terms).T
 
-        pieces = blocks(self.loading.shape[0], TERMS_AT_ONCE) or [slice(0, 0)]
-        half = self.loading.T @ np.concatenate(thread_map(summed, pieces[::-1])[::-1], out=np.empty(self.loading.shape))
+        thread_map(fill, blocks(len(summed), TERMS_AT_ONCE)[::-1])
+        half = self.loading.T @ summed
         return half + half.T
 
 

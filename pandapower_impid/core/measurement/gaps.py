@@ -27,9 +27,12 @@ class Gaps:
         often = missing.sum(0)
         order = np.argsort(-often, kind="stable")[: np.count_nonzero(often)]
         lacks = missing.T[order]
-        anew = np.ones_like(lacks)
-        np.logical_or.accumulate(lacks[:, 1:] != lacks[:, :-1], axis=0, out=anew[:, 1:])
-        time, first = np.nonzero(lacks)[1], np.flatnonzero(anew[lacks])
+        anew = np.zeros_like(lacks)
+        anew[:, 0] = True
+        changes = np.flatnonzero((missing[1:] != missing[:-1]).any(1)) + 1
+        anew[:, changes] = np.logical_or.accumulate(lacks[:, changes] != lacks[:, changes - 1], axis=0)
+        cells = np.flatnonzero(lacks)
+        time, first = cells % len(missing), np.flatnonzero(anew.take(cells))
         spans = np.column_stack([time[first], time[first] + np.diff(first, append=len(time))])
         counts, begun = (np.bincount(each, minlength=len(missing)) for each in (time, spans[:, 0]))
         pattern = Pattern(missing, order, counts - begun, np.r_[0, np.cumsum(begun)])

@@ -6,6 +6,7 @@ from ..arrays import Bools, Floats, Ints, sorted_quantile
 from ..estimate import Estimate
 from ..kernels.layout import Options
 from ..kernels.mixture import precision_roots
+from ..kernels.threads import thread_map
 from ..network.feeder import NO_TYPE, Feeder
 from .lengths import draw_stretches
 from .prior import Prior
@@ -24,16 +25,27 @@ def line_types(feeder: Feeder, options: Options, choices: Ints) -> Ints:
 def line_ohms(feeder: Feeder, prior: Prior, types: Ints, chain_ohm: Floats, rng: np.random.Generator) -> Floats:
     """(samples, L, D) line impedances, drawn given their types and that they add up to the (samples, n, D) chains'."""
     ohm = chain_ohm.take(feeder.chain, axis=1)
-    for chain in np.flatnonzero(np.diff(feeder.first_line) > 1):
+
+    def share_out(chain: int, rng: np.random.Generator) -> None:
         lines = np.arange(feeder.first_line[chain], feeder.first_line[chain + 1])
         own = types[:, lines]
         stretch = draw_stretches(prior, lines, own, chain_ohm[:, chain], rng)[:, :, None]
-        roots = np.linalg.cholesky(prior.covariance[lines])[lines - lines[0], own]
-        free = prior.mean[lines, own] + np.einsum("slij,slj->sli", roots, rng.standard_normal(roots.shape[:-1]))
-        free, covariance = stretch * free, stretch[..., None] ** 2 * prior.covariance[lines, own]
-        root, lacking = precision_roots(covariance.sum(1)), chain_ohm[:, chain] - free.sum(1)
+        at = own + prior.mean.shape[1] * np.arange(len(lines))
+        mean, covariance, roots = (
+            table.reshape(-1, *table.shape[2:]).take(at, axis=0)
+            for table in (prior.mean[lines], prior.covariance[lines], np.linalg.cholesky(prior.covariance[lines]))
+        )
+        free = stretch * (mean + np.einsum("slij,slj->sli", roots, rng.standard_normal(mean.shape)))
+        covariance *= stretch[..., None] ** 2
+        root, lacking = (
+            precision_roots(np.einsum("slij->sij", covariance)),
+            chain_ohm[:, chain] - np.einsum("sli->si", free),
+        )
         pull = np.einsum("sij,sj->si", root, np.einsum("sji,sj->si", root, lacking))
         ohm[:, lines] = free + np.einsum("slij,sj->sli", covariance, pull)
+
+    chains = np.flatnonzero(np.diff(feeder.first_line) > 1).tolist()
+    thread_map(lambda task: share_out(*task), zip(chains, rng.spawn(len(chains)), strict=True))
     return ohm
 
 
