@@ -78,6 +78,18 @@ def test_short_launches_share_one_upload(adapted, monkeypatch):
     assert cupy.downloads.count(adapted.state.ohm.shape) == 2
 
 
+def test_growing_in_short_launches_equals_one_long_run(adapted, monkeypatch):
+    cupy, grown = stand_in.install(monkeypatch), []
+    monkeypatch.setattr(sampling, "CHAINS_A_LAUNCH", 16)
+    for device in ("cuda", "cpu"):
+        sampler = sampling.Sampler(
+            adapted._prior, adapted._likelihood, adapted.menu, 2, np.random.default_rng(0), device
+        )
+        grown.append(np.column_stack([sampler.grow(8), sampler.state.ohm]))
+    np.testing.assert_array_equal(*grown)
+    assert len(cupy.launches) == -(-adapted.state.choice.shape[1] // 2) > 1
+
+
 def test_short_launches_equal_one_long_run_in_the_simulator(adapted, tmp_path):
     (path := tmp_path / "sampler.pickle").write_bytes(pickle.dumps(adapted))
     subprocess.run([sys.executable, __file__, path], env=os.environ | {"NUMBA_ENABLE_CUDASIM": "1"}, check=True)

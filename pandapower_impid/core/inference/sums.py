@@ -36,9 +36,8 @@ class Sums:
         self.kept, self.spikes = at.kept.copy(), np.zeros(readings.missing.shape, bool)
         self.residual, self.weighted = np.empty(shape), np.empty(shape)
         self.statistics: Statistics = reduce(iadd, at.map(self._add))
-        self.point = replace(
-            at.point, level_pu=self._level, deviation=self._deviation if self._deviation.any() else None
-        )
+        deviation = self._deviation if self._deviation.any() else None
+        self.point = replace(at.point, level_pu=self._level, deviation=deviation)
         self.power = readings.filled
         for batch, power in zip(at.batches.each, at.batches.map(self._power), strict=True):
             if power is not None:

@@ -167,19 +167,23 @@ def grow(
     trials: Ints,
     log_weights: Floats,
     log_evidence: Floats,
+    first: int,
+    end: int,
 ) -> None:
     """Sequential Monte Carlo through the one block that holds every chain; a replica's state becomes one particle.
 
     Each replica takes the target's gradient to hold at its own `ohm`. The particles live in (R, particles, N) `steps`,
     (R, particles, n) `trials`, -1 at first, and (R, particles) `log_weights`. (R,) `log_evidence` gains the log of the
-    mean importance weight.
+    mean importance weight. One call decides the chains from rank `first` to before `end`.
     """
     problem, parts = (options, tree, blocks, target), len(target.parts)
     for r in range(start, stop, stride):
         random, whitened, centre = state.random[r], scratch.whitened[r], state.ohm[r]
-        weigh_options(r, options, tree, state, scratch)
-        whiten(0, len(blocks.chain), blocks, target, centre, target.gradient, whitened)
-        for rank, chain in enumerate(blocks.chain):
+        if not first:
+            weigh_options(r, options, tree, state, scratch)
+            whiten(0, len(blocks.chain), blocks, target, centre, target.gradient, whitened)
+        for rank in range(first, end):
+            chain = blocks.chain[rank]
             for again in range(2):  # a weight does not depend on the draw, so only the copies need another
                 for p in range(steps.shape[1]):
                     if not again or log_weights[r, p] == 0:
@@ -189,6 +193,8 @@ def grow(
                         trial[chain] = draw(r, rank, rank, mean, pull, 1.0, problem, random, scratch, centre, step)
                 if not again:
                     log_evidence[r] += _resample(random, log_weights[r], steps[r], trials[r], rank * parts)
+        if end < len(blocks.chain):
+            continue
         chosen = int(uniform(random) * steps.shape[1])
         for rank, chain in enumerate(blocks.chain):
             state.choice[r, chain] = trials[r, chosen, chain]

@@ -15,6 +15,7 @@ from .observations import Observations
 Value = TypeVar("Value")
 
 SNAPSHOTS_AT_ONCE = 768  # on a CPU; their arrays then stay in the cache
+GAP_WORK, PASSING_GAPS = 0.5, 8  # in snapshots, as profiled; more gaps at once mostly last, and then cost little
 # Multiplications in one launch. Each reads 8 bytes: under a second at 100 GB/s, and a display's watchdog allows two.
 LAUNCH_WORK = 1e10
 WORK_PER_NODE = 200  # in one phase of a power flow: four passes of some 50
@@ -60,11 +61,12 @@ class Batches:
 
     @classmethod
     def of(cls, readings: Observations, device: str = "cpu") -> "Batches":
-        on_gpu, rest = _for_a_gpu(readings, device), np.arange(len(readings.power))
+        on_gpu, left = _for_a_gpu(readings, device), np.ones(len(readings.power), bool)
         each = [Batch.of(readings, rows, "cuda") for rows in on_gpu]
-        if len(rest := np.delete(rest, np.concatenate(on_gpu)) if on_gpu else rest):
-            # Of equal work, so that no thread waits. A gap costs half a snapshot, but many at once mostly last.
-            work = 1 + np.minimum(readings.missing.sum(1), 8)[rest] / 2
+        for rows in on_gpu:
+            left[rows] = False
+        if len(rest := np.flatnonzero(left)):  # in batches of equal work, so that no thread waits
+            work = 1 + GAP_WORK * readings.missing.sum(1)[rest].clip(max=PASSING_GAPS)
             for rows in _split(rest, work, -(-len(rest) // SNAPSHOTS_AT_ONCE)):
                 each.append(Batch.of(readings, rows if on_gpu else slice(rows[0], rows[-1] + 1)))
         return cls(each, readings.power)
@@ -95,9 +97,8 @@ def _for_a_gpu(readings: Observations, device: str) -> list[Ints]:
     gaps = readings.missing.sum(1) * readings.usable
     work = np.maximum(gaps**2 * size / 2, WORK_PER_NODE * feeder.n_phases * (feeder.n_chains + 1))
     rows = np.flatnonzero(work <= LAUNCH_WORK / LEAST_GPU_THREADS)
-    in_all = (
-        ROUNDS * (work[rows] + size**2 / 2).sum()
-    )  # a CPU runs five matrix products as fast as half of one in loops
+    # Its matrix products take five times size^2 multiplications a round, but a CPU does those ten times as fast
+    in_all = ROUNDS * (work[rows] + size**2 / 2).sum()
     if len(rows) < LEAST_GPU_THREADS or choose_device(device, in_all) == "cpu":
         return []
     rows, most = rows[: batch_size("cuda", KEPT_BYTES * size)], batch_size("cuda", PASSING_BYTES * size)

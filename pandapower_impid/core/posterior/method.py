@@ -11,7 +11,7 @@ from ..arrays import Floats, Ints
 from ..estimate import Estimate
 from ..inference.fit import Fit
 from ..inference.gauss_newton import regress
-from ..kernels.device import choose_device
+from ..kernels.device import LEAST_GPU_THREADS, choose_device
 from ..measurement.model import Model
 from ..measurement.noise import Known
 from ..thinning import thin
@@ -22,7 +22,6 @@ from .summary import line_ohms, line_types, summarise
 from .units import wrong_unit
 
 WORK_PER_CHAIN = 1e4  # operations in a sweep
-LEAST_GPU_REPLICAS = 2048  # each is one thread there, and even a small GPU has about as many cores
 EARTHING_SAMPLES = 100  # enough for a mean and a spread
 CLASS_SIGMAS = 3  # a meter's class is its largest error, in per cent
 
@@ -79,7 +78,7 @@ class Posterior:
 
         kept = max(self.sweeps, -(-self.n_samples // self.replicas))
         work = WORK_PER_CHAIN * feeder.n_chains * kept * self.replicas
-        device = choose_device(device, work if self.replicas >= LEAST_GPU_REPLICAS else 0)
+        device = choose_device(device, work if self.replicas >= LEAST_GPU_THREADS else 0)
         sampler = start_by_strata(fit, factors, planner, prior, self.replicas, rng, device)
         sampler.adapt(sampler.sweep(kept // 8, kept // 16 + 1)[0])
         choices, chain_ohm = sampler.sweep(kept + kept // 16, kept)

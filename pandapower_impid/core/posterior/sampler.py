@@ -21,7 +21,7 @@ AVERAGED = 6  # sweeps; one draw of the prior's parameters from each replica is 
 BY_CHANCE, BY_PRIOR, BY_MERIT = 3, 16, 12
 LEAST_STRIDE = 8  # slots, so that a chance to be a candidate is not rounded by much
 RUNS_FROM = 12  # samples
-CHAINS_A_LAUNCH = 500  # sweeps times chains; a GPU that drives a display ends launches of a few seconds
+CHAINS_A_LAUNCH = 500  # times sweeps, or times particles; a GPU that drives a display ends launches of a few seconds
 
 
 class Sampler:
@@ -53,15 +53,19 @@ class Sampler:
         (replicas, chains), size = state.choice.shape, state.ohm.shape[1]
         state.ohm[:] = likelihood.centre - shifts
         away = (state.ohm - self._stand_in.mean) / self._stand_in.std
-        shape, log_weight = (replicas, particles), np.zeros(replicas)
-        swarm = np.zeros((*shape, size)), np.full((*shape, chains), -1), np.zeros(shape), log_weight
-        problem = self.menu.options, tree, lay_out(self.planner.whole(), likelihood, self.menu, self._stand_in)
-        grow.run(replicas, *problem, self._target, state, self._scratch, *swarm, device=self._device)
+        shape, device, xp = (replicas, particles), self._device, array_module(self._device)
+        swarm = xp.zeros((*shape, size)), xp.zeros((*shape, chains), int) - 1, xp.zeros(shape), xp.zeros(replicas)
+        whole = lay_out(self.planner.whole(), likelihood, self.menu, self._stand_in)
+        given = self.menu.options, tree, whole, self._target, state, self._scratch
+        *problem, state, scratch = (to_device(held, device) for held in given)
+        for ranks in self._launches(chains, particles):
+            grow.run(replicas, *problem, state, scratch, *swarm, ranks.start, ranks.stop, device=device)
+        self.state = state = State._make(map(to_host, state))
         # The kernel's weights are relative to the peak under the stand-ins, and leave out the prior's constants
-        peak = likelihood.log_value + (self._scratch.whitened**2 - away**2).sum(1) / 2
+        peak = likelihood.log_value + (to_host(scratch.whitened) ** 2 - away**2).sum(1) / 2
         changes = np.log1p(-state.stay[0, tree.link[:-1]]).sum()
         records = np.log((1 - state.reliability[0]) * tree.record_chance[tree.record >= 0]).sum()
-        return log_weight + peak + changes + records
+        return to_host(swarm[-1]) + peak + changes + records
 
     def release(self, likelihood: Likelihood, sources: Ints) -> None:
         """Go on under another likelihood, each replica from the state of its source."""
@@ -123,11 +127,14 @@ class Sampler:
         given = self._options, self._prior.structure, self._blocks, self._target, self.state, self._scratch, powers
         *problem, state, scratch, powers = (to_device(held, device) for held in given)
         choices, ohms = xp.zeros((replicas, kept, chains), int), xp.zeros((replicas, kept, chains * self._parts))
-        for some in blocks(len(powers), -(-CHAINS_A_LAUNCH // chains) if device == "cuda" else len(powers)):
+        for some in self._launches(len(powers), chains):
             run = powers, learn, self._sweeps, choices, ohms, some.start, some.stop
             sample.run(replicas, *problem, state, scratch, *run, device=device)
         self.state, self._sweeps = State._make(map(to_host, state)), self._sweeps + len(powers)
         return to_host(choices), to_host(ohms)
+
+    def _launches(self, count: int, draws_each: int) -> list[slice]:
+        return blocks(count, -(-CHAINS_A_LAUNCH // draws_each) if self._device == "cuda" else count)
 
     def _log_posterior(self, choice: Ints) -> float:
         """With the impedances integrated out, under the first replica's parameters, up to a constant."""
