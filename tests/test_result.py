@@ -40,7 +40,7 @@ def test_written_nets_have_their_types_values_and_nothing_stale(result):
 
 
 def test_the_calibrated_net_has_the_tables_impedances_and_no_name_that_belies_them(result):
-    assert ohms(result.calibrated_net()).to_numpy() == pytest.approx(result.lines.r_ohm, rel=1e-3)
+    assert result.lines.r_ohm.to_numpy() == pytest.approx(ohms(result.calibrated_net()), rel=1e-3)
     truth = copy.deepcopy(TRUTH)
     truth.line.loc[3, "r_ohm_per_km"] *= 1.3
     net = estimate(hidden(TRUTH), impid.simulate_measurements(truth, snapshots=20)).calibrated_net()
