@@ -98,6 +98,7 @@ def test_marginals_mode_and_evidence_equal_enumeration(case):
     learned = priors(feeder, prior, assignments, *draw_parameters(prior.structure, 6000, rng)).mean(0)
     posterior = learned * np.exp(log_likelihood - log_likelihood.max())
     exact = np.array([np.bincount(column, posterior) for column in assignments.T]) / posterior.sum()
+    sampler.common = fit.prior.mean * [[1.0], [0.0]] ** (np.arange(len(fit.prior.mean)) % 2)  # all parts, and r alone
     sampler.adapt(sampler.sweep(10, 1)[0])  # from few draws, so that likely options are left to chance too
     choices, _ = sampler.sweep(6000, 5800)
     sampled = shares(line_types(feeder, sampler.menu.options, choices).reshape(-1, feeder.n_lines), exact.shape[1])

@@ -16,10 +16,10 @@ def compile_sampler(parts: int) -> None:
     i1, i2, i3 = (np.empty((0,) * axes, int) for axes in (1, 2, 3))
     f1, f2, f3, f4 = (np.empty((0,) * axes) for axes in (1, 2, 3, 4))
     shared = (
-        Options(i1, f2, f1, i1, i1, i1, i1, i1, i1, i1),
+        Options(i1, f2, f2, f1, i1, i1, i1, i1, i1, i1, i1),
         Structure(i1, i1, i1, i1, i1, i1, i1, f1, i1, f2, f2, (0.0, 0.0)),
         Blocks(i1, i1, i1, f2, i1, f2, f2, i1, f2, f1, f1),
-        Target(f1, f1, f2, (0,) * parts),
+        Target(f1, f1, f2, f2, f2, (0,) * parts),
         State(i2, f2, i2, f3, f2, f1, f2, f4),
         Scratch(f2, i2, f2, f2, i2, i2, f2, f3, f3),
     )

@@ -19,6 +19,7 @@ class Options(NamedTuple):
 
     start: Ints  # (n + 1,) chain c has the options start[c]:start[c + 1]
     mean: Floats  # (O, D) ohm
+    root: Floats  # (O, D D) lower Cholesky factor of the inverse of its covariance
     log_weight: Floats  # (O,) the part of the log prior that never changes, less the log of the number of slots
     first: Ints  # (O,) family of the chain's first line
     last: Ints  # (O,) and of its last
@@ -70,6 +71,8 @@ class Target(NamedTuple):
     centre: Floats  # (N,)
     gradient: Floats  # (N,)
     precision: Floats  # (N, N)
+    common: Floats  # (any, N) directions in which the readings leave all chains free to move together
+    felt: Floats  # (any, N) those times the precision
     parts: tuple[int, ...]
 
 

@@ -11,8 +11,8 @@ from .device import device_function, kernel
 from .hyperprior import draw_candidates, draw_parameters, weigh_options
 from .layout import Blocks, Options, Scratch, State, Structure, Target
 from .proposal import condition, draw, weigh, whiten
-from .random import uniform
-from .small import Vector, dot, load, minus, plus, scaled, store
+from .random import normal, uniform
+from .small import Vector, dot, load, minus, plus, scaled, store, times_transposed
 
 UNFELT = 1e-5  # squared step, in standard errors, that is not worth a pass over the precision matrix
 REFRESHED = 32  # sweeps between gradients from scratch
@@ -67,6 +67,30 @@ def _regrow(r: int, block: int, power: float, problem: tuple, state: State, scra
 
 
 @device_function
+def _shift(r: int, k: int, power: float, options: Options, target: Target, state: State, scratch: Scratch) -> None:
+    """A Gibbs step of all chains along a common direction. Sharp readings would let no block take it alone."""
+    parts, ohm, gradient, common, felt = (
+        target.parts,
+        state.ohm[r],
+        scratch.gradient[r],
+        target.common[k],
+        target.felt[k],
+    )
+    slope, curvature = 0.0, 0.0
+    for i in range(len(ohm)):
+        slope, curvature = slope + common[i] * gradient[i], curvature + common[i] * felt[i]
+    for chain in range(state.choice.shape[1]):
+        mean, root = options.mean[state.choice[r, chain]], options.root[state.choice[r, chain]]
+        along = times_transposed(parts, root, load(parts, common, chain))
+        slope -= dot(along, times_transposed(parts, root, minus(load(parts, ohm, chain), load(parts, mean, 0))))
+        curvature += dot(along, along)
+    if curvature > 0:
+        amount = slope / curvature + normal(state.random[r]) / math.sqrt(power * curvature)
+        for i in range(len(ohm)):
+            ohm[i], gradient[i] = ohm[i] + amount * common[i], gradient[i] - amount * felt[i]
+
+
+@device_function
 def _refresh(r: int, target: Target, state: State, scratch: Scratch) -> None:
     """The gradient from scratch, so that rounding errors cannot pile up."""
     parts, gradient = target.parts, scratch.gradient[r]
@@ -110,6 +134,8 @@ def sample(
             weigh_options(r, options, tree, state, scratch)
             if sweep % REFRESHED == 0:
                 _refresh(r, target, state, scratch)
+            if len(target.common):
+                _shift(r, (before + sweep) % len(target.common), powers[sweep], options, target, state, scratch)
         for block in range(len(blocks.period)):
             if (before + sweep + block) % blocks.period[block] == 0:
                 for r in replicas:

@@ -95,7 +95,7 @@ def lay_out(visits: Visits, likelihood: Likelihood, menu: Menu, stand_in: Gaussi
         ties=np.ascontiguousarray(np.concatenate(ties)),
         cavity=np.ascontiguousarray(cavity.reshape(len(chain), -1)),
         table_at=table_at,
-        tables=tables(cavity, start[chain], table_at, menu.root, (0,) * parts),
+        tables=tables(cavity, start[chain], table_at, menu.options.root.reshape(-1, parts, parts), (0,) * parts),
         stand_in_mean=stand_in.mean,
         stand_in_precision=stand_in.std**-2,
     )

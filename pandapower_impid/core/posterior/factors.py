@@ -49,6 +49,11 @@ class FeederFactors:
         stds = np.array([resistance_std, slack.max()])
         return cls(*likelihood.with_errors(errors), effect, stds, likelihood, errors)
 
+    @property
+    def directions(self) -> Floats:
+        """(any, n D) in which the factors move the chains."""
+        return np.ascontiguousarray(self._errors.T[self._errors.any(0)])
+
     def strata(self) -> tuple[Likelihood, Floats, Floats]:
         """The likelihood under a narrow prior on the resistances' scale, (K, n D) shifts of that, and their log prior.
 

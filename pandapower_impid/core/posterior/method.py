@@ -80,6 +80,7 @@ class Posterior:
         work = WORK_PER_CHAIN * feeder.n_chains * kept * self.replicas
         device = choose_device(device, work if self.replicas >= LEAST_GPU_THREADS else 0)
         sampler = start_by_strata(fit, factors, planner, prior, self.replicas, rng, device)
+        sampler.common = factors.directions
         sampler.adapt(sampler.sweep(kept // 8, kept // 16 + 1)[0])
         choices, chain_ohm = sampler.sweep(kept + kept // 16, kept)
 

@@ -35,7 +35,6 @@ class Menu:
 
     options: Options
     covariance: Floats  # (O, D, D)
-    root: Floats  # (O, D, D) lower Cholesky factor of its inverse
     weight: Floats  # (O,) plain prior, summing to 1 in each chain
 
 
@@ -86,6 +85,7 @@ def _menu(found: list[_Found], prior: Prior, lengths: Ints) -> Menu:
     options = Options(
         start=np.r_[0, np.cumsum(np.bincount(chain))],
         mean=mean,
+        root=precision_roots(covariance).reshape(len(mean), -1),
         log_weight=log_weight,
         first=first,
         last=last,
@@ -95,7 +95,7 @@ def _menu(found: list[_Found], prior: Prior, lengths: Ints) -> Menu:
         in_slot=np.arange(len(chain)),
         stride=np.ones(len(lengths), int),
     )
-    return Menu(options, covariance, precision_roots(covariance), weight)
+    return Menu(options, covariance, weight)
 
 
 def _options(

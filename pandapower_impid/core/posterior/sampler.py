@@ -43,6 +43,7 @@ class Sampler:
         self.planner = planner or Planner(likelihood, self._stand_in, self._parts)
         self._blocks: Blocks | None = None
         self._sweeps = 0
+        self.common = np.zeros((0, len(likelihood.centre)))  # see `Target`
 
     def grow(self, particles: int, shifts: Floats | float = 0.0) -> Floats:
         """Start each replica by sequential Monte Carlo. Returns its log evidence under the plain prior.
@@ -113,8 +114,10 @@ class Sampler:
 
     @property
     def _target(self) -> Target:
-        likelihood = self._likelihood
-        return Target(likelihood.centre, likelihood.gradient, likelihood.precision, (0,) * self._parts)
+        likelihood, felt = self._likelihood, self.common @ self._likelihood.precision
+        return Target(
+            likelihood.centre, likelihood.gradient, likelihood.precision, self.common, felt, (0,) * self._parts
+        )
 
     def _local_blocks(self, choices: Ints) -> Blocks:
         some = choices[:: -(-len(choices) // RUNS_FROM)]
