@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import stand_in
-from nets import hidden, model_of, street
+from nets import estimate, hidden, model_of, street
 from scipy import stats
 
 import pandapower_impid as impid
@@ -58,6 +58,18 @@ def test_the_present_option_is_a_candidate_exactly_once(adapted):
         candidates = scratch.candidates[0, start[chain] : scratch.ends[0, chain]].tolist()
         assert option in candidates and len(set(candidates)) == len(candidates)
     assert (scratch.ends[0] < start[1:]).any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_exact_readings_leave_the_common_slack_free_to_move_to_its_closed_form(seed):
+    """All lines are 4 % longer than mapped. That is shared between their own errors of 5 % and a common one of 3 %."""
+    truth, net = street(), street()
+    net.line["length_km"] /= 1.04
+    meas, pins = impid.simulate_measurements(truth, snapshots=30), {i: [name] for i, name in net.line.std_type.items()}
+    result = estimate(net, meas, library=pins, length_std=0.05, seed=seed)
+    of_lines, of_prior = len(net.line) / 0.05**2, 1 / 0.03**2
+    expected = 1 + (0.04 - 0.05**2) * of_lines / (of_lines + of_prior)
+    assert result.feeders.length_factor.iloc[0] == pytest.approx(expected, abs=0.0015)
 
 
 def swept(sampler, device):
