@@ -62,6 +62,9 @@ def _compiling_ahead(args: Namespace) -> Iterator[None]:
     parts = "2" if args.unbalanced is False else "4"
     command = [sys.executable, "-P", "-m", "pandapower_impid.core.kernels.ahead", parts]
     with subprocess.Popen(command, stderr=None if args.debug else subprocess.DEVNULL) as compiler:
+        from ..core.kernels.regrow import grow, sample
+
+        grow.wait = sample.wait = compiler.wait
         try:
             yield
         finally:

@@ -42,6 +42,7 @@ class Kernel:
     def __init__(self, body: Callable[..., None]) -> None:
         self.body = body
         self.name = f"{body.__module__}.{body.__name__}"
+        self.wait: Callable[[], object] | None = None  # for another process that compiles it into the cache
 
     def run(self, count: int, *args: Any, device: str = "cpu") -> None:
         """Work on items 0 to `count`. On CUDA, NumPy arrays travel there and back, and device arrays stay."""
@@ -61,6 +62,8 @@ class Kernel:
 
     @cached_property
     def _cpu(self) -> Callable[..., None]:
+        if self.wait:
+            self.wait()
         return compiled(REORDERED)(self.body)
 
 
