@@ -71,8 +71,8 @@ def verdict(model: Model, code: str) -> str:
 
 def cost_ms(days: int) -> list[object]:
     model, spans = simulated(days=days, interval_min=1, voltage_std=1e-3), []
-    fit = regress(model)
-    for work in (lambda: screen(model, lambda _: fit), lambda: regress(model)):
+    fit = regress(model, rough=True)
+    for work in (lambda: screen(model, lambda _: fit), lambda: regress(model, rough=True)):
         times = []
         for _ in range(5):
             start = time.process_time()

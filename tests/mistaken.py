@@ -9,10 +9,10 @@ from nets import LIBRARY, hidden, street
 import pandapower_impid as impid
 from pandapower_impid.adapters.assumptions import Assumptions
 from pandapower_impid.adapters.study import Study
-from pandapower_impid.core.inference.gauss_newton import regress
 from pandapower_impid.core.measurement.model import Model
 from pandapower_impid.core.screening import screen
 
+AS_BY_DEFAULT = impid.Posterior()._regress
 FINE = {"days": 3, "averaged": True, "voltage_std": 2e-5}
 FIELD = {"days": 10, "averaged": True, "voltage_std": 1e-3, "gain_std": 0.002, "voltage_step_v": 0.1}
 FIELD |= {"power_std": 0.005, "gaps": 0.02, "spikes": 0.001}
@@ -52,7 +52,7 @@ def late(values, by=1):
     return moved
 
 
-def alarms(model, fitter=regress):
+def alarms(model, fitter=AS_BY_DEFAULT):
     """The fit, or None if the feeder is refused, and the findings above `info`."""
     try:
         fit, findings = screen(model, fitter)
@@ -61,7 +61,7 @@ def alarms(model, fitter=regress):
     return fit, [finding for finding in findings if finding.severity != "info"]
 
 
-def only(model, code, fitter=regress):
+def only(model, code, fitter=AS_BY_DEFAULT):
     fit, found = alarms(model, fitter)
     assert [finding.code for finding in found] == [code], found
     return fit, found[0]

@@ -7,7 +7,9 @@ from mistaken import FIELD, FINE, alarms, model_of, only, simulated
 from nets import LIBRARY, make_net, pandapower_readings, street
 
 import pandapower_impid as impid
-from pandapower_impid.core.inference.gauss_newton import regress
+from pandapower_impid.core.inference.gauss_newton import polished, regress
+from pandapower_impid.core.screening import changes
+from pandapower_impid.core.screening.residuals import Residuals
 
 CONDITIONS = {
     "exact": {"snapshots": 10},
@@ -25,7 +27,7 @@ CONDITIONS = {
 
 def assert_silent(model):
     fits = []
-    fit, found = alarms(model, lambda model: fits.append(regress(model)) or fits[-1])
+    fit, found = alarms(model, lambda model: fits.append(regress(model, rough=True)) or fits[-1])
     assert not found
     assert fit is fits[0]
     # Between two voltages a spike cannot be placed, and stays in the residuals to raise a suspicion
@@ -68,3 +70,10 @@ def test_a_customer_who_is_away_is_not_stuck():
 def test_lines_that_really_are_one_km_long_pass():
     net = make_net([(0, 1, 1000, LIBRARY[0]), (1, 2, 1000, LIBRARY[1]), (1, 3, 1000, LIBRARY[0])], [2, 3])
     assert_silent(model_of(net, impid.simulate_measurements(net, **FINE)))
+
+
+def test_the_step_that_a_rough_fit_has_left_is_not_taken_for_a_change_in_time():
+    fit = regress(simulated(houses=30, days=1, interval_min=1, voltage_std=1e-3), rough=True)
+    rough, converged = (changes._by_stretch(Residuals(each), np.eye(1, 2))[0] for each in (fit, polished(fit)))
+    assert fit.rough
+    assert (np.linalg.norm(rough - converged, axis=0) < 0.3 * np.linalg.norm(converged, axis=0)).all()

@@ -22,6 +22,7 @@ class Step:
     others: Conditional  # the other blocks, given the impedances
     places: dict[str, slice]  # of each block among those
     spreads: dict[str, float]  # as learned
+    way: Floats  # (N,) from the centre to the posterior's mean
     length: float  # squared, in standard errors
 
     @classmethod
@@ -35,9 +36,8 @@ class Step:
         likelihood, conditional = joint.integrated(slice(size, None), prior)
         posterior = likelihood.posterior(broad)
         step = np.r_[posterior.mean, conditional.mean(posterior.mean)] - joint.centre
-        return cls(
-            joint.centre, likelihood, posterior, conditional, places, spreads, float(step @ joint.precision @ step)
-        )
+        length = float(step @ joint.precision @ step)
+        return cls(joint.centre, likelihood, posterior, conditional, places, spreads, step, length)
 
     def values(self, ohm: Floats) -> dict[str, Floats]:
         """The other blocks' posterior means, by name, for (n D,) impedances."""

@@ -10,6 +10,7 @@ from ..arrays import Floats
 from ..inference.discrepancy import Periods
 from ..inference.fit import Fit
 from ..inference.gaussian import Likelihood
+from ..kernels.threads import thread_map
 from ..linalg import cholesky, diagonal_blocks
 from .residuals import Residuals
 from .series import products
@@ -78,14 +79,18 @@ def _by_stretch(residuals: Residuals, conductors: Floats) -> tuple[Floats, Float
     moments, mean = [sums for _, sums in sorted(fit.statistics.moments.items())], fit.power.mean(0)
     edges = np.unique(np.arange(STRETCHES + 1) * len(moments) // STRETCHES)
     starts = np.searchsorted(Periods.of(fit.model.meters.time, fit.kept).of_snapshot, edges)
+    to_come = fit.jacobian.response(fit.step.way) @ fit.precision  # the moments are from before the fit's last step
 
     def of_stretch(at: int) -> tuple[Floats, Floats]:
         sums, rows = reduce(np.add, moments[edges[at] : edges[at + 1]]), slice(*starts[at : at + 2])
-        flows = (fit.power[rows, ::2] - mean[::2])[fit.kept[rows]] @ fit.model.load_terminals.path
-        # About the mean power, so that a meter that drifts is no changed line
-        return jacobian.score(sums[: len(mean)] - np.outer(mean, sums[len(mean)])), products(flows, flows) + 1e-30
+        power, profiles = (series[rows][fit.kept[rows]] for series in (fit.power, fit.readings.profiles))
+        explained = np.hstack([power, profiles]) @ to_come
+        power -= mean  # so that a meter that drifts is no changed line
+        sums = sums[: len(mean)] - np.outer(mean, sums[len(mean)]) - power.T @ explained
+        flows = power[:, ::2] @ fit.model.load_terminals.path
+        return jacobian.score(sums), products(flows, flows) + 1e-30
 
-    score, share = map(np.array, zip(*map(of_stretch, range(len(edges) - 1)), strict=True))
+    score, share = map(np.array, zip(*thread_map(of_stretch, range(len(edges) - 1)), strict=True))
     return score.reshape(*share.shape, -1), (share / share.sum(0))[..., None]
 
 
