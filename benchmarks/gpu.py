@@ -6,6 +6,7 @@ A second table gives the share of an estimate's time on one core that is in code
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -61,9 +62,9 @@ def tasks(samples: int, replicas: int, days: int) -> dict[str, Callable[[str], F
 
     def posterior(device: str) -> Floats:
         method = impid.Posterior(replicas=replicas, sweeps=20)
-        return impid.estimate_impedances(
-            net, meas, library, method, device=device, progress=False
-        ).lines.r_ohm.to_numpy()
+        with warnings.catch_warnings(action="ignore"):  # so few sweeps leave the replicas apart
+            result = impid.estimate_impedances(net, meas, library, method, device=device, progress=False)
+        return result.lines.r_ohm.to_numpy()
 
     return {
         f"The fit of 55 meters over {days} days": fit,

@@ -6,20 +6,14 @@ from functools import cache
 from typing import Any
 
 from numba import njit
-from numba.extending import register_jitable
 
 REORDERED = frozenset({"contract", "reassoc", "arcp", "nsz"})
 """For `fastmath`: sums may be reordered, so that they vectorise, while inf and NaN keep their meaning."""
 
 
-def compiled(fastmath: frozenset[str] = frozenset(), inner: bool = False) -> Callable[[Callable[..., Any]], Any]:
-    """Decorator: compile at the first call, release the GIL, and keep the code on disk if a folder can be written.
-
-    An `inner` function is compiled only as a part of its compiled callers, which takes less time.
-    """
+def compiled(fastmath: frozenset[str] = frozenset()) -> Callable[[Callable[..., Any]], Any]:
+    """Decorator: compile at the first call, release the GIL, and keep the code on disk if a folder can be written."""
     options: dict[str, Any] = {"error_model": "numpy", "fastmath": set(fastmath) or False}
-    if inner:
-        return register_jitable(**options)
     options |= {"nogil": True, "no_cfunc_wrapper": True}
 
     def decorate(function: Callable[..., Any]) -> Any:
