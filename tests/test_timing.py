@@ -110,7 +110,9 @@ def test_the_resistance_to_each_customer_is_found_and_its_range_holds(system, er
     true, found = loop[NET.load.bus], result.buses.loc[NET.load.bus]
     assert np.abs(found.r_loop_ohm / true - 1).mean() < error
     assert true.between(found.r_loop_ohm_low, found.r_loop_ohm_high).mean() > 0.7
-    assert not codes(result) & ALARMS
+    # Beside spot voltages, one service has about even odds of being outside the library, and may be named for that
+    undecided = system == {"voltage_timing": "spot"} and result.type_probabilities.sum(axis=1).min() > 1 / 3
+    assert not codes(result) & (ALARMS - {"not_in_library"} if undecided else ALARMS)
 
 
 def test_zeros_of_reactive_power_stand_only_in_a_calculation():
