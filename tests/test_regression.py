@@ -1,16 +1,16 @@
 """The continuous fit: its statistics against a dense least-squares problem, and the noise that it learns."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from nets import hidden, model_of, street
 
 from pandapower_impid import simulate_measurements
+from pandapower_impid.core.effects.earthing import EARTHING
+from pandapower_impid.core.effects.impedances import impedance_jacobian
+from pandapower_impid.core.effects.jacobian import Jacobian
 from pandapower_impid.core.inference import statistics
 from pandapower_impid.core.inference.gauss_newton import polished, regress
 from pandapower_impid.core.inference.linearisation import Linearisation
-from pandapower_impid.core.measurement import blocks
 from pandapower_impid.core.measurement.noise import Known, Noise, NoiseModel
 from pandapower_impid.core.measurement.observations import GAP_WIDTH
 from pandapower_impid.core.measurement.rounding import rounding_step
@@ -31,7 +31,8 @@ def test_statistics_equal_the_dense_problem_with_every_unknown_spelt_out(unbalan
     meas = meas[~((meas.bus == 5) & meas.time.between(*meas.time.quantile([0.2, 0.6])))]
     fit = regress(model_of(hidden(NET), meas))
     model, readings = fit.model, fit.readings
-    at = Linearisation(readings, fit.batches.holding(readings), replace(fit.point, earthing=np.zeros(1)), 1e-11)
+    point = fit.point.with_values({EARTHING: np.zeros(1)} if unbalanced else {})
+    at = Linearisation(readings, fit.batches.holding(readings), point, 1e-11)
     (own,) = at.solved
     sensors, features = len(model.sensors), own.features
     # The sweep's own derivative, for the loads' currents and independent of the blocks' algebra
@@ -40,8 +41,8 @@ def test_statistics_equal_the_dense_problem_with_every_unknown_spelt_out(unbalan
     noise = Noise(np.linspace(1e-4, 2e-4, sensors), 0.02, 0.05)
     weights = Weights(readings, at.sensitivity, structure, noise)
     cleaned = weights.clean(own.batch.gaps, own.residual, fit.kept, np.full(readings.missing.shape[1], np.inf))
-    parts = [blocks.impedances(readings, at.circuit, at.neutral), blocks.voltage_gains(readings, 0, None).jacobian]
-    jacobian = blocks.Jacobian.joined(parts)
+    gains = Jacobian.on_features(readings.n_features, np.full(sensors, readings.power.shape[1]), np.eye(sensors))
+    jacobian = Jacobian.joined([impedance_jacobian(readings, at.circuit, at.neutral), gains])
     found = statistics.Statistics.of(features, cleaned, jacobian, np.zeros(30, int))
 
     normal, score = 0, 0

@@ -12,8 +12,9 @@ from nets import codes, estimate, hidden, make_net, model_of, ohms, pandapower_r
 
 import pandapower_impid as impid
 from pandapower_impid.adapters import net_checks, rings
+from pandapower_impid.core.effects.earthing import EARTHING
+from pandapower_impid.core.effects.impedances import impedance_jacobian
 from pandapower_impid.core.inference.linearisation import Linearisation, first_point, with_rings_at
-from pandapower_impid.core.measurement import blocks
 from pandapower_impid.core.measurement.batches import Batches
 from pandapower_impid.core.measurement.observations import Observations
 from pandapower_impid.core.network.powerflow import Circuit
@@ -69,10 +70,10 @@ def test_the_jacobian_is_that_of_finite_differences(unbalanced):
     model = model_of(NET, meas.assign(vm_pu=1.0))
     feeder, readings = model.feeder, Observations.of(model)
     point = replace(first_point(readings, feeder.typical_ohm), line_ohm=feeder.lines.recorded_ohm)
-    point = replace(point, earthing=np.array([0.2]))
+    point = point.with_values({EARTHING: np.array([0.2])} if unbalanced else {})
     batches = Batches.of(readings)
     at = Linearisation(with_rings_at(readings, point), batches, point, 1e-14)
-    jacobian = blocks.impedances(at.readings, at.circuit, at.neutral)
+    jacobian = impedance_jacobian(at.readings, at.circuit, at.neutral)
     step = 1e-4 * point.line_ohm * np.random.default_rng(0).standard_normal(point.line_ohm.shape)
     (here,), (there,) = (
         at.solved,

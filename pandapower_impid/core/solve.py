@@ -18,7 +18,6 @@ from .kernels.threads import threads
 from .measurement.balances import balances
 from .measurement.meters import Meters
 from .measurement.model import Model
-from .measurement.transformers import with_true_taps
 from .network.feeder import Feeder
 from .screening import screen
 
@@ -77,10 +76,8 @@ def solve(job: Job) -> Outcome:
     try:
         with threads(job.threads):
             fit, findings = screen(Model(job.feeder, job.meters), regress, job.repair)
-            retapped, of_taps = with_true_taps(fit.model, fit.step.values(fit.step.posterior.mean)["gain"])
-            fit = regress(retapped) if of_taps else fit
             figures, of_monitors = balances(fit.readings, fit.point.circuit(fit.model), fit.point.level_pu)
-            findings += of_taps + of_monitors
+            findings += of_monitors
             rng = np.random.default_rng([job.seed, abs(job.feeder.root_bus)])
             job.tell("weighing the types")
             estimate = job.method._identify(fit, rng, job.device)

@@ -10,17 +10,19 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 
 from ..core.arrays import Floats, Ints
+from ..core.effects import EFFECTS
+from ..core.effects.earthing import EARTHING
+from ..core.effects.effect import Setting
+from ..core.effects.impedances import impedance_jacobian
+from ..core.effects.jacobian import Jacobian
 from ..core.inference.fit import EXACT_PU, Fit
 from ..core.inference.gaussian import Gaussian, Likelihood
-from ..core.measurement import blocks
 from ..core.measurement.loads import Neighbours
 from ..core.measurement.meters import NO_MONITOR, NO_PHASE, Meters
 from ..core.measurement.model import IMBALANCES
 from ..core.measurement.monitors import Monitors
 from ..core.measurement.noise import NoiseModel
 from ..core.measurement.observations import Observations
-from ..core.measurement.transformers import drop_errors
-from ..core.network.earthing import Neutral
 
 MAX_SNAPSHOTS = 1500  # a fortnight of quarter-hours; a longer series is sampled
 METER, VOLTAGE, MONITOR = "meter", "station voltage", "monitor"
@@ -82,30 +84,24 @@ class Design:
         return found + [Device(MONITOR, feeder.root_bus, chain) for chain in np.flatnonzero(useful).tolist()]
 
     def information(self, devices: Sequence[Device] = ()) -> Floats:
-        """(n D, n D) the precision of the chains' impedances, with every other block integrated out."""
+        """(n D, n D) the precision of the chains' impedances, with the effects integrated out."""
         fit, (readings, power) = self._fit, self._equipped(devices)
         model, circuit = readings.model, fit.point.circuit(readings.model)
         sensitivity = readings.passed_on(model.sensitivity(circuit.chain_ohm))
         errors = NoiseModel.of(readings, sensitivity)
         voltage = np.pad(fit.noise.voltage, (0, len(model.sensors) - len(fit.noise.voltage)), "median")
         noise = replace(fit.noise, voltage=voltage.clip(EXACT_PU), remainder=0.0)
-        neutral = None
-        if model.feeder.n_phases == 3:
-            neutral = Neutral.of(model.feeder, circuit.chain_ohm, np.unique(model.loads.node), fit.point.earthing[0])
-        others = [
-            blocks.voltage_gains(readings, EXACT_PU, fit.known.gain),
-            blocks.power_gains(readings, errors, noise),
-            blocks.load_factors(readings, sensitivity),
-            blocks.daily_loads(readings),
-            drop_errors(readings),
-        ]
-        parts = [blocks.impedances(readings, circuit, neutral), *(block.jacobian for block in others)]
+        siemens = fit.point.values.get(EARTHING)
+        neutral = None if siemens is None else EARTHING.neutral(model, circuit.chain_ohm, siemens)
+        setting = Setting(readings, circuit, neutral, sensitivity, errors.power_std(noise), EXACT_PU, fit.known)
+        others = {effect: effect.block(setting) for effect in EFFECTS if len(effect.start(readings))}
+        parts = [impedance_jacobian(readings, circuit, neutral), *(block.jacobian for block in others.values())]
         features = np.hstack([power, readings.profiles])
         gram = features.T @ features * fit.kept.sum() / len(features)
-        normal = blocks.Jacobian.joined(parts).normal(gram, errors.precision(noise)[0])
+        normal = Jacobian.joined(parts).normal(gram, errors.precision(noise)[0])
         # A spread that the fit has not learned is taken at the low end of its usual range
-        further = [fit.step.spreads.get(block.name, block.spreads[0]) if block.spreads else 0 for block in others]
-        std = np.concatenate([np.hypot(block.prior.std, more) for block, more in zip(others, further, strict=True)])
+        spreads = {effect: block.spread.low for effect, block in others.items() if block.spread} | fit.step.spreads
+        std = np.concatenate([np.hypot(block.prior.std, spreads.get(effect, 0)) for effect, block in others.items()])
         zero = np.zeros(len(normal))
         joint = Likelihood(zero, zero, normal, 0.0)
         marginal, _ = joint.integrated(slice(fit.chain_ohm.size, None), Gaussian(0 * std, std))

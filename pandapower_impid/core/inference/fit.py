@@ -8,9 +8,12 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ..arrays import Bools, Floats
+from ..effects.earthing import EARTHING
+from ..effects.jacobian import Jacobian
+from ..effects.power_gains import POWER_GAINS
+from ..effects.voltage_gains import VOLTAGE_GAINS
 from ..kernels.threads import blocks, thread_map
 from ..measurement.batches import Batches
-from ..measurement.blocks import Jacobian
 from ..measurement.model import Model
 from ..measurement.noise import Known, Noise
 from ..measurement.observations import Observations
@@ -40,7 +43,7 @@ class Fit:
     step: Step
     point: Point  # of this round, but with the levels and unknown powers that its residuals suggest
     power: Floats  # (T, 2 J) at that point
-    jacobian: Jacobian  # by the impedances and then the step's other blocks
+    jacobian: Jacobian  # by the impedances and then the step's effects
     statistics: Statistics
     periods_per_day: int
     precision: Floats  # (M, M) W of a complete snapshot
@@ -84,8 +87,8 @@ class Fit:
     @property
     def is_linear(self) -> bool:
         """Whether the power gains are so near the point's that their product with the impedances is linear."""
-        gain = self.step.values(self.step.posterior.mean).get("power_gain", self.point.power_gain)
-        return bool(abs(np.mean(gain - self.point.power_gain)) < LINEAR_GAIN)
+        start = self.point.values[POWER_GAINS]
+        return bool(abs(np.mean(self.step.values().get(POWER_GAINS, start) - start)) < LINEAR_GAIN)
 
     def is_steady(self, before: "Fit") -> bool:
         """Whether the misfit is about what it was."""
@@ -115,9 +118,9 @@ class Fit:
             "snapshots": int(self.kept.sum()),
             "voltage_std": self.voltage_std,
             "voltage_step_v": float(np.median(self.readings.step_pu)) * self.model.feeder.meter_volts,
-            "gain_std": self.step.spreads.get("gain", self.known.gain or 0.0),
+            "gain_std": self.step.spreads.get(VOLTAGE_GAINS, self.known.gain or 0.0),
             "power_std": self.noise.active,
-            "power_gain_std": self.step.spreads.get("power_gain", np.nan),
+            "power_gain_std": self.step.spreads.get(POWER_GAINS, np.nan),
             "variance_inflation": self.scatter.inflation,
             "converged": float(self.converged),
         }
@@ -129,7 +132,7 @@ class Fit:
         of_sensors = {
             "spikes": self.spikes.sum(0),
             "noise_pu": self.noise.voltage,
-            "gain": self.step.values(self.step.posterior.mean)["gain"],
+            "gain": self.step.values()[VOLTAGE_GAINS],
             "rmse_pu": np.sqrt(squares / np.maximum(sound.sum(0), 1)),
         }
         columns: dict[str, NDArray] = {"bus": meters.bus, "meter": meters.name, "phase": meters.phase}
@@ -141,7 +144,7 @@ class Fit:
 
     def earthing_ohm(self, chain_ohm: Floats, rng: np.random.Generator) -> float:
         """Of each customer's electrode, given (samples, n D) impedances; NaN unless it shows by three deviations."""
-        siemens = self.step.others.draw(chain_ohm, rng)[:, self.step.places["earthing"].start]
+        siemens = self.step.others.draw(chain_ohm, rng)[:, self.step.places[EARTHING].start]
         least = max(3 * siemens.std() * self.scatter.inflation**0.5, LEAST_EARTHING)
         return 1 / siemens.mean() if siemens.mean() > least else np.nan
 

@@ -1,12 +1,12 @@
 """The Gauss-Newton iteration, and the further rounds that move its linearisation to the library's solution."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats
-from ..measurement import blocks
+from ..effects.impedances import broad_prior
+from ..effects.voltage_gains import VOLTAGE_GAINS
 from ..measurement.batches import Batches
 from ..measurement.charging import susceptance_std
 from ..measurement.model import Model
@@ -38,7 +38,7 @@ def regress(
     readings stays in the residuals. `refit` adds the rest of the model. Where that is to follow, the fit may be
     `rough`: it ends with the first round that learns the noise, if that round's step is small.
     """
-    readings, prior = Observations.of(model), blocks.broad_prior(model.feeder)
+    readings, prior = Observations.of(model), broad_prior(model.feeder)
     batches = Batches.of(readings, device)
     fit = one_round(readings, batches, known or Known(), prior, first_point(readings, prior.mean), None)
     if fit.known.voltage is None and _spare_readings(fit) < LEAST_SPARE_READINGS:
@@ -55,7 +55,7 @@ def _iterated(fit: Fit, readings: Observations, rounds: int, rough: bool) -> Fit
     model, change = fit.model, 0.0
     for done in range(rounds):
         point = _moved(fit, spread_over_lines(model, fit.chain_ohm))
-        prior = blocks.broad_prior(model.feeder, fit.chain_ohm)
+        prior = broad_prior(model.feeder, fit.chain_ohm)
         # While the misfit falls fast, a true peak of power may have been taken for a spike, so all are tried again
         tried = readings if change < 0.2 else fit.readings
         before, fit = fit, one_round(tried, fit.batches, fit.known, prior, point, fit)
@@ -88,7 +88,7 @@ def refit(fit: Fit, line_ohm: Floats, probability: Floats) -> Fit:
     point = replace(point, siemens_std=susceptance_std(fit.model.feeder, siemens, probability))
     point = with_fitted_source(fit.readings, point, fit.precision, sound, tolerance(fit.noise))
     if fit.is_exact:
-        point = replace(point, power_gain=0 * point.power_gain)
+        point = point.with_values({effect: 0 * own for effect, own in point.values.items() if effect.hides_mistakes})
     return with_charging_bias(one_round(fit.readings, fit.batches, fit.known, fit.prior, point, fit, whole=True))
 
 
@@ -97,10 +97,9 @@ def with_charging_bias(fit: Fit) -> Fit:
     if fit.charging_error < 1:
         return fit
     point = with_shunts(fit.model, fit.point, fit.power, fit.point.line_siemens + 1j * fit.point.siemens_std[:, None])
-    known = replace(fit.known, gain=fit.step.spreads.get("gain", fit.known.gain))
-    other = one_round(
-        fit.readings, fit.batches, known, fit.prior, point, fit, learn=False, whole="power_gain" in fit.step.places
-    )
+    known = replace(fit.known, gain=fit.step.spreads.get(VOLTAGE_GAINS, fit.known.gain))
+    whole = any(effect.hides_mistakes for effect in fit.step.places)
+    other = one_round(fit.readings, fit.batches, known, fit.prior, point, fit, learn=False, whole=whole)
     return replace(fit, charging_bias=other.chain_ohm - fit.chain_ohm)
 
 
@@ -109,15 +108,13 @@ def _trusted_part(fit: Fit, chain_ohm: Floats) -> float:
 
 
 def _moved(fit: Fit, line_ohm: Floats) -> Point:
-    """The point at other impedances, with the values of the other blocks and the levels that go with them."""
+    """The point at other impedances, with the values of the effects and the levels that go with them."""
     model, point = fit.model, fit.point
     if (part := _trusted_part(fit, model.feeder.chain_ohm(line_ohm))) < 1:
         line_ohm = point.line_ohm + part * (line_ohm - point.line_ohm)
     ohm = model.feeder.chain_ohm(line_ohm).ravel()
-    values: dict[str, Any] = fit.step.values(ohm)
-    if "earthing" in values:
-        values["earthing"] = values["earthing"].clip(0)
-    step = np.concatenate([ohm, *values.values()]) - fit.step.centre
+    point = point.with_values(fit.step.values(ohm))
+    step = np.concatenate([ohm, *(point.values[effect] for effect in fit.step.places)]) - fit.step.centre
     to_level = fit.jacobian.response(step) @ level_estimator(model, fit.noise.voltage)
     rise = fit.power @ to_level[: fit.power.shape[1]] + fit.readings.profiles @ to_level[fit.power.shape[1] :]
-    return replace(point, line_ohm=line_ohm, level_pu=point.level_pu - rise.reshape(point.level_pu.shape), **values)
+    return replace(point, line_ohm=line_ohm, level_pu=point.level_pu - rise.reshape(point.level_pu.shape))

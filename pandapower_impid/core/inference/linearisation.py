@@ -1,22 +1,24 @@
 """The point around which the AC power flow is linearised, and the power flow there."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from math import prod
 from typing import TypeVar
 
 import numpy as np
 
 from ..arrays import Bools, Complexes, Floats, Ints
+from ..effects import EFFECTS
+from ..effects.earthing import EARTHING
+from ..effects.effect import Effect, Network
+from ..effects.voltage_gains import VOLTAGE_GAINS
 from ..kernels.device import to_host
 from ..kernels.sweep import Connections
 from ..kernels.threads import thread_map
 from ..measurement.batches import Batch, Batches
-from ..measurement.blocks import EARTHING, earthing_rise
 from ..measurement.charging import susceptance_std
 from ..measurement.model import Model
 from ..measurement.observations import Observations
-from ..measurement.transformers import drop_rise, no_drop_errors
-from ..network.earthing import Neutral
 from ..network.powerflow import Circuit, solve
 
 Value = TypeVar("Value")
@@ -27,18 +29,13 @@ SOURCE_SNAPSHOTS = 300
 
 @dataclass(frozen=True)
 class Point:
-    """A value for every parameter. The fields that a `Block` names hold its values."""
+    """A value for every parameter."""
 
     line_ohm: Floats  # (L, D)
     line_siemens: Complexes  # (L, S)
     siemens_std: Floats  # (L,) how far their positive-sequence susceptance may be off
     level_pu: Floats  # (T, anchors, P)
-    gain: Floats  # (M,)
-    power_gain: Floats  # (J,)
-    load_factor: Floats
-    daily: Floats
-    drop_error: Floats
-    earthing: Floats = field(default_factory=EARTHING.mean.copy)  # (1,)
+    values: dict[Effect, Floats]  # of the effects that the feeder has
     deviation: Floats | None = None  # (T, 2 J) of unknown powers from their prior, where the voltages fix them
     source_scale: tuple[float, float] = (1.0, 1.0)  # factors on the negative- and zero-sequence source impedance
     source_std: float = SOURCE_STD  # the larger of their standard deviations
@@ -46,13 +43,25 @@ class Point:
     def circuit(self, model: Model) -> Circuit:
         return replace(Circuit.of(model.feeder, self.line_ohm, self.line_siemens), source_scale=self.source_scale)
 
+    def network(self, readings: Observations) -> Network:
+        circuit, siemens = self.circuit(readings.model), self.values.get(EARTHING)
+        neutral = None if siemens is None else EARTHING.neutral(readings.model, circuit.chain_ohm, siemens)
+        return Network(readings, circuit, neutral)
+
+    def with_values(self, values: dict[Effect, Floats]) -> "Point":
+        return replace(self, values=self.values | {effect: own.clip(*effect.limits) for effect, own in values.items()})
+
+    @property
+    def sensor_factors(self) -> Floats:
+        """(M,) from the true voltages to the readings."""
+        return np.asarray(prod(effect.sensor_factors(own) for effect, own in self.values.items()))
+
     def power(self, readings: Observations, batch: Batch) -> Floats:
         """(batch, 2 J) what the loads are taken to draw (6)."""
-        power = batch.filled
-        if self.power_gain.any():
-            power = power * batch.put(np.repeat(np.exp(self.power_gain), 2))
-        if len(self.load_factor):
-            mix = readings.prior.mix(self.load_factor)
+        power, each = batch.filled, self.values.items()
+        if np.any((factors := np.asarray(prod(effect.power_factors(own) for effect, own in each))) != 1):
+            power = power * batch.put(factors)
+        if np.any(mix := np.asarray(sum(effect.added_powers(readings, own) for effect, own in each))):
             power = power + batch.profiles[:, : len(mix)] @ batch.put(mix)
         if self.deviation is not None:
             power = power + batch.put(self.deviation[batch.rows])
@@ -89,12 +98,9 @@ def first_point(readings: Observations, chain_ohm: Floats) -> Point:
     for sensor in np.flatnonzero(at_anchor):
         vm_pu = model.vm_pu[:, sensor]
         level[:, model.references[sensor] > 0] = np.where(np.isnan(vm_pu), highest, vm_pu)[:, None]
-    siemens, gain = model.feeder.lines.recorded_siemens, np.zeros(len(model.sensors))
-    std = susceptance_std(model.feeder, siemens)
-    daily = np.zeros(model.cycles.shape[1] * model.daily_patterns.shape[1])
-    power_gain, factors = np.zeros(len(model.load_columns)), readings.prior.factors.mean
-    line_ohm = spread_over_lines(model, chain_ohm)
-    return Point(line_ohm, siemens, std, level, gain, power_gain, factors, daily, no_drop_errors(model))
+    siemens = model.feeder.lines.recorded_siemens
+    values = {effect: own for effect in EFFECTS if len(own := effect.start(readings))}
+    return Point(spread_over_lines(model, chain_ohm), siemens, susceptance_std(model.feeder, siemens), level, values)
 
 
 def with_shunts(model: Model, point: Point, power: Floats, line_siemens: Complexes) -> Point:
@@ -102,7 +108,7 @@ def with_shunts(model: Model, point: Point, power: Floats, line_siemens: Complex
     moved = replace(point, line_siemens=line_siemens)
     s_mva, level = power.mean(0, keepdims=True).view(complex), point.level_pu.mean(0, keepdims=True)
     (before,), (after,) = (model.solve(p.circuit(model), s_mva, level, flows=False)[0] for p in (point, moved))
-    return replace(moved, gain=point.gain + np.nan_to_num(before / after - 1))
+    return moved.with_values({VOLTAGE_GAINS: point.values[VOLTAGE_GAINS] + np.nan_to_num(before / after - 1)})
 
 
 def with_fitted_source(
@@ -116,11 +122,11 @@ def with_fitted_source(
     if not readings.model.feeder.source_ohm.any() or not len(rows):
         return point
     scale, batch = np.array(point.source_scale), Batch.of(readings, rows)
-    predict, power = Prediction(readings.model, point, tolerance), point.power(readings, batch)
-    circuits = [replace(predict.circuit, source_scale=(a, b)) for a, b in scale - np.eye(3, 2, -1)]
+    predict, power = Prediction(readings, point, tolerance), point.power(readings, batch)
+    circuits = [replace(predict.network.circuit, source_scale=(a, b)) for a, b in scale - np.eye(3, 2, -1)]
     here, *moved = thread_map(lambda circuit: predict(batch, power, circuit)[0], circuits)
     slopes = np.nan_to_num(here - np.array(moved))
-    residual = np.nan_to_num(batch.vm_pu / (1 + point.gain) - here)
+    residual = np.nan_to_num(batch.vm_pu / point.sensor_factors - here)
     covariance = np.linalg.inv(np.einsum("atm,btm->ab", slopes @ precision, slopes) + np.eye(2) / SOURCE_STD**2)
     a, b = scale + covariance @ (np.einsum("atm,tm->a", slopes @ precision, residual) + (1 - scale) / SOURCE_STD**2)
     # The types are not final yet, so the step itself is part of the uncertainty
@@ -135,30 +141,25 @@ def spread_evenly(rows: Ints, most: int) -> Ints:
 class Prediction:
     """The voltages at the sensors under a point's parameters (2), less the sensors' own errors."""
 
-    def __init__(self, model: Model, point: Point, tolerance: float) -> None:
-        self._model, self._level, self._tolerance = model, point.level_pu, tolerance
-        self.circuit, self.neutral = point.circuit(model), None
-        self.rise = drop_rise(model, point.drop_error)  # by transformers and by the earthing, per MW and Mvar
-        if model.feeder.has_neutral:
-            electrodes = np.unique(model.loads.node)
-            self.neutral = Neutral.of(model.feeder, self.circuit.chain_ohm, electrodes, float(point.earthing[0]))
-            self.rise += earthing_rise(model, self.neutral.relief)
+    def __init__(self, readings: Observations, point: Point, tolerance: float) -> None:
+        self._model, self._level, self._tolerance = (model := readings.model), point.level_pu, tolerance
+        self.network = point.network(readings)
+        self.rise = np.zeros((readings.n_features, len(model.sensors)))  # by the effects, per unit of each feature
+        for effect, values in point.values.items():
+            self.rise += effect.added_voltages(self.network, values)
         sensors, loads = model.sensor_terminals.probes, model.load_terminals.probes
         self._probes = Connections(np.r_[sensors.node, loads.node], np.r_[sensors.share, loads.share])
-        daily = point.daily.reshape(-1, model.daily_patterns.shape[1]) @ model.daily_patterns.T
-        self._daily = daily if daily.any() else None
 
     def __call__(self, batch: Batch, power: Floats, circuit: Circuit | None = None) -> tuple[Floats, Floats]:
-        """The (batch, M) voltages under its (batch, 2 J) powers, and its (batch, F) features; see `blocks`."""
-        model, xp, (sensors, powers) = self._model, batch.xp, self.rise.T.shape
+        """The (batch, M) voltages under its (batch, 2 J) powers, and its (batch, F) features; see `Jacobian`."""
+        model, xp, sensors = self._model, batch.xp, self.rise.shape[1]
+        circuit = circuit or self.network.circuit
         state = model.loads, self._probes, power.view(complex), self._level[batch.rows], model.anchors
-        vm_pu, _ = solve(circuit or self.circuit, *state, flows=False, tolerance=self._tolerance, device=batch.device)
+        vm_pu, _ = solve(circuit, *state, flows=False, tolerance=self._tolerance, device=batch.device)
         features = xp.concatenate([power / vm_pu[:, sensors:].repeat(2, axis=1), batch.profiles], axis=1)
         at_sensors = vm_pu[:, :sensors].copy()
         if self.rise.any():
-            at_sensors += features[:, :powers] @ batch.put(self.rise)
-        if self._daily is not None:
-            at_sensors += features[:, -len(self._daily) :] @ batch.put(self._daily)
+            at_sensors += features @ batch.put(self.rise)
         return at_sensors, features
 
 
@@ -178,9 +179,10 @@ class Linearisation:
 
     def __init__(self, readings: Observations, batches: Batches, point: Point, tolerance: float) -> None:
         self.readings, self.batches, self.point = readings, batches, point
-        self._predict = predict = Prediction(readings.model, point, tolerance)
-        self.circuit, self.neutral = predict.circuit, predict.neutral
-        self.sensitivity = readings.passed_on(readings.model.sensitivity(self.circuit.chain_ohm) - predict.rise)
+        self._predict = predict = Prediction(readings, point, tolerance)
+        self.circuit, self.neutral = predict.network.circuit, predict.network.neutral
+        of_lines = readings.model.sensitivity(self.circuit.chain_ohm)
+        self.sensitivity = readings.passed_on(of_lines - predict.rise[: len(of_lines)])
         self.kept = readings.usable.copy()
         self.solved = list(batches.map(self._solve))
 
@@ -212,7 +214,7 @@ class Linearisation:
         point, xp = self.point, batch.xp
         predicted, features = self._predict(batch, point.power(self.readings, batch))
         self.kept[batch.rows] &= ~to_host(xp.isnan(predicted[:, 0]))
-        residual = xp.where(xp.isnan(batch.vm_pu), 0.0, batch.vm_pu / batch.put(1 + point.gain) - predicted)
+        residual = xp.where(xp.isnan(batch.vm_pu), 0.0, batch.vm_pu / batch.put(point.sensor_factors) - predicted)
         if point.deviation is not None:
             residual -= batch.put(point.deviation[batch.rows]) @ batch.put(self.sensitivity)
         if len(dropped := batch.put(np.flatnonzero(~self.kept[batch.rows]))):

@@ -1,21 +1,20 @@
 """One Gauss-Newton round: solve the power flow, learn the noise, sum the statistics, step."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ...findings import refusal
 from ..arrays import Floats
+from ..effects.effect import Setting
+from ..effects.impedances import impedance_jacobian
+from ..effects.jacobian import Jacobian
 from ..kernels.device import to_host
-from ..measurement import blocks
 from ..measurement.batches import Batches
-from ..measurement.blocks import Block, Jacobian
 from ..measurement.charging import charging_offsets
 from ..measurement.noise import Known, Noise, NoiseModel, learn_noise, with_remainder
 from ..measurement.observations import Observations
 from ..measurement.rounding import shared_rounding
-from ..measurement.transformers import drop_errors
 from ..measurement.weights import Weights
 from .fit import Fit
 from .gaussian import Gaussian, Likelihood
@@ -52,18 +51,21 @@ def one_round(
     errors, ohm = NoiseModel.of(readings, at.sensitivity), at.circuit.chain_ohm
 
     offsets = charging_offsets(model, np.maximum(np.abs(ohm), prior.mean.reshape(ohm.shape)), point.siemens_std)
-    gain_std = FIRST_NOISE if before is None and known.gain is None else known.gain
-    others = [blocks.voltage_gains(readings, float(offsets.max()), gain_std), *_blocks_of_the_feeder(at)]
-    if whole and before and not before.is_exact:
-        others.append(blocks.power_gains(readings, errors, noise))
-    jacobian = Jacobian.joined([blocks.impedances(readings, at.circuit, at.neutral), *(b.jacobian for b in others)])
+    assumed = replace(known, gain=FIRST_NOISE) if before is None and known.gain is None else known
+    setting = Setting(
+        readings, at.circuit, at.neutral, at.sensitivity, errors.power_std(noise), float(offsets.max()), assumed
+    )
+    as_meters = whole and before is not None and not before.is_exact
+    others = {effect: effect.block(setting) for effect in point.values if as_meters or not effect.hides_mistakes}
+    of_lines = impedance_jacobian(readings, at.circuit, at.neutral)
+    jacobian = Jacobian.joined([of_lines, *(block.jacobian for block in others.values())])
     # What a change of level would do as well only adds rounding errors
     relative = replace(jacobian, directions=model.less_levels(jacobian.directions))
-    centre = np.concatenate([ohm.ravel(), *(getattr(point, block.name) for block in others)])
+    centre = np.concatenate([ohm.ravel(), *(point.values[effect] for effect in others)])
     if before is not None and learn:
         earlier = Weights(readings, at.sensitivity, errors, replace(noise, remainder=0.0))
         if whole:
-            std = [np.hypot(block.prior.std, block.spreads[1] if block.spreads else 0) for block in others]
+            std = [np.hypot(block.prior.std, block.spread.high if block.spread else 0) for block in others.values()]
             step_taken = _towards_optimum(at, earlier, relative, np.concatenate([prior.std, *std]))
             at.move(jacobian.response(step_taken))
             centre += step_taken
@@ -96,7 +98,7 @@ def one_round(
         kept=sums.kept,
         signal=float(signal.max()),
         charging_error=float(sums.kept.sum() * (offsets / noise.voltage) ** 2 @ at.swing()),
-        scale_std=max(block.scale_std for block in others),
+        scale_std=max(block.scale_std for block in others.values()),
         converged=before is not None and before.converged,
     )
 
@@ -104,18 +106,6 @@ def one_round(
 def tolerance(noise: Noise) -> float:
     """pu, of a power flow whose error is lost in this noise."""
     return float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-4))
-
-
-def _blocks_of_the_feeder(at: Linearisation) -> Iterator[Block]:
-    """Those that only some feeders have."""
-    if len(at.point.load_factor):
-        yield blocks.load_factors(at.readings, at.sensitivity)
-    if len(at.point.daily):
-        yield blocks.daily_loads(at.readings)
-    if len(at.point.drop_error):
-        yield drop_errors(at.readings)
-    if at.neutral:
-        yield blocks.earthing(at.readings, at.neutral)
 
 
 def _check_usable(at: Linearisation) -> None:
@@ -167,7 +157,7 @@ def _learn(at: Linearisation, weights: Weights, errors: NoiseModel, before: Fit,
 
 def _shared_rounding(at: Linearisation, noise: Noise) -> Floats:
     def summed(own: Solved) -> Floats:
-        vm_pu = own.predicted * own.batch.put(1 + at.point.gain)
+        vm_pu = own.predicted * own.batch.put(at.point.sensor_factors)
         return len(own.kept) * shared_rounding(vm_pu, at.readings.step_pu, noise.voltage)
 
     return sum(at.map(summed)) / at.kept.sum()

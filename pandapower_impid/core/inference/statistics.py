@@ -9,10 +9,10 @@ from functools import reduce
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..effects.jacobian import Jacobian
 from ..kernels.design import design_rows
 from ..kernels.device import array_module, to_device, to_host
 from ..kernels.threads import blocks
-from ..measurement.blocks import Jacobian
 from ..measurement.weights import Cleaned
 
 ROWS_AT_ONCE = 4096  # they fill a GPU, and their product takes it a fraction of a second

@@ -1,4 +1,4 @@
-"""One Gauss-Newton step: the likelihood of the impedances, with every other block integrated out."""
+"""One Gauss-Newton step: the likelihood of the impedances, with the effects integrated out."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,43 +6,49 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats
-from ..measurement.blocks import Block
+from ..effects.effect import Block, Effect, Spread
 from .gaussian import Conditional, Gaussian, GaussianPosterior, Likelihood
 
 DAMPING = 1e-13  # of a precision; it keeps rounding errors out of directions that the levels take up
-SPREADS = np.geomspace(1e-10, 0.3, 110)
-USUAL = 0.75  # chance that a spread lies in its block's usual range; else it may be any, as in a simulation
+SPREADS = np.geomspace(1e-10, 1, 116)
 
 
 @dataclass(frozen=True)
 class Step:
-    centre: Floats  # (N,) where it starts: the impedances, and then the other blocks
+    centre: Floats  # (N,) where it starts: the impedances, and then the effects
     likelihood: Likelihood  # of the n D impedances
     posterior: GaussianPosterior  # under the broad prior
-    others: Conditional  # the other blocks, given the impedances
-    places: dict[str, slice]  # of each block among those
-    spreads: dict[str, float]  # as learned
+    others: Conditional  # the effects, given the impedances
+    places: dict[Effect, slice]  # of each among those
+    spreads: dict[Effect, float]  # as learned
     way: Floats  # (N,) from the centre to the posterior's mean
     length: float  # squared, in standard errors
 
     @classmethod
-    def of(cls, joint: Likelihood, broad: Gaussian, blocks: list[Block]) -> "Step":
-        """From the likelihood of the impedances and then of the `blocks`."""
-        size, ends = len(broad.mean), np.cumsum([len(block.prior.mean) for block in blocks])
-        places = {block.name: slice(end - len(block.prior.mean), end) for block, end in zip(blocks, ends, strict=True)}
+    def of(cls, joint: Likelihood, broad: Gaussian, blocks: dict[Effect, Block]) -> "Step":
+        """From the likelihood of the impedances and then of the effects' `blocks`."""
+        size, edges = len(broad.mean), np.cumsum([0, *(len(block.prior.mean) for block in blocks.values())])
+        places = dict(zip(blocks, map(slice, edges, edges[1:]), strict=True))
         others = np.arange(size, len(joint.centre))
         joint.precision[others, others] *= 1 + DAMPING
         prior, spreads = _learned_prior(joint, broad, blocks, places)
-        likelihood, conditional = joint.integrated(slice(size, None), prior)
-        posterior = likelihood.posterior(broad)
-        step = np.r_[posterior.mean, conditional.mean(posterior.mean)] - joint.centre
+        low, high = np.repeat([effect.limits for effect in blocks], np.diff(edges), axis=0).T
+        while True:
+            likelihood, conditional = joint.integrated(slice(size, None), prior)
+            posterior = likelihood.posterior(broad)
+            values = conditional.mean(posterior.mean)
+            # Only misfit can push a value that far, and the readings then say nothing of it
+            if not (absurd := np.abs(values - values.clip(low, high)) > prior.std / 2).any():
+                break
+            prior = Gaussian(prior.mean, prior.std * ~absurd)
+        step = np.r_[posterior.mean, values] - joint.centre
         length = float(step @ joint.precision @ step)
         return cls(joint.centre, likelihood, posterior, conditional, places, spreads, step, length)
 
-    def values(self, ohm: Floats) -> dict[str, Floats]:
-        """The other blocks' posterior means, by name, for (n D,) impedances."""
-        mean = self.others.mean(ohm)
-        return {name: mean[place] for name, place in self.places.items()}
+    def values(self, ohm: Floats | None = None) -> dict[Effect, Floats]:
+        """The effects' posterior means, for (n D,) impedances; by default the fitted ones."""
+        mean = self.others.mean(self.posterior.mean if ohm is None else ohm)
+        return {effect: mean[place] for effect, place in self.places.items()}
 
     @cached_property
     def determined(self) -> float:
@@ -57,38 +63,40 @@ class Step:
 
 
 def _learned_prior(
-    joint: Likelihood, broad: Gaussian, blocks: list[Block], places: dict[str, slice]
-) -> tuple[Gaussian, dict[str, float]]:
-    """The blocks' prior, with the spreads that are to be learned (16): each in turn, the others at their widest."""
-    mean, std = (np.concatenate([getattr(block.prior, name) for block in blocks]) for name in ("mean", "std"))
-    learned = {block.name: block.spreads for block in blocks if block.spreads}
+    joint: Likelihood, broad: Gaussian, blocks: dict[Effect, Block], places: dict[Effect, slice]
+) -> tuple[Gaussian, dict[Effect, float]]:
+    """The effects' prior, with the spreads that are to be learned (16): each in turn, the others at their widest."""
+    mean, std = (np.concatenate([getattr(block.prior, name) for block in blocks.values()]) for name in ("mean", "std"))
+    learned = {effect: block.spread for effect, block in blocks.items() if block.spread}
     if not learned:
         return Gaussian(mean, std), {}
     rest, _ = joint.integrated(slice(len(broad.mean)), broad)
-    spreads = {name: usual[1] for name, usual in learned.items()}
+    spreads = {effect: spread.high for effect, spread in learned.items()}
 
     def prior() -> Gaussian:
         further = np.zeros(len(std))
-        for name, spread in spreads.items():
-            further[places[name]] = spread
+        for effect, size in spreads.items():
+            further[places[effect]] = size
         return Gaussian(mean, np.hypot(std, further))
 
-    for name, usual in learned.items():
-        own = places[name]
+    for effect, spread in learned.items():
+        own = places[effect]
         out = np.delete(np.arange(len(std)), own)
         alone = rest.integrated(out, prior()[out])[0] if len(out) else rest
-        spreads[name] = _median_spread(alone.marginalised(own_std=std[own]), mean[own], usual)
+        spreads[effect] = _median_spread(alone.marginalised(own_std=std[own]), mean[own], spread)
     return prior(), spreads
 
 
-def _median_spread(likelihood: Likelihood, mean: Floats, usual: tuple[float, float]) -> float:
+def _median_spread(likelihood: Likelihood, mean: Floats, prior: Spread) -> float:
     """The posterior median of the unknowns' spread about their mean."""
     values, vectors = np.linalg.eigh(likelihood.precision)
     informed = values > 1e-10 * max(values[-1], 0)
     pull = likelihood.gradient - likelihood.precision @ (mean - likelihood.centre)
     values, along = values[informed], (pull @ vectors)[informed]
-    spread = 1 + SPREADS[:, None] ** 2 * values
+    sizes = SPREADS[prior.most * 1.001 >= SPREADS]
+    spread = 1 + sizes[:, None] ** 2 * values
     log_p = -(along**2 / values / spread + np.log(spread)).sum(1) / 2
-    within = (usual[0] <= SPREADS) & (usual[1] >= SPREADS)
-    mass = np.cumsum(np.exp(log_p - log_p.max()) * (USUAL * within / within.sum() + (1 - USUAL) / len(SPREADS)))
-    return float(SPREADS[np.searchsorted(mass, mass[-1] / 2)])
+    within = (prior.low <= sizes) & (sizes <= prior.high)
+    chance = prior.usual * within / within.sum() + (1 - prior.usual) / len(sizes)
+    mass = np.cumsum(np.exp(log_p - log_p.max()) * chance)
+    return float(sizes[np.searchsorted(mass, mass[-1] / 2)])

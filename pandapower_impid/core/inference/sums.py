@@ -7,9 +7,9 @@ from operator import iadd
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..effects.jacobian import Jacobian
 from ..kernels.device import to_host
 from ..measurement.batches import Batch
-from ..measurement.blocks import Jacobian
 from ..measurement.observations import GAP_WIDTH
 from ..measurement.weights import Cleaned, Weights
 from .discrepancy import Periods

@@ -13,11 +13,11 @@ from itertools import groupby
 import numpy as np
 
 from ..arrays import Floats, Ints
+from ..effects.impedances import FIXED_OHM_STD
 from ..inference.gaussian import Gaussian, Likelihood
 from ..kernels.layout import Blocks, Options, Structure
 from ..kernels.mixture import tables
 from ..linalg import cholesky, diagonal_blocks, inverse
-from ..measurement.blocks import FIXED_OHM_STD
 from .options import Menu
 from .prior import SERVICE
 

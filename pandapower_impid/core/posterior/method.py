@@ -8,6 +8,7 @@ import numpy as np
 
 from ...findings import refusal
 from ..arrays import Floats, Ints
+from ..effects.earthing import EARTHING
 from ..estimate import Estimate
 from ..inference.fit import Fit
 from ..inference.gauss_newton import regress
@@ -97,7 +98,7 @@ class Posterior:
             *disagreement(feeder, prior, types),
         ]
         figures = fit.figures() | factors.figures(amount)
-        if "earthing" in fit.step.places:
+        if EARTHING in fit.step.places:
             some = slice(None, None, -(-len(pooled) // EARTHING_SAMPLES))
             seeming = [feeder.chain_ohm(each).ravel() for each in ohm[some] + factors.added(amount[some])]
             figures["earthing_ohm"] = fit.earthing_ohm(np.array(seeming), rng)

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from ..arrays import Floats, Ints
+from ..effects.impedances import FIXED_OHM_STD
 from ..inference.gaussian import Gaussian, Likelihood
 from ..kernels.layout import Options
 from ..kernels.mixture import precision_roots
 from ..kernels.threads import thread_map
-from ..measurement.blocks import FIXED_OHM_STD
 from ..network.feeder import Feeder
 from .layouts import FULL_ENUMERATION, list_layouts, single_layouts
 from .lengths import stretched, stretches

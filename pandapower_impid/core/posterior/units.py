@@ -4,6 +4,7 @@ import numpy as np
 
 from ...findings import Finding
 from ..arrays import Floats
+from ..effects.power_gains import POWER_GAINS
 from ..estimate import IDENTIFIED
 from ..inference.fit import Fit
 from ..inference.gaussian import Likelihood
@@ -26,7 +27,7 @@ def wrong_unit(
 
     If that fit has taken the factor for a gain of all meters, every line has a type, and the `plain` fit must tell.
     """
-    if abs(fit.step.values(fit.step.posterior.mean).get("power_gain", [0.0])[-1]) > np.log(SLACK):
+    if abs(fit.step.values().get(POWER_GAINS, [0.0])[-1]) > np.log(SLACK):
         fit, likelihood = plain, plain.likelihood
     elif probability.sum(1).min() > 1 - SUSPECT or np.mean(probability.max(1) >= IDENTIFIED) > 0.5:
         return []

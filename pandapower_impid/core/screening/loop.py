@@ -42,12 +42,16 @@ def screen(model: Model, regress: Regress, repair: bool = True) -> tuple[Fit, li
         raise ImpidError(*causes, *(finding(model, verdict, instead) for verdict in _verdicts(state))) from None
 
     fit = trial.residuals.fit
-    return fit, [
+    findings = [
         *(finding(model, verdict, instead) for verdict in _verdicts(state)),
         *(finding(model, verdict, instead or NOT_PROVEN) for verdict in suspected),
         *(finding(fit.model, verdict) for verdict in (*doubts, trial.misfit, *of_zeros) if verdict),
         *(finding(fit.model, verdict) for verdict in quality.spikes(fit)),
     ]
+    for effect in fit.step.places:
+        model, found = effect.review(fit.model, fit.step.values()[effect])
+        fit, findings = fit if model is fit.model else regress(model), findings + found
+    return fit, findings
 
 
 def _first_trial(state: Corrections, regress: Regress) -> Trial:

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
+from ..effects.jacobian import Jacobian
 from ..inference.fit import Fit
 from ..inference.gaussian import GaussianPosterior, Likelihood
-from ..measurement.blocks import Jacobian
 from ..measurement.model import Model
 from ..measurement.rounding import ROUNDING_VARIANCE
 from . import thresholds

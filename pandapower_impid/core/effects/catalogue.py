@@ -1,0 +1,20 @@
+"""The list of all effects, in the order of their parameters."""
+
+from .connections import CONNECTIONS
+from .daily_loads import DAILY_LOADS
+from .earthing import EARTHING
+from .effect import Effect
+from .power_gains import POWER_GAINS
+from .transformer_drops import TRANSFORMER_DROPS
+from .unread_powers import UNREAD_POWERS
+from .voltage_gains import VOLTAGE_GAINS
+
+EFFECTS: tuple[Effect, ...] = (
+    VOLTAGE_GAINS,
+    POWER_GAINS,
+    UNREAD_POWERS,
+    DAILY_LOADS,
+    TRANSFORMER_DROPS,
+    EARTHING,
+    CONNECTIONS,
+)

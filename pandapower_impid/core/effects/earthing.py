@@ -1,0 +1,44 @@
+"""The conductance of each customer's earth electrode, which relieves the neutral (5)."""
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Complexes, Floats
+from ..inference.gaussian import Gaussian
+from ..measurement.model import Model
+from ..measurement.observations import Observations
+from ..network.earthing import Neutral
+from .effect import Block, Effect, Network, Setting
+from .jacobian import Jacobian
+
+PRIOR = Gaussian(np.array([0.02]), np.array([0.05]))  # siemens a customer: none, or electrodes of 5 to 100 ohm
+
+
+class Earthing(Effect):
+    name, shared_by, of_grid = "Earthing", "feeder", True
+    limits = (0.0, 0.25)  # a foundation electrode of 4 ohm at every house
+
+    def start(self, readings: Observations) -> Floats:
+        return PRIOR.mean[: int(readings.model.feeder.has_neutral)]
+
+    def block(self, at: Setting) -> Block:
+        assert at.neutral is not None
+        rise = _rise(at.readings.model, at.neutral.relief_slope)
+        loading = sparse.csr_array(np.ones((len(rise), 1)))
+        return Block(Jacobian.on_features(at.readings.n_features, np.arange(len(rise)), rise.T, loading), PRIOR)
+
+    def added_voltages(self, at: Network, values: Floats) -> Floats:
+        assert at.neutral is not None
+        return np.pad(_rise(at.readings.model, at.neutral.relief), ((0, at.readings.profiles.shape[1]), (0, 0)))
+
+    def neutral(self, model: Model, chain_ohm: Floats, values: Floats) -> Neutral:
+        return Neutral.of(model.feeder, chain_ohm, np.unique(model.loads.node), float(values[0]))
+
+
+EARTHING = Earthing()
+
+
+def _rise(model: Model, relief: Complexes) -> Floats:
+    """(2 J, M) what an (n + 1, n + 1) relief of the neutral adds to the voltages, per MW and Mvar."""
+    sensors, loads = model.sensor_terminals.node, model.load_terminals.node
+    return model.per_power(model.through_neutral((relief[sensors] - relief[model.feeder.anchor[sensors]])[:, loads]))
