@@ -39,7 +39,7 @@ def test_statistics_equal_the_dense_problem_with_every_unknown_spelt_out(unbalan
     flows = model.lossless_flows(np.nan_to_num(features[:, : readings.power.shape[1]]).copy().view(complex))
     structure = NoiseModel.of(readings, at.sensitivity)
     noise = Noise(np.linspace(1e-4, 2e-4, sensors), 0.02, 0.05)
-    weights = Weights(readings, at.sensitivity, structure, noise)
+    weights = Weights(readings, structure, noise)
     cleaned = weights.clean(own.batch.gaps, own.residual, fit.kept, np.full(readings.missing.shape[1], np.inf))
     gains = Jacobian.on_features(readings.n_features, np.full(sensors, readings.power.shape[1]), np.eye(sensors))
     jacobian = Jacobian.joined([impedance_jacobian(readings, at.circuit, at.neutral), gains])

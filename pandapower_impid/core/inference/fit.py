@@ -22,6 +22,7 @@ from .gaussian import Gaussian, Likelihood
 from .linearisation import Point
 from .statistics import Statistics
 from .step import Step
+from .weighing import BandNoise
 
 EXACT_PU, EXACT_POWER = 1e-5, 1e-3  # meters resolve 0.01 V at best, and a watt in a kilowatt
 ABSURD_PU, ABSURD_POWER = 0.01, 0.5  # three times the noise of a class 1 meter; a power that is half noise
@@ -40,6 +41,7 @@ class Fit:
     known: Known
     prior: Gaussian  # the broad one of the impedances
     noise: Noise
+    by_band: BandNoise | None  # None if all time scales are weighed alike
     step: Step
     point: Point  # of this round, but with the levels and unknown powers that its residuals suggest
     power: Floats  # (T, 2 J) at that point

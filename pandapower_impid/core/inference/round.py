@@ -1,6 +1,7 @@
 """One Gauss-Newton round: solve the power flow, learn the noise, sum the statistics, step."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,15 +13,17 @@ from ..effects.jacobian import Jacobian
 from ..kernels.device import to_host
 from ..measurement.batches import Batches
 from ..measurement.charging import charging_offsets
-from ..measurement.noise import Known, Noise, NoiseModel, learn_noise, with_remainder
+from ..measurement.noise import Known, Noise, NoiseModel, learn_noise, mean_scatter, with_remainder
 from ..measurement.observations import Observations
 from ..measurement.rounding import shared_rounding
 from ..measurement.weights import Weights
+from .bands import has_bands, split
 from .fit import Fit
 from .gaussian import Gaussian, Likelihood
 from .linearisation import Linearisation, Point, Solved, spread_evenly, with_rings_at
 from .step import Step
 from .sums import Sums
+from .weighing import Weighing
 
 FIRST_NOISE = 2e-3  # pu, about the misfit before the first step; it stays if the readings are too few to correct it
 MAX_SIGNAL_TO_NOISE = 1e7  # beyond this, the normal matrix's rounding errors outweigh the prior
@@ -63,28 +66,38 @@ def one_round(
     relative = replace(jacobian, directions=model.less_levels(jacobian.directions))
     centre = np.concatenate([ohm.ravel(), *(point.values[effect] for effect in others)])
     if before is not None and learn:
-        earlier = Weights(readings, at.sensitivity, errors, replace(noise, remainder=0.0))
+        earlier = Weights(readings, errors, replace(noise, remainder=0.0))
         if whole:
             std = [np.hypot(block.prior.std, block.spread.high if block.spread else 0) for block in others.values()]
             step_taken = _towards_optimum(at, earlier, relative, np.concatenate([prior.std, *std]))
             at.move(jacobian.response(step_taken))
             centre += step_taken
         noise = _learn(at, earlier, errors, before, whole)
-    weights = Weights(readings, at.sensitivity, errors, noise)
+    weights = Weights(readings, errors, noise)
     limits = _spike_limits(at, weights, SPIKE_SIGMAS if before else FIRST_SPIKE_SIGMAS)
     counted = spread_evenly(np.flatnonzero(at.kept), len(at.kept) if before else FIRST_SNAPSHOTS)
-    sums = Sums(at, weights, relative, limits, counted)
-    statistics = sums.statistics
-
-    normal = statistics.normal(relative, weights.precision)
-    step = Step.of(Likelihood(centre, statistics.score(relative), normal, statistics.log_likelihood), prior, others)
-    signal = np.sqrt(np.abs(np.diag(normal)[: len(prior.std)])) * prior.std * np.median(noise.voltage)
+    banded = as_meters and has_bands(len(counted))
+    sums = Sums(at, weights, relative, limits, counted[: 0 if banded else None])
+    statistics, by_band, solve = sums.statistics, None, partial(Step.of, broad=prior, blocks=others)
+    if before is not None and banded:
+        fitted = min(before.step.determined / (sums.kept.sum() * errors.contrasts.shape[1]), 0.5)
+        weighing = Weighing(weights, known, _least_noise(at, before), fitted, relative, sums.periods.of_snapshot, solve)
+        bands, by_band = split(sums.series(), weights.precision), before.by_band
+        if learn or by_band is None or len(by_band.each) != len(bands):
+            step, statistics, by_band = weighing.learned(bands, centre)
+        else:
+            step, statistics = weighing.step(bands, centre, by_band)
+    else:
+        normal = statistics.normal(relative, weights.precision)
+        step = solve(Likelihood(centre, statistics.score(relative), normal, statistics.log_likelihood))
+    signal = np.sqrt(step.information[: len(prior.std)]) * prior.std * np.median(noise.voltage)
     return Fit(
         readings=readings.revised(sums.spikes[:, sensors:], sums.power),
         batches=at.batches,
         known=known,
         prior=prior,
         noise=noise,
+        by_band=by_band,
         step=step,
         point=sums.point,
         power=sums.power,
@@ -137,22 +150,25 @@ def _learn(at: Linearisation, weights: Weights, errors: NoiseModel, before: Fit,
         return to_host(cleaned.weighted.T @ cleaned.weighted), cleaned.lost_precision(), cleaned.kept.sum()
 
     seen, unseen, count = map(sum, zip(*at.map(sums), strict=True))
-    covariance = errors.covariance(weights.noise)
-    readings = float(np.vdot(count * weights.precision - unseen, covariance))
+    scatter, readings = mean_scatter(seen, unseen, count, errors.covariance(weights.noise), weights.precision)
     if readings < 1:
         return weights.noise
-    scatter = covariance @ (seen + unseen * np.vdot(seen, covariance) / readings) @ covariance / count
     # Less 2, as for the mean of a variance's posterior: few spare readings may be small by chance
     scatter *= readings / max(readings - before.step.determined - 2, 0.05 * readings)
-    resolvable = max(before.known.least_voltage, before.signal / MAX_SIGNAL_TO_NOISE)
-    resolvable = max(resolvable, np.abs(at.sensitivity.T * at.readings.prior.spread).max() / MAX_PRIOR_TO_NOISE)
-    floor = np.maximum(at.readings.rounding_std, resolvable)
+    floor = _least_noise(at, before)
     noise = learn_noise(errors, scatter, count, weights.noise, floor, before.known)
     if noise.active + noise.reactive > 0 and at.readings.step_pu.any():
         shared = _shared_rounding(at, noise)
         noise = learn_noise(errors, scatter - shared, count, noise, floor, before.known)
     stated = before.known.voltage is not None or before.known.power is not None
     return with_remainder(errors, noise, scatter, count, floor) if whole and not (stated or before.is_exact) else noise
+
+
+def _least_noise(at: Linearisation, before: Fit) -> Floats:
+    """(M,) pu: the rounding of the readings, or that of the arithmetic."""
+    resolvable = max(before.known.least_voltage, before.signal / MAX_SIGNAL_TO_NOISE)
+    resolvable = max(resolvable, np.abs(at.sensitivity.T * at.readings.prior.spread).max() / MAX_PRIOR_TO_NOISE)
+    return np.maximum(at.readings.rounding_std, resolvable)
 
 
 def _shared_rounding(at: Linearisation, noise: Noise) -> Floats:

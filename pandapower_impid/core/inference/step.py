@@ -22,6 +22,7 @@ class Step:
     places: dict[Effect, slice]  # of each among those
     spreads: dict[Effect, float]  # as learned
     way: Floats  # (N,) from the centre to the posterior's mean
+    information: Floats  # (N,) on each parameter, were the others known
     length: float  # squared, in standard errors
 
     @classmethod
@@ -42,8 +43,8 @@ class Step:
                 break
             prior = Gaussian(prior.mean, prior.std * ~absurd)
         step = np.r_[posterior.mean, values] - joint.centre
-        length = float(step @ joint.precision @ step)
-        return cls(joint.centre, likelihood, posterior, conditional, places, spreads, step, length)
+        information, length = np.abs(np.diag(joint.precision)), float(step @ joint.precision @ step)
+        return cls(joint.centre, likelihood, posterior, conditional, places, spreads, step, information, length)
 
     def values(self, ohm: Floats | None = None) -> dict[Effect, Floats]:
         """The effects' posterior means, for (n D,) impedances; by default the fitted ones."""

@@ -12,6 +12,7 @@ from ..kernels.device import to_host
 from ..measurement.batches import Batch
 from ..measurement.observations import GAP_WIDTH
 from ..measurement.weights import Cleaned, Weights
+from .bands import Band
 from .discrepancy import Periods
 from .linearisation import Linearisation, Solved, level_estimator
 from .statistics import Statistics
@@ -43,6 +44,15 @@ class Sums:
             if power is not None:
                 self.power = self.power.copy() if self.power is readings.filled else self.power
                 self.power[batch.rows] = power
+
+    def series(self) -> Band:
+        """The kept snapshots. Gaps and spikes in their residuals hold what the other readings suggest."""
+        readings, weights, rows = self._at.readings, self._weights, np.flatnonzero(self.kept)
+        features = np.empty((len(self.kept), readings.n_features))
+        for own in self._at.solved:
+            features[own.batch.rows] = to_host(own.features)
+        residual = self.weighted[rows] @ weights.structure.covariance(weights.noise)
+        return Band(rows, features[rows], residual, (readings.missing | self.spikes)[rows])
 
     def _add(self, own: Solved) -> Statistics:
         batch, rows = own.batch, own.batch.rows

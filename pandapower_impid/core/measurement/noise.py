@@ -82,6 +82,16 @@ class NoiseModel:
         return whiten.T @ whiten, -2 * float(np.log(root.diagonal()).sum())
 
 
+def mean_scatter(seen: Floats, unseen: Floats, count: int, covariance: Floats, w: Floats) -> tuple[Floats, float]:
+    """(M, M) of `count` snapshots' residuals, with their expected scatter in the gaps; and how many readings tell it.
+
+    From the sums of products of the weighted residuals, and of the precision that the gaps took from `w`.
+    """
+    readings = float(np.vdot(count * w - unseen, covariance))
+    whole = seen + unseen * np.vdot(seen, covariance) / max(readings, 1)
+    return covariance @ whole @ covariance / max(count, 1), readings
+
+
 def learn_noise(model: NoiseModel, scatter: Floats, count: float, start: Noise, floor: Floats, known: Known) -> Noise:
     """Restricted maximum likelihood (8), from the (M, M) mean `scatter` of `count` snapshots' residuals.
 

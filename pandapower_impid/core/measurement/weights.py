@@ -47,8 +47,9 @@ class Cleaned:
 class Weights:
     """The precision of the residuals under one noise model, ready to be applied to batches of snapshots."""
 
-    def __init__(self, readings: Observations, sensitivity: Floats, structure: NoiseModel, noise: Noise) -> None:
-        self.readings, self.noise, self._structure = readings, noise, structure
+    def __init__(self, readings: Observations, structure: NoiseModel, noise: Noise) -> None:
+        self.readings, self.noise, self.structure = readings, noise, structure
+        sensitivity = structure.sensitivity
         self.precision, self.log_det = structure.precision(noise)
         self._sensors = sensors = len(self.precision)
         self.directions = np.vstack([np.eye(sensors), -sensitivity])
@@ -63,6 +64,9 @@ class Weights:
         ]
         # A load that moves all voltages alike shows only in rounding errors
         self._least[np.diag(self._products) < INVISIBLE * (self.directions**2 @ np.diag(self.precision))] = np.inf
+
+    def under(self, noise: Noise) -> "Weights":
+        return self if noise is self.noise else Weights(self.readings, self.structure, noise)
 
     def spike_limits(self, rows: Ints, residual: Floats, sigmas: float) -> Floats:
         """(M + 2 J,) `sigmas` times the spread that each direction really shows in the residuals of some rows."""
@@ -105,7 +109,7 @@ class Weights:
 
     def unread_estimator(self) -> tuple[Floats, Floats]:
         """(M, 2 J) takes W r to the posterior means of the powers that are never read; and their (2 J,) variances."""
-        errors, unread = self._structure, self.readings.unread
+        errors, unread = self.structure, self.readings.unread
         directions, prior = -errors.sensitivity.T, errors.power_std(self.noise) ** 2 * unread
         # The remainder has no cause, so it cannot be told from these powers
         weighted = errors.precision(replace(self.noise, remainder=0.0))[0] @ directions

@@ -10,6 +10,8 @@ from ..arrays import Bools, Complexes, Floats, Ints
 NO_TYPE = -1
 """In an array of types: no record, or a cable outside the library."""
 
+MAPPED_LENGTH_STD = 0.1  # relative; the margins of the screening allow for so much
+
 PAIR_NAMES = ("ab", "bc", "ca")
 
 IN_THE_DROP = np.array([2, 0.6, 1, 0.3])
@@ -50,8 +52,8 @@ class Lines:
 
     @property
     def leeway(self) -> Floats:
-        """(L,) the factor by which a guessed length may well be off, either way; 1 for a known one."""
-        return np.exp(2 * self.length_spread)
+        """(L,) the factor by which a guessed or a rough length may well be off, either way; 1 for one from a map."""
+        return np.exp(2 * np.maximum(self.length_spread, self.length_std - MAPPED_LENGTH_STD))
 
 
 @dataclass(frozen=True)
