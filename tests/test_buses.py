@@ -45,7 +45,9 @@ def known_buses(net, unknown=()):
     """The table as it is for a result that knows all lines but some."""
     lines = pd.DataFrame({name: ohms(net, f"{name}_per_km") for name in OHM_COLUMNS}).assign(status="identified")
     known = lines.drop(list(unknown))
-    draws = Draws(known.index.to_numpy(), None, known[list(OHM_COLUMNS)].to_numpy()[None], None, None)
+    draws = Draws(
+        known.index.to_numpy(), None, known[list(OHM_COLUMNS)].to_numpy()[None], None, None, np.zeros(len(known))
+    )
     return bus_table(net, lines, draws, 0.05)
 
 

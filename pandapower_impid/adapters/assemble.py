@@ -34,6 +34,13 @@ class Draws:
     ohm: Floats  # (samples, E, D); the zero sequence is NaN for a line of three wires among others of four
     best_types: Ints  # (E,)
     length_std: Floats  # (E,)
+    connection_ohm: Floats  # (E,) as fitted at the far end of each line; `ohm` includes it, and `Result.lines` does not
+
+    def fitted(self, lines: pd.DataFrame) -> Floats:
+        """(E, D) the impedances in `Result.lines` with the connections, as the customers see them."""
+        ohm = lines.loc[self.lines, list(OHM_COLUMNS[: self.ohm.shape[2]])].to_numpy(float, copy=True)
+        ohm[:, ::2] += self.connection_ohm[:, None]
+        return ohm
 
 
 @dataclass(eq=False, repr=False)
@@ -124,7 +131,7 @@ class Assembly:
         lines = lines[[*LINE_COLUMNS, *lines.columns.intersection(OHM_COLUMNS[2:])]]
         lines = pd.concat([lines, line_places(net, self._study.trees)], axis=1)
         data, catalogue = self._study.line_data, self._study.catalogue
-        untyped = resistance_records(lines.loc[draws.lines], draws.ohm[..., 0], data, catalogue)
+        untyped = resistance_records(lines.loc[draws.lines], draws.ohm[..., 0] - draws.connection_ohm, data, catalogue)
         return lines.fillna({"record_probability": untyped})
 
     def _feeders(self, status: pd.Series) -> pd.DataFrame:
@@ -149,6 +156,7 @@ class Assembly:
             ohm=joined(ohm, 1),
             best_types=joined([s.renumbered(s.estimate.best_types) for s in solved], 0),
             length_std=data.length_std[data.rows(lines.tolist())],
+            connection_ohm=joined([s.connection_ohm for s in solved], 0),
         )
 
 
@@ -173,6 +181,10 @@ class _Solved:
         if len(self.placement.position) == ohm.shape[-2]:
             return ohm
         return ohm[..., self.placement.position, :] * self.placement.scale[:, None]
+
+    @property
+    def connection_ohm(self) -> Floats:
+        return self.of_rows((self.estimate.connection_ohm + np.zeros(len(self.given.km)))[:, None])[:, 0]
 
     def renumbered(self, types: Ints) -> Ints:
         if len(self.placement.position) != types.shape[-1]:

@@ -22,7 +22,7 @@ def bus_table(
     The feeders of the roots in `three_wire` have no neutral.
     """
     trees, (graph, _) = find_trees(net), branch_graph(net, fuse_buses(net))
-    fitted = lines.loc[draws.lines, list(OHM_COLUMNS[: draws.ohm.shape[2]])].to_numpy(float)
+    fitted = draws.fitted(lines)
     as_known = _fitted_or_recorded(net, lines)
     above: dict[int, complex] = {}
     for tree in trees:

@@ -12,7 +12,7 @@ from ..core.network.feeder import NO_TYPE
 from ..core.polytope import Polytope
 from ..core.solve import Method
 from ..findings import refusal
-from .assemble import OHM_COLUMNS, Tables
+from .assemble import Tables
 from .assumptions import heating
 from .buses import bus_table
 from .samples import SolutionNets
@@ -101,13 +101,11 @@ class ResultData(Tables):
             raise refusal("bad_option", f"n must be at least 1, not {n}.")
         draws = self.draws
         # Samples that differ by less than their nets would show are one solution
-        as_typed = (draws.types != NO_TYPE) & (draws.length_std == 0)
+        as_typed = (draws.types != NO_TYPE) & (draws.length_std == 0) & (draws.connection_ohm == 0)
         ohm = np.where(as_typed[..., None], self.writer.type_ohm(draws.lines, draws.types), draws.ohm)
         return SolutionNets(self.writer, draws, *self.method._thin(np.nan_to_num(ohm).reshape(len(ohm), -1), n))
 
     def _observed(self) -> tuple[Ints, Floats, Bools]:
         """The lines that the readings depend on, their fitted impedances, and their mask among the draws."""
-        rows = self.lines.loc[self.draws.lines]
-        observed = (rows.status != "unobserved").to_numpy()
-        ohm = rows[list(OHM_COLUMNS[: self.draws.ohm.shape[2]])].to_numpy(float)
-        return self.draws.lines[observed], ohm[observed], observed
+        observed = (self.lines.status.loc[self.draws.lines] != "unobserved").to_numpy()
+        return self.draws.lines[observed], self.draws.fitted(self.lines)[observed], observed

@@ -78,7 +78,7 @@ class SolutionNets(Sequence[Net]):
         types, ohm = draws.types[row], draws.ohm[row]
         nominal = self._writer.type_ohm(draws.lines, types)[:, :2]
         stretch = (ohm[:, :2] * nominal).sum(1) / (nominal**2).sum(1)
-        stretch[(types == NO_TYPE) | (draws.length_std == 0)] = 1
+        stretch[(types == NO_TYPE) | ((draws.length_std == 0) & (draws.connection_ohm == 0))] = 1
         net = self._writer.with_types(draws.lines, types, ohm, stretch)
         net["weight"] = float(self.weights[at])
         return net

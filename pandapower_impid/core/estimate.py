@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from ..findings import Finding
 from .arrays import Floats, Ints
+from .inference.fit import Fit
 
 IDENTIFIED = 0.95  # the probability from which a type counts as identified
 PRIOR_ONLY = "prior only"  # the reason why a line that reaches it is ambiguous all the same
@@ -23,4 +24,6 @@ class Estimate:
     high_ohm: Floats  # (L, D)
     findings: tuple[Finding, ...] = ()
     figures: dict[str, float] = field(default_factory=dict)  # of the fit; each becomes a column of `Result.feeders`
-    sound: bool = True  # if not, no type counts as identified
+    connection_ohm: Floats | float = 0.0  # (L,) at the far end of each line; only `ohm` includes it
+    meters: dict[str, Floats] = field(default_factory=dict)  # (C,) each; they become columns of `Result.meters`
+    fit: Fit | None = None  # the method's last one, if it has fitted again; `solve` drops it

@@ -84,7 +84,9 @@ def solve(job: Job) -> Outcome:
             job.tell("testing what the readings determine")
             estimate = replace(estimate, figures=estimate.figures | figures)
             reason = np.where(_rests_on_prior(fit, estimate), PRIOR_ONLY, identifiability(fit.model).reason)
-            reason = np.where(estimate.sound | ~fit.model.seen[job.feeder.chain], reason, POOR_FIT)
+            reason = np.where(
+                (estimate.fit is None or estimate.fit.is_sound) | ~fit.model.seen[job.feeder.chain], reason, POOR_FIT
+            )
     except ImpidError as error:
         return Outcome((*findings, *error.findings))
     except Exception as error:
@@ -97,7 +99,13 @@ def solve(job: Job) -> Outcome:
     if any(finding.code == "scale_mismatch" for finding in estimate.findings):  # it names the factor more precisely
         findings = [finding for finding in findings if finding.code != "scale_mismatch"]
     seen = fit.model.seen[job.feeder.chain]
-    return Outcome((*findings, *estimate.findings), estimate, seen, reason, _meter_columns(fit, job.meters))
+    return Outcome(
+        (*findings, *estimate.findings),
+        replace(estimate, fit=None),
+        seen,
+        reason,
+        _meter_columns(fit, estimate, job.meters),
+    )
 
 
 def _rests_on_prior(fit: Fit, estimate: Estimate) -> Bools:
@@ -114,7 +122,7 @@ def _rests_on_prior(fit: Fit, estimate: Estimate) -> Bools:
     return faint & (estimate.probability.max(1) >= IDENTIFIED) & fit.model.seen[feeder.chain] & ~feeder.lines.pinned
 
 
-def _meter_columns(fit: Fit, given: Meters) -> dict[str, NDArray]:
+def _meter_columns(fit: Fit, estimate: Estimate, given: Meters) -> dict[str, NDArray]:
     """Of the columns as given; the screening may have added some for loads that the net lacks."""
-    columns = {name: values[: len(given.bus)] for name, values in fit.meter_columns().items()}
+    columns = {name: values[: len(given.bus)] for name, values in (fit.meter_columns() | estimate.meters).items()}
     return columns | {"recorded_phase": given.phase}

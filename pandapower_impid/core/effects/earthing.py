@@ -12,6 +12,7 @@ from .effect import Block, Effect, Network, Setting
 from .jacobian import Jacobian
 
 PRIOR = Gaussian(np.array([0.02]), np.array([0.05]))  # siemens a customer: none, or electrodes of 5 to 100 ohm
+LEAST_SIEMENS = 1e-3  # an electrode of over a kilo-ohm is none
 
 
 class Earthing(Effect):
@@ -19,7 +20,9 @@ class Earthing(Effect):
     limits = (0.0, 0.25)  # a foundation electrode of 4 ohm at every house
 
     def start(self, readings: Observations) -> Floats:
-        return PRIOR.mean[: int(readings.model.feeder.has_neutral)]
+        """With sensors on one phase only, it cannot be told from the neutral, and stays a part of that."""
+        model = readings.model
+        return PRIOR.mean[: int(model.feeder.has_neutral and model.sensor_terminals.share.any(0).sum() > 1)]
 
     def block(self, at: Setting) -> Block:
         assert at.neutral is not None
@@ -36,6 +39,13 @@ class Earthing(Effect):
 
 
 EARTHING = Earthing()
+
+
+def electrode_ohm(siemens: Floats | None) -> float:
+    """From samples. NaN unless it shows by three deviations; samples that do not differ were held at the prior."""
+    if siemens is None or not LEAST_SIEMENS * 1e-9 < 3 * siemens.std() < siemens.mean() > LEAST_SIEMENS:
+        return np.nan
+    return 1 / siemens.mean()
 
 
 def _rise(model: Model, relief: Complexes) -> Floats:

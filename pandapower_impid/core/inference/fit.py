@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ..arrays import Bools, Floats
-from ..effects.earthing import EARTHING
+from ..effects.effect import Effect
 from ..effects.jacobian import Jacobian
 from ..effects.power_gains import POWER_GAINS
 from ..effects.voltage_gains import VOLTAGE_GAINS
@@ -29,7 +29,6 @@ ABSURD_PU, ABSURD_POWER = 0.01, 0.5  # three times the noise of a class 1 meter;
 ROUGHER = 2.0  # hourly spot values of households miss the means of four hours by 0.5
 LINEAR_GAIN = 0.03  # its square, a tenth of a per cent, is then the error of an impedance
 PERIODS_AT_ONCE = 4  # their products stay in the cache
-LEAST_EARTHING = 1e-3  # siemens; an electrode of over a kilo-ohm is none
 
 
 @dataclass(frozen=True)
@@ -144,11 +143,11 @@ class Fit:
             columns[name][sensors] = values
         return columns
 
-    def earthing_ohm(self, chain_ohm: Floats, rng: np.random.Generator) -> float:
-        """Of each customer's electrode, given (samples, n D) impedances; NaN unless it shows by three deviations."""
-        siemens = self.step.others.draw(chain_ohm, rng)[:, self.step.places[EARTHING].start]
-        least = max(3 * siemens.std() * self.scatter.inflation**0.5, LEAST_EARTHING)
-        return 1 / siemens.mean() if siemens.mean() > least else np.nan
+    def draw_effects(self, chain_ohm: Floats, rng: np.random.Generator) -> dict[Effect, Floats]:
+        """(samples, any) values of each, given (samples, n D) impedances."""
+        others = self.step.others
+        drawn = others.mean(chain_ohm) + others.at_centre.deviations(len(chain_ohm), rng) * self.scatter.inflation**0.5
+        return {effect: drawn[:, place] for effect, place in self.step.places.items()}
 
     def _assumption_std(self) -> Floats:
         """(n D,) How far off the impedances may appear because of what was assumed and not read."""

@@ -24,6 +24,7 @@ from ..network.powerflow import Circuit, solve
 Value = TypeVar("Value")
 
 SOURCE_STD = 0.5  # relative, before the readings
+MOST_SOURCE_SCALE = 30.0  # the zero sequence of a Yyn transformer that the net takes for a Dyn
 SOURCE_SNAPSHOTS = 300
 
 
@@ -129,6 +130,8 @@ def with_fitted_source(
     residual = np.nan_to_num(batch.vm_pu / point.sensor_factors - here)
     covariance = np.linalg.inv(np.einsum("atm,btm->ab", slopes @ precision, slopes) + np.eye(2) / SOURCE_STD**2)
     a, b = scale + covariance @ (np.einsum("atm,tm->a", slopes @ precision, residual) + (1 - scale) / SOURCE_STD**2)
+    if not (min(a, b) > -SOURCE_STD and max(a, b) < MOST_SOURCE_SCALE):  # misfit or rounding has pushed it there
+        return point
     # The types are not final yet, so the step itself is part of the uncertainty
     std = np.sqrt(np.diag(covariance) + (0.1 * (scale - (a, b))) ** 2).max()
     return replace(point, source_scale=(a, b), source_std=float(std))

@@ -113,6 +113,11 @@ class Feeder:
         """What 1 pu is at a customer's terminals."""
         return self.vn_kv * 1e3 / (1 if self.three_wire else 3**0.5)
 
+    @property
+    def in_series(self) -> Floats:
+        """(D,) what one ohm in each phase adds to an impedance."""
+        return 1.0 * (np.arange(self.n_parts) % 2 == 0)
+
     @cached_property
     def chain(self) -> Ints:
         """(L,) the chain of each line."""

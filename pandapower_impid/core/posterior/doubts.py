@@ -3,12 +3,17 @@
 import numpy as np
 
 from ...findings import Finding, Severity, listing
-from ..arrays import Ints
+from ..arrays import Floats, Ints
+from ..effects.connections import CONNECTIONS, Customers
+from ..effects.effect import Effect
+from ..estimate import Estimate
 from ..inference.fit import Fit
+from ..measurement.model import Model
 from ..measurement.noise import MOST_METER_POWER_NOISE
 from ..network.feeder import Feeder
 from ..network.rings import opening_step
 from ..screening.residuals import Residuals
+from .connections import BAD_OHM, USUAL_OHM
 from .marginal import chain_marginals
 from .options import LOOSE
 from .prior import Prior
@@ -30,10 +35,12 @@ def assumed_noise(fit: Fit, stated: float | None) -> list[Finding]:
     return [Finding("assumed_noise", "warning", message, buses=(root,))]
 
 
-def unaligned_readings(fit: Fit) -> list[Finding]:
+def unaligned_readings(fit: Fit, last: Fit) -> list[Finding]:
+    """From the screening's `fit`. Timing spoils the fastest changes most, so they must show it in the `last` one."""
     meters = fit.model.meters
     # Unmetered neighbours look much like noise in the metered powers
     explained = meters.mismatch.any() or fit.readings.unread[: 2 * meters.loaded.sum()].any()
+    explained |= last.by_band is not None and last.by_band.each[0].active < MOST_METER_POWER_NOISE
     if explained or (noise := Residuals(fit).power_noise) < MOST_METER_POWER_NOISE:
         return []
     root = fit.model.feeder.root_bus
@@ -60,6 +67,43 @@ def unsound_fit(fit: Fit) -> list[Finding]:
         "outside their ranges. Mend the other findings first; then check the connections, the units and the timing."
     )
     return [Finding("poor_fit", "warning", message, buses=(root,))]
+
+
+def connections_found(
+    model: Model, prior: Prior, estimate: Estimate, is_bad: Floats, effects: dict[Effect, Floats]
+) -> tuple[Floats, list[Finding]]:
+    """(C,) the ohms before each meter, NaN where nothing tells them; and the findings on those that are notable."""
+    feeder, meters, customers = model.feeder, model.meters, Customers.of(model)
+    told, last_line = (
+        np.isin(customers.service, prior.connections.services),
+        feeder.first_line[customers.service + 1] - 1,
+    )
+    ohm, bad = np.where(told, np.asarray(estimate.connection_ohm)[last_line], np.nan), told & (is_bad[last_line] > 0.5)
+    if (drawn := effects.get(CONNECTIONS)) is not None:
+        ohm[customers.sharing] = drawn.mean(0).clip(0)
+        bad[customers.sharing] = drawn.mean(0) - 3 * drawn.std(0) > np.median(drawn.mean(0)).clip(0) + BAD_OHM[0] / 2
+
+    findings, usual = [], np.nanmedian(ohm) if np.isfinite(ohm).any() else 0.0
+    if usual > USUAL_OHM[1] / 2:
+        message = (
+            f"On the feeder at bus {feeder.root_bus}, about {1e3 * usual:.2g} milliohm lie between a service and its "
+            "meter: fuses, risers and terminals, or cable that the lengths leave out. It does not count towards the "
+            "types. The column connection_ohm of result.meters has each meter's."
+        )
+        findings.append(Finding("connection_resistance", "info", message, buses=(feeder.root_bus,)))
+    if len(worst := np.flatnonzero(bad)[np.argsort(-ohm[bad])]):
+        buses = [meters.bus[np.argmax(customers.of_column == customer)] for customer in worst]
+        sizes = listing(
+            "bus", (f"{bus} ({1e3 * own:.0f} milliohm)" for bus, own in zip(buses, ohm[worst], strict=True))
+        )
+        message = (
+            f"There is far more resistance before the meter at {sizes} than the lines account for. Have the fuse and "
+            "the terminals inspected, since a bad one heats up. If they are sound, the service is longer than "
+            "recorded, or thinner than any type in the library."
+        )
+        lines = feeder.lines.label[last_line[worst[told[worst]]]]
+        findings.append(Finding("connection_resistance", "warning", message, tuple(buses), tuple(lines)))
+    return np.r_[ohm, np.nan][customers.of_column], findings
 
 
 def contradicted_pins(fit: Fit, prior: Prior) -> list[Finding]:

@@ -70,7 +70,7 @@ class _Markov:
 def single_layouts(lines: Ints, prior: Prior) -> Layouts:
     """Of all these lines, each a chain of its own."""
     chain, kinds = np.nonzero(prior.allowed[lines])
-    odds = _share(lines, prior) * np.array([_support(lines, prior, odds) for odds in RECORD_ODDS])
+    odds = _share(lines, prior) * np.array([support(lines, prior, odds) for odds in RECORD_ODDS])
     log_p = np.log((odds / odds.sum(2, keepdims=True)).mean(0)[chain, kinds])
     return Layouts(chain, kinds[:, None], log_p, np.zeros(len(kinds)), np.zeros(len(kinds), bool))
 
@@ -107,7 +107,7 @@ def _mixture(lines: Ints, prior: Prior) -> list[_Markov]:
     share = _share(lines[:1], prior)[0]
     changes = sorted({min(0.5, 1 / len(lines)), *(c for c in (0.15, 0.5) if c > 1 / len(lines))})
     trust = RECORD_ODDS if (prior.structure.record[lines] != NO_TYPE).any() else RECORD_ODDS[:1]
-    return [_Markov(c, share, _support(lines, prior, odds)) for c, odds in product(changes, trust)]
+    return [_Markov(c, share, support(lines, prior, odds)) for c, odds in product(changes, trust)]
 
 
 def _share(lines: Ints, prior: Prior) -> Floats:
@@ -115,7 +115,8 @@ def _share(lines: Ints, prior: Prior) -> Floats:
     return prior.plain_share[prior.structure.role[lines, None], prior.structure.family] * np.exp(prior.log_member)
 
 
-def _support(lines: Ints, prior: Prior, odds: float) -> Floats:
+def support(lines: Ints, prior: Prior, odds: float) -> Floats:
+    """(lines, K') the factor of each line's own library and record, at these odds that a record is founded."""
     named = prior.structure.record[lines, None] == np.arange(len(prior.log_member))
     return prior.allowed[lines] * (1 + odds * named / prior.structure.record_chance[lines, None])
 
@@ -148,8 +149,8 @@ def _search(
 
     mean, covariance = prior.mean[lines][:, kinds], prior.covariance[lines][:, kinds]
     direction, seen, noise = marginal.sharpest(mean.mean(1).sum(0))
-    support = np.where(allowed, np.log(markov.support.clip(1)), FORBIDDEN)[:, kinds]
-    terms = np.stack([mean @ direction, covariance @ direction @ direction, support], axis=-1).transpose(1, 0, 2)
+    log_support = np.where(allowed, np.log(markov.support.clip(1)), FORBIDDEN)[:, kinds]
+    terms = np.stack([mean @ direction, covariance @ direction @ direction, log_support], axis=-1).transpose(1, 0, 2)
     sums = np.concatenate([np.zeros_like(terms[:, :1]), np.cumsum(terms, axis=1)], axis=1)
     log_run = np.log(markov.change / (1 - markov.change) * markov.share[kinds])
     runs, log_chance = search_runs(

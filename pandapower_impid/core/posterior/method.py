@@ -8,7 +8,7 @@ import numpy as np
 
 from ...findings import refusal
 from ..arrays import Floats, Ints
-from ..effects.earthing import EARTHING
+from ..effects.earthing import EARTHING, electrode_ohm
 from ..estimate import Estimate
 from ..inference.fit import Fit
 from ..inference.gauss_newton import regress
@@ -16,14 +16,23 @@ from ..kernels.device import LEAST_GPU_THREADS, choose_device
 from ..measurement.model import Model
 from ..measurement.noise import Known
 from ..thinning import thin
-from .doubts import assumed_noise, contradicted_pins, disagreement, open_rings, unaligned_readings, unsound_fit
+from .connections import Split
+from .doubts import (
+    assumed_noise,
+    connections_found,
+    contradicted_pins,
+    disagreement,
+    open_rings,
+    unaligned_readings,
+    unsound_fit,
+)
 from .pilots import relinearised, start_by_strata
 from .prior import make_prior
 from .summary import line_ohms, line_types, summarise
 from .units import wrong_unit
 
 WORK_PER_CHAIN = 1e4  # operations in a sweep
-EARTHING_SAMPLES = 100  # enough for a mean and a spread
+EFFECT_SAMPLES = 100  # enough for a mean and a spread
 CLASS_SIGMAS = 3  # a meter's class is its largest error, in per cent
 
 
@@ -74,8 +83,8 @@ class Posterior:
 
     def _identify(self, fit: Fit, rng: np.random.Generator, device: str) -> Estimate:
         feeder, prior = fit.model.feeder, make_prior(fit.model, self.use_records)
-        findings = [*assumed_noise(fit, self.voltage_std), *unaligned_readings(fit), *contradicted_pins(fit, prior)]
-        plain, (fit, factors, planner) = fit, relinearised(fit, prior, rng)
+        findings = [*assumed_noise(fit, self.voltage_std), *contradicted_pins(fit, prior)]
+        plain, (fit, prior, factors, planner) = fit, relinearised(fit, prior, rng)
 
         kept = max(self.sweeps, -(-self.n_samples // self.replicas))
         work = WORK_PER_CHAIN * feeder.n_chains * kept * self.replicas
@@ -87,22 +96,30 @@ class Posterior:
 
         types = line_types(feeder, sampler.menu.options, choices)
         pooled = types.reshape(-1, feeder.n_lines)
-        ohm = line_ohms(feeder, prior, pooled, chain_ohm.reshape(len(pooled), feeder.n_chains, -1), rng)
+        split = Split.of(feeder, prior, sampler.menu, choices.reshape(len(pooled), -1), chain_ohm, rng)
+        ohm = line_ohms(feeder, prior, pooled, split.chain_ohm, rng)
         amount = factors.draw(chain_ohm.reshape(len(pooled), -1), rng)
         best = line_types(feeder, sampler.menu.options, sampler.mode(choices))
-        estimate = summarise(feeder, prior, pooled, ohm + factors.added(amount[:, :2]), best, self.n_samples, rng)
+        real, before_meters = ohm + factors.added(amount[:, :2]), split.ohm + factors.before_meters(amount)
+        estimate = summarise(feeder, prior, pooled, real, before_meters, best, self.n_samples, rng)
+
+        some = slice(None, None, -(-len(pooled) // EFFECT_SAMPLES))
+        seeming = ohm[some] + split.ohm[some, :, None] * feeder.in_series + factors.added(amount[some])
+        effects = fit.draw_effects(np.array([feeder.chain_ohm(each).ravel() for each in seeming]), rng)
+        connection_ohm, of_connections = connections_found(fit.model, prior, estimate, split.is_bad, effects)
         findings += [
+            *of_connections,
+            *unaligned_readings(plain, fit),
             *wrong_unit(plain, fit, factors.likelihood, prior, estimate.probability, rng),
             *unsound_fit(fit),
             *open_rings(fit),
             *disagreement(feeder, prior, types),
         ]
         figures = fit.figures() | factors.figures(amount)
-        if EARTHING in fit.step.places:
-            some = slice(None, None, -(-len(pooled) // EARTHING_SAMPLES))
-            seeming = [feeder.chain_ohm(each).ravel() for each in ohm[some] + factors.added(amount[some])]
-            figures["earthing_ohm"] = fit.earthing_ohm(np.array(seeming), rng)
-        return replace(estimate, findings=tuple(findings), figures=figures, sound=fit.is_sound)
+        if feeder.has_neutral:
+            figures["earthing_ohm"] = electrode_ohm(effects.get(EARTHING))
+        meters = {"connection_ohm": connection_ohm}
+        return replace(estimate, findings=tuple(findings), figures=figures, meters=meters, fit=fit)
 
     def _thin(self, points: Floats, count: int | None) -> tuple[Ints, Floats]:
         return thin(points, count)

@@ -26,6 +26,7 @@ DRAWS_IN_ALL = 120_000  # shared by the long chains
 OPTIONS_IN_ALL = 12_000  # shared by the chains of several lines
 RULED_OUT = 1e-9  # share of a chain's weight; the learned prior may yet raise an option by several orders
 RARE = 1e-5  # layouts below this share are kept only by chance
+UNEVEN = 1e-3  # relative, between the sequences of a connection; it keeps their covariance invertible
 LOOSE, LOOSE_SHARE = 1e-3, 0.01  # readings sharper than this may show a type a little off, as rounded data sheets do
 
 
@@ -36,6 +37,7 @@ class Menu:
     options: Options
     covariance: Floats  # (O, D, D)
     weight: Floats  # (O,) plain prior, summing to 1 in each chain
+    connection: Ints  # (O,) its kind in `ConnectionPrior`
 
 
 class _Found(NamedTuple):
@@ -47,6 +49,7 @@ class _Found(NamedTuple):
     covariance: Floats
     log_weight: Floats  # the constant part of the log prior
     weight: Floats  # the plain prior
+    connection: Ints
 
 
 def make_menu(feeder: Feeder, prior: Prior, likelihood: Likelihood, broad: Gaussian, rng: np.random.Generator) -> Menu:
@@ -62,7 +65,7 @@ def make_menu(feeder: Feeder, prior: Prior, likelihood: Likelihood, broad: Gauss
                 np.tile(FIXED_OHM_STD**2 * np.eye(feeder.n_parts), (len(chains), 1, 1)),
                 np.ones(len(chains)),
             )
-            return _Found(chains, lines, feeder.fixed_ohm[chains], covariance, 0 * one, one)
+            return _Found(chains, lines, feeder.fixed_ohm[chains], covariance, 0 * one, one, 0 * chains)
         return _options(chains, lines, prior, marginals[chains], most, draws, rng)
 
     # Single lines of known length are listed all at once, and so are the chains without lines
@@ -79,7 +82,7 @@ def _menu(found: list[_Found], prior: Prior, lengths: Ints) -> Menu:
     chains, layouts, *columns = zip(*found, strict=True)
     chain, family, none = np.concatenate(chains), prior.structure.family, prior.n_families + 1
     order = np.argsort(chain, kind="stable")
-    mean, covariance, log_weight, weight = (np.concatenate(column)[order] for column in columns)
+    mean, covariance, log_weight, weight, connection = (np.concatenate(column)[order] for column in columns)
     ends = [family[rows[:, [0, -1]]] if rows.size else np.full((len(rows), 2), none) for rows in layouts]
     first, last = np.ascontiguousarray(np.vstack(ends)[order].T)
     options = Options(
@@ -95,7 +98,7 @@ def _menu(found: list[_Found], prior: Prior, lengths: Ints) -> Menu:
         in_slot=np.arange(len(chain)),
         stride=np.ones(len(lengths), int),
     )
-    return Menu(options, covariance, weight)
+    return Menu(options, covariance, weight, connection)
 
 
 def _options(
@@ -135,9 +138,19 @@ def _options(
         )
         mean, covariance = stretched(prior, lines[0], layouts, factor[component])
 
+    # A service comes once with each kind of connection
+    kinds, is_service = prior.connections, np.isin(chains[chain], prior.connections.services)
+    row, kind = np.nonzero(is_service[:, None] | (np.arange(len(kinds.mean)) == 0))
+    in_series = is_service[row, None] * (np.arange(mean.shape[1]) % 2 == 0)
+    added, spread = np.log(kinds.share[kind]) * is_service[row], kinds.std[kind, None] * in_series
+    chain, layouts, log_prior, log_factor = chain[row], layouts[row], log_prior[row] + added, log_factor[row] + added
+    mean = mean[row] + kinds.mean[kind, None] * in_series
+    covariance = covariance[row] + spread[:, :, None] * spread[:, None] * (1 + UNEVEN**2 * np.eye(mean.shape[1]))
+
     weight = _normalised(log_prior + marginal.log_fit(chain, mean, covariance), chain)
     if single:
-        chance = 1.0 * (weight > np.where(layouts[:, 0] < prior.n_types, RULED_OUT, RULED_OUT**2))
+        least = np.select([kind > 0, layouts[:, 0] < prior.n_types], [RARE, RULED_OUT], RULED_OUT**2)
+        chance = 1.0 * (weight > least)
         kept = np.flatnonzero(chance)
     else:
         kept = _systematic(chance := _inclusion(weight, most), rng)
@@ -147,7 +160,7 @@ def _options(
         of_lines.sum(1) + log_factor[kept] - log_chance,
         _normalised(log_prior[kept] - log_chance, chain),
     )
-    return _Found(chains[chain], layouts, mean[kept], covariance[kept], log_weight, plain)
+    return _Found(chains[chain], layouts, mean[kept], covariance[kept], log_weight, plain, kind[kept])
 
 
 def _inclusion(weight: Floats, most: int) -> Floats:

@@ -4,6 +4,8 @@ The library pins what the continuous fit leaves open, above all reactance and sh
 residual, which tells the types further apart, and so on until it falls no more.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import logsumexp
 
@@ -12,6 +14,7 @@ from ..inference.gauss_newton import refit, with_charging_bias
 from ..inference.gaussian import Likelihood
 from ..inference.linearisation import spread_over_lines
 from .blocks import Planner
+from .connections import Split, learn_connections
 from .factors import RESISTANCE_STD, FeederFactors
 from .options import make_menu
 from .prior import Prior
@@ -58,7 +61,7 @@ def start_by_strata(
     return sampler
 
 
-def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> tuple[Fit, FeederFactors, Planner]:
+def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> tuple[Fit, Prior, FeederFactors, Planner]:
     """The error of an early linearisation may exceed the noise, so the pilots trust the readings only step by step.
 
     The last pilot's planner serves the main run too.
@@ -72,18 +75,22 @@ def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> tuple[Fit,
         doubt = SHARPENING**-pilot
         blur = max(doubt * fit.signal / fit.voltage_std / trust, 1.0)
         likelihood, runs = fit.likelihood.tempered(blur**2), []
+        prior = replace(prior, connections=learn_connections(fit, likelihood, prior))
         # A calculation mostly takes the data sheet as it is, and then resolves types that a free factor would confuse
         for spread in (RESISTANCE_STD, 0.0)[: 1 + (fit.is_exact and prior.exact_length.all())]:
-            factors = FeederFactors.of(fit, likelihood, listed * fit.is_exact, spread)
+            factors = FeederFactors.of(fit, likelihood, listed * fit.is_exact, spread, prior.connections)
             runs.append((*start(fit, factors.likelihood, prior, 2, rng, "cpu"), factors, spread))
         sampler, _, factors, spread = max(runs, key=lambda run: run[1])
         choices, chain_ohm = sampler.sweep(SWEEPS, SWEEPS // 2)
         types = line_types(feeder, sampler.menu.options, choices).reshape(-1, feeder.n_lines)
-        ohm = line_ohms(feeder, prior, types, chain_ohm.reshape(len(types), feeder.n_chains, -1), rng)
+        split = Split.of(feeder, prior, sampler.menu, choices.reshape(len(types), -1), chain_ohm, rng)
+        ohm = line_ohms(feeder, prior, types, split.chain_ohm, rng)
         amount = factors.draw(chain_ohm.reshape(len(types), -1), rng).mean(0)
         as_fitted = (types >= prior.n_types) & prior.exact_length
         listed = np.where(as_fitted[..., None], ohm, prior.mean[np.arange(feeder.n_lines), types]).mean(0)
-        before, fit = fit, refit(fit, ohm.mean(0) + factors.added(amount), shares(types, prior.n_types))
+        seeming = ohm.mean(0) + np.outer(split.ohm.mean(0), feeder.in_series) + factors.added(amount)
+        before, fit = fit, refit(fit, seeming, shares(types, prior.n_types))
         if blur < 2 and fit.is_steady(before) and fit.is_linear and before.charging_error < 1 + 2 * fit.charging_error:
             break
-    return fit, FeederFactors.of(fit, fit.likelihood, listed, spread), sampler.planner
+    prior = replace(prior, connections=learn_connections(fit, fit.likelihood, prior))
+    return fit, prior, FeederFactors.of(fit, fit.likelihood, listed, spread, prior.connections), sampler.planner

@@ -31,6 +31,20 @@ LEAST_TOLERANCE = 1e-6  # relative; nets hold their values in single precision a
 
 
 @dataclass(frozen=True)
+class ConnectionPrior:
+    """The ohms between some services and their meters: a normal law for the sound ones, and then some for the bad."""
+
+    services: Ints  # chains
+    mean: Floats
+    std: Floats
+    share: Floats
+    common_std: float  # of all of them together
+
+
+NO_CONNECTIONS = ConnectionPrior(np.zeros(0, int), np.zeros(1), np.zeros(1), np.ones(1), 0.0)
+
+
+@dataclass(frozen=True)
 class Prior:
     """Given its type, a line's impedance is normal. K' = K + FOREIGN_TYPES."""
 
@@ -42,6 +56,7 @@ class Prior:
     log_member: Floats  # (K',) log of a type's part of its family
     structure: Structure
     n_types: int  # K
+    connections: ConnectionPrior = NO_CONNECTIONS
 
     @property
     def n_families(self) -> int:

@@ -57,18 +57,29 @@ def shares(types: Ints, count: int) -> Floats:
 
 
 def summarise(
-    feeder: Feeder, prior: Prior, types: Ints, ohm: Floats, best: Ints, count: int, rng: np.random.Generator
+    feeder: Feeder,
+    prior: Prior,
+    types: Ints,
+    ohm: Floats,
+    connection: Floats,
+    best: Ints,
+    count: int,
+    rng: np.random.Generator,
 ) -> Estimate:
-    """From (samples, L) types and (samples, L, D) impedances, of which `count` are stored."""
+    """From (samples, L) types and connections and (samples, L, D) impedances, of which `count` are stored."""
     probability = _even_out_twins(feeder, prior, shares(types, prior.n_types))
-    possible = _positive(ohm)
+    ohm = ohm + connection.clip(max=0)[..., None] * feeder.in_series
+    possible, connection = _positive(ohm), connection.clip(0)
+    least = LEAST_OHM * feeder.type_ohm.min(1) / feeder.lines.leeway[:, None]
+    total = feeder.chain_ohm(ohm[possible].mean(0))
+    insisted = np.flatnonzero((ohm[possible] < 0).any((0, 2)))
+    ohm[:, insisted] = _at_least(ohm[:, insisted], least[insisted])
     keep = np.resize(rng.permutation(np.flatnonzero(possible)), count)
     ranked = np.moveaxis(ohm, 0, -1).compress(possible, axis=-1)
     ranked.sort()
     low, middle, high = (sorted_quantile(ranked, share) for share in QUANTILES)
     # A chain's mean predicts voltages best. Its lines share it as they most likely do, not as they do on average.
-    least = LEAST_OHM * feeder.type_ohm.min(1) / feeder.lines.leeway[:, None]
-    total, middle = feeder.chain_ohm(ranked.mean(-1)), np.maximum(middle, least)
+    middle = np.maximum(middle, least)
     mean = _at_least(middle * total[feeder.chain] / feeder.chain_ohm(middle)[feeder.chain], least)
     low, high = np.minimum(low, mean), np.maximum(high, mean)  # a rare but distant type can pull the mean outside
 
@@ -78,13 +89,14 @@ def summarise(
     best = public(best)
     twins = _twins(feeder)[best] & (best != NO_TYPE)[:, None] & feeder.lines.allowed
     best = np.where(twins.any(1), np.where(twins, probability, -1).argmax(1), best)
-    return Estimate(public(types[keep]), ohm[keep], probability, best, mean, low, high)
+    whole, fitted = ohm[keep] + connection[keep, :, None] * feeder.in_series, connection[possible].mean(0)
+    return Estimate(public(types[keep]), whole, probability, best, mean, low, high, connection_ohm=fitted)
 
 
 def _at_least(ohm: Floats, least: Floats) -> Floats:
-    """(L, D) What one sequence is raised by comes off the other, since readings often fix only the loop 2 z1 + z0."""
-    if ohm.shape[1] == 4:
-        ohm = ohm - np.roll((least - ohm).clip(0), 2, 1) * [0.5, 0.5, 2, 2]
+    """(..., L, D) What one sequence is raised by comes off the other, since readings often fix only the loop 2 z1 + z0."""
+    if ohm.shape[-1] == 4:
+        ohm = ohm - np.roll((least - ohm).clip(0), 2, -1) * [0.5, 0.5, 2, 2]
     return np.maximum(ohm, least)
 
 
