@@ -298,7 +298,7 @@ def test_outages_and_infinities_are_no_readings():
     frame = long()
     frame.loc[[3, 4, 5, 7], "vm_v"], frame.loc[11, "p_kw"] = 0, np.inf
     table, codes = read(frame)
-    assert (table.time.tolist(), codes) == (TIME.delete(1).tolist(), set())
+    assert (table.time.tolist(), codes) == (TIME.delete(1).tolist(), {"dropped_snapshots"})
     assert np.argwhere(np.isnan(table.p_mw)).tolist() == [[1, 1], [2, 2]]
     assert np.argwhere(np.isnan(table.vm_pu)).tolist() == [[1, 1]]
 

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Bools, Floats, Ints
-from ..core.estimate import IDENTIFIED, POOR_FIT, PRIOR_ONLY, Estimate
+from ..core.estimate import IDENTIFIED, POOR_FIT, PRIOR_ONLY, WRONG_LENGTH, Estimate
 from ..core.network.feeder import IN_THE_DROP, NO_TYPE, PAIR_NAMES, Library, Lines
 from ..core.solve import Outcome
+from ..core.trust import NO_ESTIMATE, UNRELIABLE
 from ..findings import Finding, Severity, listing
 from .feeders import Placement
 from .places import line_places
@@ -17,6 +18,7 @@ from .records import resistance_records
 from .study import Part, Study
 from .tables import texts
 
+WITHHELD = (POOR_FIT, WRONG_LENGTH)  # reasons for which nothing is said of a type or a record
 HIDDEN_PART = ("constant power factor", "extreme power factor", "single phase")  # reasons that hide a part of z
 OHM_COLUMNS = ("r_ohm", "x_ohm", "r0_ohm", "x0_ohm")
 LINE_COLUMNS = (
@@ -132,13 +134,18 @@ class Assembly:
         lines = pd.concat([lines, line_places(net, self._study.trees)], axis=1)
         data, catalogue = self._study.line_data, self._study.catalogue
         untyped = resistance_records(lines.loc[draws.lines], draws.ohm[..., 0] - draws.connection_ohm, data, catalogue)
-        return lines.fillna({"record_probability": untyped})
+        probability = lines.record_probability.fillna(untyped)
+        return lines.assign(record_probability=probability.mask(lines.reason.isin(WITHHELD)))
 
     def _feeders(self, status: pd.Series) -> pd.DataFrame:
         rows = {}
         for root, part in sorted(self._parts.items()):
             own = status.loc[list(part.left_out)]
-            figures = self._solved[root].estimate.figures if root in self._solved else {}
+            figures = (
+                self._solved[root].estimate.figures
+                if root in self._solved
+                else {"verdict": UNRELIABLE, "reason": NO_ESTIMATE}
+            )
             rows[root] = {"lines": len(own), "identified": int((own == "identified").sum()), **figures}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("root_bus")
 
@@ -205,15 +212,18 @@ class _Solved:
         likeliest, seen = probability.argmax(1), self.outcome.seen[at]
         foreign = seen & (probability.sum(1) < 0.5)
         parallel = np.bincount(at)[at] > 1
-        untested = np.isin(self.outcome.reason[at], (PRIOR_ONLY, POOR_FIT))
+        withheld = np.isin(self.outcome.reason[at], WITHHELD)
+        untested = withheld | (self.outcome.reason[at] == PRIOR_ONLY)
         sure = (probability.max(1) >= IDENTIFIED) & ~parallel & ~untested
         twins = (probability * (family == family[likeliest, None])).sum(1) >= IDENTIFIED
         why = self.outcome.reason[at]
         why = np.where(np.isin(why, HIDDEN_PART) & _differ_visibly(probability, self.library), "", why)
         why = np.where(self.given.unknown_length[at] & seen & (why != POOR_FIT), "unknown length", why)
-        status = np.select([~seen, foreign, sure], ["unobserved", "not_in_library", "identified"], "ambiguous")
+        status = np.select(
+            [~seen, foreign & ~withheld, sure], ["unobserved", "not_in_library", "identified"], "ambiguous"
+        )
         reason = np.select(
-            [~seen, foreign, sure, parallel, twins & ~untested, why != ""],
+            [~seen | withheld, foreign, sure, parallel, twins & ~untested, why != ""],
             [why, "no type fits", "", "parallel rows", "near-identical types", why],
             "noise",
         )

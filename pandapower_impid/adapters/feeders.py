@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Complexes, Floats, Ints
-from ..core.network.feeder import NO_TYPE, Feeder, Lines
+from ..core.network.feeder import NO_TYPE, UNKNOWN_LENGTH_STD, Feeder, Lines
 from .assumptions import Assumptions, heating
-from .lengths import DRAWN_STD, LEAST_UNKNOWN_STD, likely_lengths
+from .lengths import DRAWN_STD, likely_lengths
 from .library import IMPEDANCE_COLUMNS, Catalogue, shunts, with_zero_sequence
 from .source import source_ohm
 from .tables import Net, numbers, texts
@@ -38,7 +38,7 @@ class LineData:
         length, warm = numbers(line, "length_km"), heating(net, assumptions.line_temperature(net)).to_numpy()
         ohm = line[list(IMPEDANCE_COLUMNS[: 4 if phased else 2])].to_numpy(float, copy=True)
         ohm[:, ::2] *= warm[:, None]
-        least_std = DRAWN_STD * line.index.isin(drawn) + LEAST_UNKNOWN_STD * np.isnan(length)
+        least_std = DRAWN_STD * line.index.isin(drawn) + UNKNOWN_LENGTH_STD * np.isnan(length)
         return cls(
             row={label: row for row, label in enumerate(line.index)},
             length_km=length,

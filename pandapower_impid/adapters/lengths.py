@@ -12,7 +12,6 @@ from .geodata import drawn_lengths_km
 from .tables import Net, numbers
 
 DRAWN_STD = 0.2  # relative; a straight line from bus to bus is 30 % short of a cable that turns one corner
-LEAST_UNKNOWN_STD = 0.05  # the `length_std` of an unknown length, which then only sets the makers' tolerance
 USUAL_KM = 0.025  # of a section between forks and meters at 0.4 kV: the width of a plot
 GROWTH = 0.8  # its exponent in the rated voltage, which makes it 570 m at 20 kV
 USUAL_SPREAD = 1.2  # of its logarithm: nineteen in twenty sections measure 2 to 270 m

@@ -74,6 +74,8 @@ def build_meters(
         apparent=padded(table.apparent, False),
         tap_step=padded(table.tap_step, 0.0),
         own_drop=padded(table.own_drop, 0.0),
+        drifts=np.zeros(len(bus), bool),
+        rescaled=np.zeros(len(bus), bool),
     )
     findings = _findings(sorted(unmetered), table.bus[q_assumed], power_factor)
     consuming = {node_of[bus] for bus in consumers if bus in node_of}

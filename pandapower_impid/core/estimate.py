@@ -1,14 +1,19 @@
 """What a method says of one feeder."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from ..findings import Finding
 from .arrays import Floats, Ints
 from .inference.fit import Fit
+from .network.feeder import Feeder
 
 IDENTIFIED = 0.95  # the probability from which a type counts as identified
 PRIOR_ONLY = "prior only"  # the reason why a line that reaches it is ambiguous all the same
-POOR_FIT = "poor fit"  # likewise
+POOR_FIT = "poor fit"  # likewise, on a feeder whose verdict is not sound
+WRONG_LENGTH = "wrong length"  # likewise
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,11 @@ class Estimate:
     low_ohm: Floats  # (L, D)
     high_ohm: Floats  # (L, D)
     findings: tuple[Finding, ...] = ()
-    figures: dict[str, float] = field(default_factory=dict)  # of the fit; each becomes a column of `Result.feeders`
+    figures: Mapping[str, float | str] = field(default_factory=dict)  # each becomes a column of `Result.feeders`
     connection_ohm: Floats | float = 0.0  # (L,) at the far end of each line; only `ohm` includes it
     meters: dict[str, Floats] = field(default_factory=dict)  # (C,) each; they become columns of `Result.meters`
     fit: Fit | None = None  # the method's last one, if it has fitted again; `solve` drops it
+
+    def chain_ohm(self, feeder: Feeder) -> Floats:
+        """(n, D) as the customers see them."""
+        return feeder.chain_ohm(self.mean_ohm + np.reshape(self.connection_ohm, (-1, 1)) * feeder.in_series)

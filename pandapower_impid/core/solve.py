@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import ClassVar, Protocol
@@ -11,15 +12,19 @@ from numpy.typing import NDArray
 
 from ..findings import Finding, ImpidError
 from .arrays import Bools, Floats, Ints
-from .estimate import IDENTIFIED, POOR_FIT, PRIOR_ONLY, Estimate
+from .estimate import IDENTIFIED, POOR_FIT, PRIOR_ONLY, WRONG_LENGTH, Estimate
 from .identifiability import identifiability
 from .inference.fit import Fit
+from .inference.held_out import HeldOut, held_out
 from .kernels.threads import threads
 from .measurement.balances import balances
 from .measurement.meters import Meters
 from .measurement.model import Model
-from .network.feeder import Feeder
+from .network.feeder import NO_TYPE, Feeder
 from .screening import screen
+from .screening.lengths import as_unknown
+from .screening.trials import Regress
+from .trust import SOUND, Trust
 
 NOTICEABLE = 3.0  # standard deviations
 
@@ -80,13 +85,9 @@ def solve(job: Job) -> Outcome:
             findings += of_monitors
             rng = np.random.default_rng([job.seed, abs(job.feeder.root_bus)])
             job.tell("weighing the types")
-            estimate = job.method._identify(fit, rng, job.device)
+            fit, estimate, test, freed = _tested(fit, job, regress, rng)
             job.tell("testing what the readings determine")
-            estimate = replace(estimate, figures=estimate.figures | figures)
             reason = np.where(_rests_on_prior(fit, estimate), PRIOR_ONLY, identifiability(fit.model).reason)
-            reason = np.where(
-                (estimate.fit is None or estimate.fit.is_sound) | ~fit.model.seen[job.feeder.chain], reason, POOR_FIT
-            )
     except ImpidError as error:
         return Outcome((*findings, *error.findings))
     except Exception as error:
@@ -98,14 +99,35 @@ def solve(job: Job) -> Outcome:
         return Outcome((*findings, Finding("failed", "error", message, buses=(job.feeder.root_bus,))))
     if any(finding.code == "scale_mismatch" for finding in estimate.findings):  # it names the factor more precisely
         findings = [finding for finding in findings if finding.code != "scale_mismatch"]
-    seen = fit.model.seen[job.feeder.chain]
-    return Outcome(
-        (*findings, *estimate.findings),
-        replace(estimate, fit=None),
-        seen,
-        reason,
-        _meter_columns(fit, estimate, job.meters),
+    findings += estimate.findings
+    trust, seen = Trust.of(estimate.fit or fit, estimate, test, findings, freed), fit.model.seen[job.feeder.chain]
+    findings += trust.findings(job.feeder.root_bus, findings)
+    wrong_length = fit.model.feeder.lines.unknown_length & ~job.feeder.lines.unknown_length
+    reason = np.select([seen & (trust.verdict != SOUND), wrong_length], [POOR_FIT, WRONG_LENGTH], reason)
+    volts = job.feeder.meter_volts
+    of_test = {"held_out_error_v": test.fit * volts, "regression_error_v": test.regression * volts}
+    estimate = replace(
+        estimate,
+        best_types=np.where(wrong_length, NO_TYPE, estimate.best_types),  # a type with that length would be far off
+        figures={"verdict": trust.verdict, "reason": trust.reason, **of_test, **estimate.figures, **figures},
+        fit=None,
     )
+    return Outcome(tuple(findings), estimate, seen, reason, _meter_columns(fit, estimate, job.meters))
+
+
+def _tested(fit: Fit, job: Job, regress: Regress, rng: np.random.Generator) -> tuple[Fit, Estimate, HeldOut, bool]:
+    """The estimate and its test. If a regression beats it, and no longer does without the lengths, they are freed."""
+
+    def identified(fit: Fit) -> tuple[Fit, Estimate, HeldOut]:
+        estimate = job.method._identify(fit, rng, job.device)
+        return fit, estimate, held_out(estimate.fit or fit, estimate.chain_ohm(job.feeder))
+
+    as_given, known = identified(fit), ~fit.model.feeder.lines.unknown_length
+    if as_given[2].is_beaten and known.any():
+        with suppress(ImpidError):
+            if not (freed := identified(regress(as_unknown(fit.model, known))))[2].is_beaten:
+                return *freed, True
+    return *as_given, False
 
 
 def _rests_on_prior(fit: Fit, estimate: Estimate) -> Bools:

@@ -54,7 +54,8 @@ def read_result(folder: Path) -> ResultData:
             tables[name] = pd.read_parquet(path)
     with _reading(folder / SAMPLES, checksums[SAMPLES]) as path, np.load(path, allow_pickle=False) as arrays:
         stored = {name: arrays[name] for name in field_names(Draws) if name in arrays}
-        draws = Draws(**{"connection_ohm": np.zeros(len(stored["lines"]))} | stored)
+        stored.setdefault("connection_ohm", np.zeros(len(stored["lines"])))  # the first releases knew none
+        draws = Draws(**stored)
     with _reading(folder / NET, checksums[NET]) as path:
         net = decode_net(json.loads(path.read_bytes()))
     with _reading(folder / HEADER):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from ..measurement.observations import Observations
 from ..network.earthing import Neutral
 from ..network.powerflow import Circuit
 from .jacobian import Jacobian
+
+if TYPE_CHECKING:
+    from ..inference.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ class Effect(ABC):
     def block(self, at: Setting) -> Block:
         """The Jacobian by its values, and their prior."""
 
-    def power_factors(self, values: Floats) -> Floats | float:
+    def power_factors(self, readings: Observations, values: Floats) -> Floats | float:
         """(2 J,) on the powers that are read."""
         return 1.0
 
@@ -92,6 +95,6 @@ class Effect(ABC):
         """(M,) from the true voltages to the readings."""
         return 1.0
 
-    def review(self, model: Model, values: Floats) -> tuple[Model, list[Finding]]:
-        """What its fitted values say is wrong, and the model with that put right."""
-        return model, []
+    def review(self, fit: "Fit") -> tuple[Model, list[Finding]]:
+        """Its test of the screening's fit: the model as it should be fitted from now on, and what the user is told."""
+        return fit.model, []

@@ -18,16 +18,18 @@ FIXED_OHM_STD = 1e-7
 def broad_prior(feeder: Feeder, fitted_ohm: Floats | None = None) -> Gaussian:
     """Wide enough for any type of the library and for cables well outside it: it only keeps the fit well-posed.
 
-    Where a length is unknown, it takes its size from an earlier (n, D) fit. A prior as wide as all possible lengths
-    would let r and r0 drift far apart where only their sum shows, and the power flow is not linear that far.
+    It grows with a chain that an earlier (n, D) fit found larger, since the length may be wrong. Where a length is
+    unknown, it shrinks too. A prior as wide as all possible lengths would let r and r0 drift far apart where only their
+    sum shows, and the power flow is not linear that far.
     """
     lines, mean = feeder.lines, feeder.typical_ohm
     std = feeder.chain_ohm((feeder.type_ohm * lines.allowed[:, :, None]).max(1)) - feeder.fixed_ohm
-    if fitted_ohm is not None and lines.unknown_length.any():
+    if fitted_ohm is not None:
         leeway, drop = np.ones(feeder.n_chains), IN_THE_DROP[: feeder.n_parts]
-        np.maximum.at(leeway, feeder.chain, lines.leeway)
+        np.maximum.at(leeway, feeder.chain, np.where(lines.unknown_length, lines.leeway, 1))
         size = (fitted_ohm @ drop / (mean @ drop).clip(FIXED_OHM_STD)).clip(leeway**-0.5, leeway**2)[:, None]
         mean, std = mean * size, std * size
+        std *= ((fitted_ohm - mean) @ drop / (std @ drop).clip(FIXED_OHM_STD)).clip(1)[:, None]
     return Gaussian(mean.ravel(), std.clip(FIXED_OHM_STD).ravel())
 
 

@@ -47,7 +47,7 @@ class PowerGains(Effect):
             return Block(jacobian, Gaussian(mean, np.hypot(std, USUAL_GAIN)), None, common)
         return Block(jacobian, Gaussian(mean, std), SPREAD, common)
 
-    def power_factors(self, values: Floats) -> Floats:
+    def power_factors(self, readings: Observations, values: Floats) -> Floats:
         return np.repeat(np.exp(values), 2)
 
 

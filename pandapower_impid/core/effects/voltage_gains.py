@@ -1,6 +1,7 @@
 """Each voltage sensor's relative error, which at about 1 pu is an offset."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from ..measurement.model import Model
 from ..measurement.observations import Observations
 from .effect import Block, Effect, Setting, Spread
 from .jacobian import Jacobian
+
+if TYPE_CHECKING:
+    from ..inference.fit import Fit
 
 # Accuracy classes 0.15 to 1.5, taken as three standard deviations. An offset cannot take up any other misfit, so it is
 # free to follow a wrong tap or a wrong rated voltage.
@@ -34,8 +38,8 @@ class VoltageGains(Effect):
     def sensor_factors(self, values: Floats) -> Floats:
         return 1 + values
 
-    def review(self, model: Model, values: Floats) -> tuple[Model, list[Finding]]:
-        return _with_true_taps(model, values)
+    def review(self, fit: "Fit") -> tuple[Model, list[Finding]]:
+        return _with_true_taps(fit.model, fit.step.values()[self])
 
 
 VOLTAGE_GAINS = VoltageGains()

@@ -1,7 +1,7 @@
 """How far the voltages' answer to each load departs from all that the tree can give (17).
 
-A joint that is drawn in the wrong place, or a neutral that is shared with another street, leaves such a departure. It is
-the same on all days, so no length of series averages it out. Nor may it pass for noise in a few directions: the fit
+A joint that is drawn in the wrong place, or a neutral that is shared with another street, leaves such a departure. It
+is the same on all days, so no length of series averages it out. Nor may it pass for noise in a few directions: the fit
 would then drop whichever readings contradict the others.
 """
 
@@ -29,15 +29,14 @@ def coupling_error(fastest: Band, readings: Observations) -> float:
     even = np.arange(len(power)) * STRETCHES // len(power) % 2 == 0
     ridge = RIDGE * np.median(squares) * np.eye(len(squares))
     weight = np.sqrt(squares / squares.sum() / residual.shape[1])[:, None]
-    first, second = (
-        weight * solve(power[at].T @ power[at] + ridge, power[at].T @ residual[at]) for at in (even, ~even)
-    )
+    halves = [(power[at], residual[at]) for at in (even, ~even)]
+    first, second = (weight * solve(own.T @ own + ridge, own.T @ seen) for own, seen in halves)
     by_chance = np.linalg.norm((first - second) @ (first - second).T) / 2 / min(first.shape) ** 0.5
     return float(np.sqrt(max(np.vdot(first, second) - SIGMAS * by_chance, 0)))
 
 
 def as_noise(error: float, bands: list[Band], precisions: list[Floats], readings: Observations) -> Floats:
-    """(bands,) the variances of a noise at each sensor that leaves a typical load's drops as unsure as the error does."""
+    """(bands,) the variance of a noise at each sensor that leaves a typical load's drops as unsure as that."""
     if not error:
         return np.zeros(len(bands))
     weight = np.array([np.trace(w) for w in precisions])

@@ -42,12 +42,14 @@ class Fit:
     noise: Noise
     by_band: BandNoise | None  # None if all time scales are weighed alike
     step: Step
+    centre: Floats  # (N,) the parameters at which the residuals were taken
     point: Point  # of this round, but with the levels and unknown powers that its residuals suggest
     power: Floats  # (T, 2 J) at that point
     jacobian: Jacobian  # by the impedances and then the step's effects
     statistics: Statistics
     periods_per_day: int
     precision: Floats  # (M, M) W of a complete snapshot
+    covariance: Floats  # (M, M) of which that is the inverse, but for the levels
     residual: Floats  # (T, M) pu, after levels and unknown powers; NaN in gaps and in snapshots that are not kept
     weighted: Floats  # (T, M) W_t r, as in `Cleaned`
     spikes: Bools  # (T, M) voltage readings that were set aside

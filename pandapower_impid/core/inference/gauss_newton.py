@@ -114,7 +114,7 @@ def _moved(fit: Fit, line_ohm: Floats) -> Point:
         line_ohm = point.line_ohm + part * (line_ohm - point.line_ohm)
     ohm = model.feeder.chain_ohm(line_ohm).ravel()
     point = point.with_values(fit.step.values(ohm))
-    step = np.concatenate([ohm, *(point.values[effect] for effect in fit.step.places)]) - fit.step.centre
+    step = np.concatenate([ohm, *(point.values[effect] for effect in fit.step.places)]) - fit.centre
     to_level = fit.jacobian.response(step) @ level_estimator(model, fit.noise.voltage)
     rise = fit.power @ to_level[: fit.power.shape[1]] + fit.readings.profiles @ to_level[fit.power.shape[1] :]
     return replace(point, line_ohm=line_ohm, level_pu=point.level_pu - rise.reshape(point.level_pu.shape))

@@ -60,7 +60,7 @@ class Point:
     def power(self, readings: Observations, batch: Batch) -> Floats:
         """(batch, 2 J) what the loads are taken to draw (6)."""
         power, each = batch.filled, self.values.items()
-        if np.any((factors := np.asarray(prod(effect.power_factors(own) for effect, own in each))) != 1):
+        if np.any((factors := np.asarray(prod(effect.power_factors(readings, own) for effect, own in each))) != 1):
             power = power * batch.put(factors)
         if np.any(mix := np.asarray(sum(effect.added_powers(readings, own) for effect, own in each))):
             power = power + batch.profiles[:, : len(mix)] @ batch.put(mix)

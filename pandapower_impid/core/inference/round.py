@@ -1,7 +1,8 @@
 """One Gauss-Newton round: solve the power flow, learn the noise, sum the statistics, step."""
 
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
 
@@ -99,12 +100,14 @@ def one_round(
         noise=noise,
         by_band=by_band,
         step=step,
+        centre=centre,
         point=sums.point,
         power=sums.power,
         jacobian=jacobian,
         statistics=statistics,
         periods_per_day=sums.periods.per_day,
         precision=weights.precision,
+        covariance=errors.covariance(noise),
         residual=sums.residual,
         weighted=sums.weighted,
         spikes=sums.spikes[:, :sensors],
@@ -149,7 +152,7 @@ def _learn(at: Linearisation, weights: Weights, errors: NoiseModel, before: Fit,
         cleaned = weights.clean(own.batch.gaps, own.residual, own.kept, limits)
         return to_host(cleaned.weighted.T @ cleaned.weighted), cleaned.lost_precision(), cleaned.kept.sum()
 
-    seen, unseen, count = map(sum, zip(*at.map(sums), strict=True))
+    seen, unseen, count = (reduce(add, terms) for terms in zip(*at.map(sums), strict=True))
     scatter, readings = mean_scatter(seen, unseen, count, errors.covariance(weights.noise), weights.precision)
     if readings < 1:
         return weights.noise

@@ -15,13 +15,12 @@ SPREADS = np.geomspace(1e-10, 1, 116)
 
 @dataclass(frozen=True)
 class Step:
-    centre: Floats  # (N,) where it starts: the impedances, and then the effects
     likelihood: Likelihood  # of the n D impedances
     posterior: GaussianPosterior  # under the broad prior
     others: Conditional  # the effects, given the impedances
     places: dict[Effect, slice]  # of each among those
     spreads: dict[Effect, float]  # as learned
-    way: Floats  # (N,) from the centre to the posterior's mean
+    way: Floats  # (N,) from where it starts to the posterior's mean: the impedances, and then the effects
     information: Floats  # (N,) on each parameter, were the others known
     length: float  # squared, in standard errors
 
@@ -44,7 +43,7 @@ class Step:
             prior = Gaussian(prior.mean, prior.std * ~absurd)
         step = np.r_[posterior.mean, values] - joint.centre
         information, length = np.abs(np.diag(joint.precision)), float(step @ joint.precision @ step)
-        return cls(joint.centre, likelihood, posterior, conditional, places, spreads, step, information, length)
+        return cls(likelihood, posterior, conditional, places, spreads, step, information, length)
 
     def values(self, ohm: Floats | None = None) -> dict[Effect, Floats]:
         """The effects' posterior means, for (n D,) impedances; by default the fitted ones."""

@@ -25,6 +25,7 @@ PASSES = 3  # a fourth moves the estimate of real households by under a standard
 @dataclass(frozen=True)
 class BandNoise:
     each: list[Noise]  # from the fastest band to the slowest
+    precisions: list[Floats]  # (M, M) of each
     coupling_error: float  # pu/MW
 
 
@@ -45,7 +46,11 @@ class Weighing:
         each = [self.weights.noise] * len(bands)
         for _ in range(PASSES):
             each = thread_map(lambda task: self._learn(*task), zip(bands, each, strict=True))
-            noise = BandNoise(each, coupling_error(bands[0], self.weights.readings))
+            noise = BandNoise(
+                each,
+                [self.weights.structure.precision(own)[0] for own in each],
+                coupling_error(bands[0], self.weights.readings),
+            )
             step, statistics = self.step(bands, centre, noise)
             if step.length < step.determined:
                 break
@@ -62,8 +67,7 @@ class Weighing:
             statistics = Statistics.of(band.features, _cleaned(band, weights), self.jacobian, self.period[band.row])
             return statistics, statistics.normal(self.jacobian, weights.precision)
 
-        precisions = [self.weights.structure.precision(own)[0] for own in noise.each]
-        further = as_noise(noise.coupling_error, bands, precisions, self.weights.readings)
+        further = as_noise(noise.coupling_error, bands, noise.precisions, self.weights.readings)
         statistics, normal = (
             reduce(iadd, parts) for parts in zip(*thread_map(of_band, range(len(bands))), strict=True)
         )

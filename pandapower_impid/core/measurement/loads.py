@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
 from ..inference.gaussian import Gaussian
+from .inverters import PIECE_STD, reactive_pieces
 from .meters import NO_PHASE
 from .model import IMBALANCES, Model
 from .monitors import GAIN_STD, Monitors
@@ -24,6 +25,7 @@ SHARE_STD = 0.8  # relative, of a load's share in a flow, which goes with the sq
 GENERATION_STD = 0.3  # of the rated power: the scatter of a solar plant's output over day and night
 WEATHER_STD = 0.5  # relative: the scatter of its output at one time of day
 PLANT_PATTERNS = 3  # in which plants differ: facing east or west, their tilt, and one for shade or the owners' loads
+EXPORTING = 0.01  # share of its readings from which a customer counts as having a plant
 LEAST_DAYS = 5  # to tell the usual course of a day
 CONSTANT, ACTIVE, REACTIVE, GENERATION = range(4)  # the profiles that all loads share
 
@@ -70,7 +72,7 @@ class Neighbours:
         s = power.reshape(count, -1, 2)
         read = ~np.isnan(s[..., 0]) & model.meters.loaded[model.load_columns]
         metered = np.asarray(read.any(0))
-        exports = ((s[..., 0] < 0) & read).sum(0) > 0.01 * read.sum(0)
+        exports = ((s[..., 0] < 0) & read).sum(0) > EXPORTING * read.sum(0)
         consumes = metered & ~exports if (metered & ~exports).any() else metered
         size = _relative_size(model, consumes, np.nanmean(s[:, consumes, 0], 0))
         if not metered.any():
@@ -187,6 +189,13 @@ def load_prior(model: Model, power: Floats, filled: Floats, near: Neighbours, mo
     profiles += list(filled[:, 2 * assumed].clip(0).T)  # inverters mostly feed in at a power factor of 1
     for group in [own, *([term] for term in own)] if own else []:
         terms.add(0.0, TAN_PHI_STD, *group)
+    if len(plants := assumed[(power[:, 2 * assumed] < 0).mean(0) > EXPORTING]):
+        pieces = reactive_pieces(model, columns[plants], filled[:, 2 * plants])
+        for piece in np.flatnonzero(pieces.any((0, 2))):
+            own = [(len(profiles) + k, 2 * load + 1, 1.0) for k, load in enumerate(plants.tolist())]
+            profiles += list(pieces[:, piece])
+            for group in [own, *([term] for term in own)]:
+                terms.add(0.0, PIECE_STD, *group)
     spread[assumed, 1] = TAN_PHI_STD * np.sqrt((filled[:, 2 * assumed] ** 2).mean(0))
     prior = terms.prior(np.column_stack(profiles), spread.ravel())
     if monitors is None:

@@ -41,3 +41,5 @@ class Meters:
     apparent: Bools  # (C,) the monitor reads only a current, and p_mw holds the apparent power
     tap_step: Floats  # (C,) what one step up of a tap would add to vm_pu, if that was read behind a transformer; else 0
     own_drop: Complexes  # (C,) what that transformer is taken to add to vm_pu, per MW and per Mvar
+    drifts: Bools  # (C,) the voltage is taken to drift with the meter's own heat
+    rescaled: Bools  # (C,) the screening has put a rough factor on the power

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import solve_banded
 
 from ..arrays import Bools, Complexes, Floats, Ints
 from ..kernels.sweep import TURN, Connections
@@ -22,6 +23,8 @@ IMBALANCES = np.array([[1, -1, 0], [1 / 3**0.5, 1 / 3**0.5, -2 / 3**0.5]]) / 2
 HARMONICS = np.arange(1, 4)  # of a day; they hold nine tenths of a street lamp's variance
 DAILY_MW = 2e-3  # the unit of a load that comes back every day
 NO_SHARE = 1e-9  # of a current; less is a rounding error
+WARM_MW = 9.2e-3  # 40 A at 230 V
+WARMING = np.timedelta64(30, "m")  # the time constant of a meter, which the standards take to settle in an hour or two
 DAILY_PATTERNS = 12  # four stretches of each phase
 
 
@@ -143,6 +146,18 @@ class Model:
         effect = DAILY_MW * self.less_levels(self.at(None).sensitivity(self.feeder.typical_ohm)[::2].T)
         variance, axes = np.linalg.eigh(effect @ effect.T)
         return (axes * np.sqrt(variance.clip(0)))[:, -DAILY_PATTERNS:]
+
+    def heat(self, columns: Ints) -> Floats:
+        """(T, columns) how warm their own current makes some meters; 1 under a lasting `WARM_MW` a phase."""
+        time, phases = self.meters.time, np.where(self.meters.phase[columns] == NO_PHASE, 3, 1)
+        squares = np.nan_to_num(self.meters.p_mw[:, columns] / phases / WARM_MW) ** 2
+        if len(time) < 2 or not len(columns):
+            return squares
+        steps = float(np.median(np.diff(time)) / WARMING)
+        kept, mean_kept = np.exp(-steps), -np.expm1(-steps) / steps  # of the heat at an interval's start
+        decay = np.vstack([np.ones(len(time)), np.full(len(time), -kept)])
+        at_end = solve_banded((1, 0), decay, (1 - kept) * squares, check_finite=False)
+        return (1 - mean_kept) * squares + mean_kept * np.vstack([at_end[:1], at_end[:-1]])
 
     def less_levels(self, directions: Floats) -> Floats:
         """(M, any) changes of the voltages, less what a change of level would do as well."""

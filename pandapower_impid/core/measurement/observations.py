@@ -104,8 +104,9 @@ class Observations:
 
     @cached_property
     def profiles(self) -> Floats:
-        """(T, R) the load prior's, and last the daily cycles."""
-        return np.hstack([self.prior.profiles, self.model.cycles])
+        """(T, R) the load prior's, the heat of the meters that drift, and last the daily cycles."""
+        model = self.model
+        return np.hstack([self.prior.profiles, model.heat(np.flatnonzero(model.meters.drifts)), model.cycles])
 
     @property
     def n_features(self) -> int:

@@ -10,6 +10,7 @@ from ..arrays import Bools, Complexes, Floats, Ints
 NO_TYPE = -1
 """In an array of types: no record, or a cable outside the library."""
 
+UNKNOWN_LENGTH_STD = 0.05  # the `length_std` of an unknown length, which then only sets the makers' tolerance
 MAPPED_LENGTH_STD = 0.1  # relative; the margins of the screening allow for so much
 
 PAIR_NAMES = ("ab", "bc", "ca")

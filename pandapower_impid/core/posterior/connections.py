@@ -96,7 +96,7 @@ class Split:
     def of(
         cls, feeder: Feeder, prior: Prior, menu: Menu, choices: Ints, chain_ohm: Floats, rng: np.random.Generator
     ) -> "Split":
-        """Given (samples, n) options. A connection that is most likely nil stays in its line, and in that one's range."""
+        """Given (samples, n) options. A connection that is most likely nil stays a part of its line."""
         kinds, chain_ohm = prior.connections, chain_ohm.reshape(len(choices), feeder.n_chains, -1).copy()
         ohm, is_bad = np.zeros((len(choices), feeder.n_lines)), np.zeros(feeder.n_lines)
         bad = (menu.connection[choices[:, kinds.services]] > 0).mean(0)

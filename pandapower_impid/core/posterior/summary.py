@@ -94,7 +94,7 @@ def summarise(
 
 
 def _at_least(ohm: Floats, least: Floats) -> Floats:
-    """(..., L, D) What one sequence is raised by comes off the other, since readings often fix only the loop 2 z1 + z0."""
+    """(..., L, D) What one sequence gains comes off the other, since readings often fix only the loop 2 z1 + z0."""
     if ohm.shape[-1] == 4:
         ohm = ohm - np.roll((least - ohm).clip(0), 2, -1) * [0.5, 0.5, 2, 2]
     return np.maximum(ohm, least)

@@ -31,6 +31,7 @@ class Corrections:
     stuck_voltage: tuple[Stretch, ...] = ()
     stuck_power: tuple[Stretch, ...] = ()
     moved: tuple[tuple[int, int], ...] = ()  # a column, and the node near which it really is
+    odd_voltage: tuple[int, ...] = ()  # columns
     unmetered: tuple[tuple[int, int, float], ...] = ()  # node, phase and spread in MW of a load that the net lacks
     changes: tuple[Verdict, ...] = ()  # of lines; only the readings after the last one count
 
@@ -50,6 +51,10 @@ class Corrections:
     def swapped(self) -> Bools:
         own = np.arange(len(self.phase))
         return (self.place_of != own) | (self.voltage_from != own)
+
+    @property
+    def rescaled(self) -> Bools:
+        return np.abs(self.p_factor) != 1
 
     def differs(self, other: "Corrections") -> Bools:
         """(C,) the columns whose readings are changed otherwise."""
@@ -77,8 +82,16 @@ class Corrections:
         node = given.node[self.place_of]
         for column, near in self.moved:
             node[column], vm_pu[:, column] = near, np.nan
+        vm_pu[:, list(self.odd_voltage)] = np.nan
         meters = replace(
-            given, time=given.time[rows], node=node, phase=self.phase, p_mw=p_mw, q_mvar=q_mvar, vm_pu=vm_pu
+            given,
+            rescaled=self.rescaled,
+            time=given.time[rows],
+            node=node,
+            phase=self.phase,
+            p_mw=p_mw,
+            q_mvar=q_mvar,
+            vm_pu=vm_pu,
         )
         for at, phase, _ in self.unmetered:
             meters = with_columns(meters, np.array([at]), np.array([phase]), loaded=True)

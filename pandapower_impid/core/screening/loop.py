@@ -6,17 +6,32 @@ from itertools import chain
 import numpy as np
 
 from ...findings import Finding, ImpidError
+from ..effects import EFFECTS
 from ..inference.fit import Fit
 from ..measurement.meters import NO_PHASE
 from ..measurement.model import Model
 from ..measurement.noise import MOST_METER_POWER_NOISE
-from . import changes, grouping, phases, places, quality, scale, shifts, signs, stuck, thresholds, unmetered
+from . import (
+    changes,
+    grouping,
+    lengths,
+    outages,
+    phases,
+    places,
+    quality,
+    scale,
+    shifts,
+    signs,
+    stuck,
+    thresholds,
+    unmetered,
+)
 from .corrections import Corrections
 from .residuals import Residuals
 from .score import ScoreTest
 from .trials import Regress, Trial
-from .verdicts import RefusalError, Verdict
-from .wording import NOT_PROVEN, TURNED_OFF, finding
+from .verdicts import Kind, RefusalError, Verdict
+from .wording import KEPT, NOT_PROVEN, TURNED_OFF, finding
 
 MOST_REPAIRS = 12
 EASED = 0.75  # of the squared residuals, as when one of four equal mistakes is repaired
@@ -30,28 +45,41 @@ def screen(model: Model, regress: Regress, repair: bool = True) -> tuple[Fit, li
     state, instead = Corrections.none(model), "" if repair else TURNED_OFF
     try:
         scale.before_fit(model)
+        model, of_outages = outages.left_out(model)
         model, of_zeros = quality.zeros_as_missing(model, regress)
         state = stuck.before_fit(Corrections.none(model))
         trial, suspected = _repaired(_first_trial(state, regress))
-        state, trial = trial.state, trial.whole()
-        doubts = [*scale.verdicts(trial.residuals, state), *quality.coarse_voltages(trial.residuals)]
+        trial = trial.whole()
+        state = scale.as_fitted(trial.state, trial.residuals.fit)
+        doubts = [*scale.of_the_feeder(trial.residuals, bool(trial.misfit)), *quality.coarse_voltages(trial.residuals)]
         doubts += [] if suspected else signs.doubts(trial.residuals)
-        trial = trial if repair else _as_given(trial)
+        trial, of_effects = _reviewed(trial if repair else _as_given(trial))
     except (RefusalError, ImpidError) as error:
         causes = error.findings if isinstance(error, ImpidError) else [finding(model, error.verdict)]
         raise ImpidError(*causes, *(finding(model, verdict, instead) for verdict in _verdicts(state))) from None
 
-    fit = trial.residuals.fit
-    findings = [
+    # A factor on all lines, or a wrong tree, would make many lengths look wrong
+    explained = trial.misfit or any(verdict.kind == Kind.POSSIBLE_FACTOR for verdict in doubts)
+    freed, of_lengths = (trial.residuals.model, []) if explained else lengths.far_off(trial.residuals)
+    without = trial.on(freed) if repair else None
+    fit = (trial := without or trial).residuals.fit
+    return fit, [
         *(finding(model, verdict, instead) for verdict in _verdicts(state)),
         *(finding(model, verdict, instead or NOT_PROVEN) for verdict in suspected),
-        *(finding(fit.model, verdict) for verdict in (*doubts, trial.misfit, *of_zeros) if verdict),
+        *(finding(model, verdict, "" if without else instead or KEPT) for verdict in of_lengths),
+        *(finding(fit.model, verdict) for verdict in (*doubts, trial.misfit, *of_zeros, *of_outages) if verdict),
         *(finding(fit.model, verdict) for verdict in quality.spikes(fit)),
+        *of_effects,
     ]
-    for effect in fit.step.places:
-        model, found = effect.review(fit.model, fit.step.values()[effect])
-        fit, findings = fit if model is fit.model else regress(model), findings + found
-    return fit, findings
+
+
+def _reviewed(trial: Trial) -> tuple[Trial, list[Finding]]:
+    findings: list[Finding] = []
+    for effect in EFFECTS:
+        model, found = effect.review(trial.residuals.fit)
+        if (revised := trial.on(model)) is not None:
+            trial, findings = revised, findings + found
+    return trial, findings
 
 
 def _first_trial(state: Corrections, regress: Regress) -> Trial:
@@ -89,10 +117,24 @@ def _leaves_nothing(trial: Trial) -> bool:
     return trial.residuals.power_noise < MOST_METER_POWER_NOISE and not trial.misfit
 
 
+def _is_in_order(trial: Trial) -> bool:
+    """Whether nothing is left, not even a ground for a refusal."""
+    try:
+        scale.after_fit(trial.residuals)
+        return _leaves_nothing(trial) and not scale.of_the_feeder(trial.residuals, misfits=False)
+    except RefusalError:
+        return False
+
+
 def _next_repair(trial: Trial) -> Trial | None:
     """Mistakes of the whole feeder come first, since they make every single meter look wrong."""
     at = trial.residuals, trial.state
-    scale.after_fit(trial.residuals)
+    try:
+        scale.after_fit(trial.residuals)
+    except RefusalError:
+        if better := trial.first(places.odd_voltages(trial), _is_in_order):
+            return better
+        raise
     if better := trial.first(stuck.voltages(*at, beyond_doubt=True)):
         return better
     if better := trial.best(chain(signs.on_all_meters(*at), shifts.on_all_meters(*at), phases.reversed_rotation(*at))):
@@ -114,13 +156,12 @@ def _of_single_meters(trial: Trial) -> Trial | None:
         eased = rival.residuals.mean_squares.sum() < EASED * trial.residuals.mean_squares.sum()
         return (eased or _leaves_nothing(rival)) and places.are_settled(rival)
 
-    if scale.rescaled(trial.state).any():  # a factor is only roughly known, and what it leaves would pass for more
-        return trial.best(scale.on_one_meter(*loads), convincing)
     rivals = signs.on_some_meters(*loads), shifts.on_some_meters(*loads), scale.on_one_meter(*loads)
     return (
         trial.best(chain(*rivals, unmetered.loads(*at), places.swaps(trial)), convincing)
         or trial.first(stuck.voltages(*at))
         or trial.first(places.strays(trial), _leaves_nothing)  # if not, it is a whole branch that is misplaced
+        or trial.first(places.odd_voltages(trial) if trial.misfit else (), _is_in_order)
     )
 
 
@@ -133,5 +174,5 @@ def _as_given(trial: Trial) -> Trial:
 
 
 def _verdicts(state: Corrections) -> list[Verdict]:
-    kinds = signs, shifts, stuck, phases, places, unmetered
+    kinds = signs, shifts, stuck, phases, places, scale, unmetered
     return [*state.changes, *(verdict for kind in kinds for verdict in kind.verdicts(state))]

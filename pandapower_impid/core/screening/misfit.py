@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .residuals import FEW_TO_SPARE, Residuals
-from .series import by_period
+from .series import by_period, products
 from .thresholds import ACCUSATION, COUPLING, POWER_NOISE, ROUGH_POWER, VOLTAGE_NOISE
 from .verdicts import Kind, Verdict
 
@@ -12,6 +12,7 @@ ROUNDING_LEFT = 0.1  # of a step; neighbours round alike, and for long
 MOST_LOST = 0.15  # of the snapshots
 LARGE_RESIDUAL = 0.3  # of the drops
 LEAST_KINSHIP = 0.2  # correlation
+SLOWEST = 0.2  # squared changes over squared values: 2 for white noise, and this for what lasts ten snapshots
 STATED_NOISE_FACTOR = 2.0
 
 
@@ -36,14 +37,24 @@ def _cross_talk(residuals: Residuals) -> Verdict | None:
     tolerance = (own * residuals.power_error).reshape(-1, 2).sum(1) + (COUPLING + ROUGH_POWER * unread) * own[::2]
     tolerance += ROUNDING_LEFT * residuals.step / np.sqrt(squares / len(power))
     large = np.abs(score) / information > tolerance[:, None]
-    load, place = np.nonzero(large & (score**2 > ACCUSATION**2 * information))
+    large &= score**2 > ACCUSATION**2 * information
+    if large.any():  # meters that drift follow the loads' daily cycle, but not their changes
+        changes = np.diff(power, axis=0)
+        slope = (
+            changes.T
+            @ residuals.weighted_changes
+            @ beyond
+            * (squares / products(changes, changes).clip(1e-30))[:, None]
+        )
+        large &= slope * np.sign(score) / information > tolerance[:, None]
+    load, place = np.nonzero(large)
     if not len(load):
         return None
     worst = np.argsort(-(score[load, place] ** 2) / information[load, place])[:200]
     load, place = load[worst], place[worst]
-    products = by_period(power[:, load] * (residuals.weighted @ beyond[:, place]))
-    spread = np.linalg.norm(products - by_period(power[:, load] ** 2) * products.sum(0) / squares[load], axis=0)
-    sigmas = np.abs(products.sum(0)) / np.maximum(spread, np.sqrt(information[load, place]))
+    pulls = by_period(power[:, load] * (residuals.weighted @ beyond[:, place]))
+    spread = np.linalg.norm(pulls - by_period(power[:, load] ** 2) * pulls.sum(0) / squares[load], axis=0)
+    sigmas = np.abs(pulls.sum(0)) / np.maximum(spread, np.sqrt(information[load, place]))
     strong = np.flatnonzero(sigmas > max(ACCUSATION, 0.5 * sigmas.max()))[:5]
     lines = _lines(residuals, place[strong] % model.feeder.n_chains)
     return Verdict.of(Kind.CROSS_TALK, model.load_columns[load[strong]], lines) if len(strong) else None
@@ -85,6 +96,9 @@ def _kinship(residuals: Residuals) -> Verdict | None:
     limit = 3 * np.sqrt(np.diag(w).clip(0))
     weighted = residuals.weighted.clip(-limit, limit)
     excess = (_correlation(weighted.T @ weighted) - _correlation(w)) * np.outer(large, large)
+    # Meters that drift stray together too, but only slowly
+    changes = np.diff(residuals.values, axis=0)
+    excess *= np.outer(*2 * [products(changes, changes) / len(changes) > SLOWEST * residuals.mean_squares])
     if excess.max() < LEAST_KINSHIP + ACCUSATION / np.sqrt(len(weighted)):
         return None
     return Verdict.of(Kind.KINSHIP, residuals.model.sensors[list(divmod(int(excess.argmax()), len(w)))])

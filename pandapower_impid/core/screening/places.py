@@ -10,13 +10,13 @@ import numpy as np
 from ..measurement.meters import NO_PHASE
 from .corrections import Corrections
 from .residuals import Residuals
-from .scale import rescaled
 from .thresholds import RANGE, REPAIR, SUSPICION
 from .trials import Trial
 from .verdicts import Kind, Verdict
 
 MOST_SUSPECTS = 6
 MOST_PAIRS = 4
+LEAST_SENSORS = 5  # among fewer, the rest fit whichever one is left out
 
 
 class Place(NamedTuple):
@@ -58,9 +58,21 @@ def strays(trial: Trial) -> Iterator[Corrections]:
             yield replace(trial.state, moved=(*trial.state.moved, (column, node)))
 
 
+def odd_voltages(trial: Trial) -> Iterator[Corrections]:
+    """Without one of the voltages that fit worst, or that follow their own power least as the library says."""
+    residuals, model = trial.residuals, trial.residuals.model
+    if len(model.sensors) < LEAST_SENSORS or trial.state.odd_voltage:
+        return
+    own = model.meters.node[model.sensors] - 1
+    below = np.where(own < 0, 0, residuals.estimables.apparent.negative[own])
+    worst = [*np.argsort(-below)[: min(2, np.count_nonzero(below > RANGE))], *np.argsort(-residuals.mean_squares)[:2]]
+    for sensor in dict.fromkeys(worst):
+        yield replace(trial.state, odd_voltage=(int(model.sensors[sensor]),))
+
+
 def are_settled(trial: Trial) -> bool:
     """Whether swapped and rescaled meters now fit their places: either helps a misplaced meter too, a little."""
-    touched = np.flatnonzero(trial.state.swapped | rescaled(trial.state))
+    touched = np.flatnonzero(trial.state.swapped | trial.state.rescaled)
     return not len(touched) or not np.isin(_strayed(trial.residuals), touched).any()
 
 
@@ -68,6 +80,7 @@ def verdicts(state: Corrections) -> list[Verdict]:
     own = np.arange(len(state.phase))
     moved, crossed = state.place_of != own, state.voltage_from != own
     found = [Verdict.of(Kind.WRONG_BUS, [stray], near=tuple(state.nearest(node))) for stray, node in state.moved]
+    found += [Verdict.of(Kind.ODD_VOLTAGE, [column]) for column in state.odd_voltage]
     for columns, what in ((moved & ~crossed, "readings"), (crossed & ~moved, "voltages"), (moved & crossed, "powers")):
         partner = state.voltage_from if what == "voltages" else state.place_of
         found += [Verdict.of(Kind.SWAP, [c, partner[c]], quantity=what) for c in own[columns & (own < partner)]]

@@ -140,6 +140,14 @@ class Residuals:
         step = self._impedances.mean - self.fit.step.likelihood.centre
         return self._as_fitted - self.power @ (self._jacobian.response(step) @ self.precision)
 
+    @cached_property
+    def weighted_changes(self) -> Floats:
+        """(T - 1, M) likewise, of the changes from one snapshot to the next, which slow errors hardly touch."""
+        power, seen = np.diff(self.power, axis=0), np.diff(self._as_fitted, axis=0)
+        centre, normal = self.fit.step.likelihood.centre, self._jacobian.normal(power.T @ power, self.precision)
+        fitted = Likelihood(centre, self._jacobian.score(power.T @ seen), normal, 0.0).posterior(self.fit.prior)
+        return seen - power @ (self._jacobian.response(fitted.mean - centre) @ self.precision)
+
     def absorbed(self, moments: Floats, weighted_directions: Floats) -> Floats:
         """(K,) the information on each of K patterns that goes into the impedances.
 

@@ -1,4 +1,7 @@
-"""Powers or lengths in another unit. The readings show only their product, so nothing here is repaired."""
+"""Powers or lengths in another unit.
+
+For a whole feeder the readings show only their product, so nothing is repaired. One meter's factor shows at the rest.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Bools, Floats
+from ..effects.bypass import BYPASS
+from ..inference.fit import Fit
 from ..measurement.model import Model
 from ..network.feeder import NO_TYPE, Feeder
 from .corrections import Corrections
@@ -73,15 +78,20 @@ def on_one_meter(loads: ScoreTest, state: Corrections) -> Iterator[Corrections]:
             yield state.scaled(loads.residuals.model.load_columns[[load]], by, by)
 
 
-def rescaled(state: Corrections) -> Bools:
-    return np.abs(np.log(np.abs(state.p_factor))) > np.log(SLACK)
+def verdicts(state: Corrections) -> list[Verdict]:
+    return [Verdict.of(Kind.METER_FACTOR, [c], factor=abs(state.p_factor[c])) for c in np.flatnonzero(state.rescaled)]
 
 
-def verdicts(residuals: Residuals, state: Corrections) -> list[Verdict]:
-    """Refuses a factor on a meter, or a sure one on the feeder. Reactance tells that from a type that the library
-    lacks, since it hardly varies among cables."""
-    for column in np.flatnonzero(rescaled(state)):
-        raise RefusalError(Verdict.of(Kind.METER_FACTOR, [column], factor=abs(state.p_factor[column])))
+def as_fitted(state: Corrections, fit: Fit) -> Corrections:
+    """With the factors on single meters as the fit has refined them."""
+    if BYPASS not in fit.step.places:
+        return state
+    columns, by = fit.model.load_columns[BYPASS.loads(fit.model)], np.exp(fit.step.values()[BYPASS])
+    return state.changed(columns, p_factor=state.p_factor[columns] * by, q_factor=state.q_factor[columns] * by)
+
+
+def of_the_feeder(residuals: Residuals, misfits: bool) -> list[Verdict]:
+    """Refuses a sure factor. Reactance tells that from a type that the library lacks, since it hardly varies."""
     feeder, sums = residuals.model.feeder, residuals.estimables
     (lows, highs), (x_lows, x_highs) = sums.apparent.factors(RANGE), sums.reactance.factors(RANGE)
     if (_one_km(feeder) & (highs[feeder.chain] < 0.5)).sum() >= max(_one_km(feeder).sum() / 4, 1):
@@ -91,9 +101,10 @@ def verdicts(residuals: Residuals, state: Corrections) -> list[Verdict]:
     if not (known := np.isfinite(lows[:-1])).any():
         return []
 
-    # A tenth of the chains may be of a foreign type
-    low = max(lows[-1], np.quantile(lows[:-1][known], 0.9, method="lower"))
-    high = min(highs[-1], np.quantile(highs[:-1][known], 0.1, method="higher"))
+    # A tenth of the chains may be of a foreign type. Rough lengths or a wrong tree may put up to half of them off
+    spared = 0.5 if misfits or np.median(feeder.lines.leeway) > 1 else 0.1
+    low = max(lows[-1], np.quantile(lows[:-1][known], 1 - spared, method="lower"))
+    high = min(highs[-1], np.quantile(highs[:-1][known], spared, method="higher"))
     by_resistance, by_reactance = _off(low, high, 1.15), _sigmas_off(sums.reactance)
     low, high = max(low, x_lows[-1]), min(high, x_highs[-1])
     if low > SLACK * high or high <= 0:

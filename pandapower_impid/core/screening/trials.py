@@ -49,6 +49,13 @@ class Trial:
         except (ImpidError, np.linalg.LinAlgError):
             return None
 
+    def on(self, model: Model) -> "Trial | None":
+        """Of the same readings under another model. None if it cannot be fitted."""
+        try:
+            return self if model is self.residuals.model else replace(self, residuals=Residuals(self.regress(model)))
+        except (ImpidError, np.linalg.LinAlgError):
+            return None
+
     def whole(self) -> "Trial":
         return self if len(self.rows) == len(self.state.rows) else Trial.of(self.state, self.regress, self.state.rows)
 

@@ -19,9 +19,11 @@ class Kind(Enum):
     UNMETERED_LOAD = auto()
     LINE_CHANGED = auto()
     ZERO_Q = auto()
+    METER_FACTOR = auto()
+    ODD_VOLTAGE = auto()
+    WRONG_LENGTH = auto()
     # Refused
     FEEDER_FACTOR = auto()
-    METER_FACTOR = auto()
     HUGE_POWER = auto()
     HUGE_DROPS = auto()
     DUMMY_LENGTHS = auto()
@@ -42,6 +44,7 @@ class Kind(Enum):
     # Noted
     SPIKES = auto()
     DROPPED_SNAPSHOTS = auto()
+    OUTAGE = auto()
 
 
 @dataclass(frozen=True)

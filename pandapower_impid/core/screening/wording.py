@@ -10,6 +10,7 @@ from ..measurement.model import Model
 from .verdicts import Kind, Verdict
 
 NOT_PROVEN = "This is not proven in both halves of the series and against other causes, so nothing was changed."
+KEPT = "This method needs a length, so it was kept."
 TURNED_OFF = "Repairs are turned off, so nothing was changed."
 
 # By how much the voltage drops exceed what the powers and lengths account for
@@ -113,9 +114,20 @@ TEXTS = {
         "scale_mismatch", "warning", _FACTOR,
         _UNITS + " If both are right, the lines' types are not those of the {basis}."),
     Kind.METER_FACTOR: Text(
-        "scale_mismatch", "error",
+        "scale_mismatch", "warning",
         "The feeder's voltages show about {factor:.2g} times the power that is read by {meters}.",
-        "Check its unit and its transformer ratio{causes}. Correct its power, or leave it out."),
+        "Check its unit and its transformer ratio{causes}.{bypass}", "Its power was scaled so for this estimate."),
+    Kind.ODD_VOLTAGE: Text(
+        "bad_meter", "warning", "The voltage of {meters} contradicts all other readings, which fit without it.",
+        "Check where that voltage is taken, and its transformer ratio.", "It was set aside."),
+    Kind.WRONG_LENGTH: Text(
+        "wrong_length", "warning", "The length of {lines} is far too {seems} for any type in the library.",
+        "Correct length_km. If it is right, look for {other}.",
+        "It was taken as unknown, so that it moves no other line."),
+    Kind.OUTAGE: Text(
+        "dropped_snapshots", "info",
+        "In {count} intervals, all voltages of a phase of {feeder} dip together, as in an outage. They were left out.",
+        "Nothing needs doing."),
     Kind.HUGE_POWER: Text(
         "scale_mismatch", "error",
         "The power of {meters}, {kw:,.0f} kW on average, would cause far larger voltage drops than were read.",
@@ -212,7 +224,10 @@ def _particulars(model: Model, verdict: Verdict, **facts: Any) -> dict[str, str]
         case Kind.LINE_CHANGED:
             return _of_a_change(model, verdict, **facts)
         case Kind.METER_FACTOR:
-            return {"causes": _causes(facts["factor"] / 1.4, facts["factor"] * 1.4)}
+            bypass = " If both are right, some power passes the meter unread." * int(facts["factor"] > 1)
+            return {"causes": _causes(facts["factor"] / 1.2, facts["factor"] * 1.2), "bypass": bypass}
+        case Kind.WRONG_LENGTH:
+            return {"other": "a bad joint" if facts["seems"] == "short" else "a second cable beside it"}
         case Kind.FEEDER_FACTOR | Kind.POSSIBLE_FACTOR:
             low, high = max(facts["low"], facts["high"] / 100), facts["high"]
             split = feeder.vn_kv <= SPLIT_PHASE_KV and not feeder.three_wire and low / 1.25 < 2 < high * 1.25

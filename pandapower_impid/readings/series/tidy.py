@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ...findings import Finding
-from ..tracks import NO_PHASE, PER_UNIT, VOLTS, Channel, P, Q, Source, Track, about, all_times, by_meter, in_order
+from ..tracks import NO_PHASE, Channel, P, Q, Source, Track, about, all_times, by_meter, in_order
 from .apparent import with_powers
 from .clocks import on_one_clock, snapped, stacked
 from .energy import as_power
+from .outages import outage, without_outages
 from .three_wire import with_dead_l2_marked
 
 _SAME = 1e-6  # relative: a repeat may have passed through another unit or a float32
@@ -20,7 +21,9 @@ def tidy(tracks: list[Track], zone: tzinfo | None, findings: list[Finding]) -> l
     """The result has sorted and unique times, and only the channels P, Q, VOLTS, PER_UNIT and, for flows, CURRENT."""
     tracks = snapped(on_one_clock(in_order(tracks), zone, findings))
     tracks = with_powers(as_power(_merged(tracks, findings), findings), findings)
-    meters = [_without_outages(with_dead_l2_marked(meter)) for meter in by_meter(tracks)]
+    interrupted: list[Source] = []
+    meters = [without_outages(with_dead_l2_marked(meter), interrupted) for meter in by_meter(tracks)]
+    findings += outage(interrupted)
     mismatched: list[Source] = []
     tracks = [track for meter in meters for track in _counted_once(meter, mismatched)]
     if mismatched:
@@ -89,31 +92,6 @@ def _in_repeated_hour(times: pd.Index) -> bool:
     night = ((stamps.month == 10) & (stamps.day >= 25)) | (stamps.month.isin((4, 11)) & (stamps.day <= 7))
     spans = stamps.to_series().groupby(stamps.year).agg(np.ptp)
     return bool((night & (stamps.dayofweek == 6) & (stamps.hour < 4)).all() and spans.max() <= pd.Timedelta(hours=1))
-
-
-def _without_outages(meter: list[Track]) -> list[Track]:
-    """0 V is no reading, nor is the power beside it. A total of all phases goes only when all of them are dead."""
-    voltages = {track.phase: track.values.get(PER_UNIT, track.values.get(VOLTS)) for track in meter}
-    if not any((values <= 0).any() for track in meter for key, values in track.values.items() if key.group == "v"):
-        return meter
-    dead, alive = {}, {}
-    for track in meter:
-        levels = [values for key, values in track.values.items() if key.group == "v"]
-        level = np.fmax.reduce(levels) if levels else np.full(len(track.time), np.nan)
-        dead[track.phase], alive[track.phase] = track.time[level == 0], track.time[level > 0]
-    blackout = np.setdiff1d(np.concatenate(list(dead.values())), np.concatenate(list(alive.values())))
-    kept = []
-    for track in meter:
-        lost = np.isin(track.time, blackout if voltages[track.phase] is None else dead[track.phase])
-        # A meter that draws power and never shows a voltage has none to report, and the export wrote zeros.
-        never_alive = not any(map(len, alive.values())) or (len(dead[track.phase]) and not len(alive[track.phase]))
-        if never_alive and P in track.values and (np.abs(track.values[P]) > 0).any():
-            lost[:] = False
-        values = {
-            key: np.where(data <= 0 if key.group == "v" else lost, np.nan, data) for key, data in track.values.items()
-        }
-        kept.append(track.holding(values))
-    return kept
 
 
 def _counted_once(meter: list[Track], mismatched: list[Source]) -> list[Track]:

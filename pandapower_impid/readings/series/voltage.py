@@ -7,10 +7,12 @@ import numpy as np
 
 from ...findings import Finding
 from ..tracks import PAIRS, PER_UNIT, VOLTS, Track, about, by_meter
+from .outages import outage
 from .three_wire import against_l2
 
 _PLAUSIBLE_PU = (0.65, 1.35)  # phase-to-neutral volts divided by the line-to-line rating fall below it
 _POSSIBLE_PU = (0.5, 1.5)  # beyond it lie error codes such as 6553.5 V, and what is induced on a dead phase
+_LEAST_INTERRUPTED_PU = 0.01  # below it lie per unit or kilovolts in a column of volts
 _PLAUSIBLE_SHARE = (0.75, 1.25)  # of a rating: narrow enough that at most one of the two fits
 
 
@@ -19,6 +21,7 @@ def in_per_unit(tracks: list[Track], vn_kv: Mapping[int, float], findings: list[
     tracks = _rewired(tracks, vn_kv, findings)
     doubts: dict[str, list[tuple[Track, float]]] = defaultdict(list)
     converted = [_converted(track, 1e3 * vn_kv[int(track.source.bus)], doubts) for track in tracks]
+    findings += outage([track.source for track, _ in doubts.pop("interrupted", [])])
     for problem, cases in doubts.items():
         track, level = cases[0]
         example = f"(about {level:.4g} at bus {track.source.bus}, rated {vn_kv[int(track.source.bus)]:g} kV)"
@@ -68,9 +71,11 @@ def _converted(track: Track, rated: float, doubts: dict[str, list[tuple[Track, f
                 continue
             voltage, track = voltage / base, track._replace(across="pair" if base == rated else "neutral")
         impossible = (voltage < _POSSIBLE_PU[0]) | (voltage > _POSSIBLE_PU[1])
-        if impossible.any():
-            doubts["impossible"].append((track, track.values[channel][impossible.argmax()]))
-            voltage = np.where(impossible, np.nan, voltage)
+        interrupted = impossible & (voltage > _LEAST_INTERRUPTED_PU) & (voltage < 1)
+        for problem, cases in (("impossible", impossible & ~interrupted), ("interrupted", interrupted)):
+            if cases.any():
+                doubts[problem].append((track, track.values[channel][cases.argmax()]))
+                voltage = np.where(cases, np.nan, voltage)
         earlier = values.get(PER_UNIT)
         values[PER_UNIT] = voltage if earlier is None else np.where(np.isnan(earlier), voltage, earlier)
     return track._replace(values=values)

@@ -1,0 +1,52 @@
+"""Lengths that no cable could reconcile with the readings. Such a line is fitted as one of unknown length."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Bools, Floats
+from ..effects.connections import SPREAD, Customers
+from ..measurement.model import Model
+from ..network.feeder import UNKNOWN_LENGTH_STD
+from .residuals import Residuals
+from .thresholds import LENGTH_FACTOR, RANGE
+from .verdicts import Kind, Verdict
+
+GUESS_SPREAD = 0.7  # of the logarithm of a length that is taken from the fit; a library spans about four of it
+
+
+def far_off(residuals: Residuals) -> tuple[Model, list[Verdict]]:
+    """Reactance hardly varies among cables, so where it goes with the length, it is the type that the library lacks."""
+    model, feeder, sums = residuals.model, residuals.model.feeder, residuals.estimables
+    (low, high), (x_low, x_high) = (np.array(each.factors(RANGE))[:, :-1] for each in (sums.apparent, sums.reactance))
+    short, long = (
+        (low > LENGTH_FACTOR) & (x_high > LENGTH_FACTOR),
+        (high < 1 / LENGTH_FACTOR) & (x_low < 1 / LENGTH_FACTOR),
+    )
+    service = np.isin(np.arange(feeder.n_chains), Customers.of(model).service)
+    short &= ~service | (_resistance(residuals) > SPREAD.most / 2)  # less may be a bad terminal
+    wrong = (short | (long & (high > 0)))[feeder.chain] & ~feeder.lines.unknown_length
+    if not wrong.any():
+        return model, []
+    factor = (sums.apparent.value / np.sqrt(sums.apparent.least * sums.apparent.most).clip(1e-300))[:-1]
+    verdicts = [
+        Verdict.of(Kind.WRONG_LENGTH, lines=np.flatnonzero(lines), seems=seems)
+        for seems, lines in (("short", wrong & short[feeder.chain]), ("long", wrong & long[feeder.chain]))
+        if lines.any()
+    ]
+    return as_unknown(model, wrong, factor[feeder.chain].clip(1e-3)), verdicts
+
+
+def as_unknown(model: Model, which: Bools, factor: Floats | float = 1.0) -> Model:
+    """With some of the L lengths taken for rough guesses, after a factor."""
+    lines, factor = model.feeder.lines, np.where(which, factor, 1.0)
+    spread = np.where(which, GUESS_SPREAD, lines.length_spread)
+    lines = replace(lines, km=lines.km * factor, shunt_km=lines.shunt_km * factor, length_spread=spread)
+    lines = replace(lines, length_std=np.where(which, UNKNOWN_LENGTH_STD, lines.length_std))
+    return Model(replace(model.feeder, lines=lines), model.meters)
+
+
+def _resistance(residuals: Residuals) -> Floats:
+    """(n,) of the loop, if there are phases."""
+    ohm = residuals.fit.chain_ohm
+    return (2 * ohm[:, 0] + ohm[:, -2]) / 3
