@@ -40,25 +40,26 @@ class Drift(Effect):
         return _jacobian(at.readings).response(values)
 
     def review(self, fit: "Fit") -> tuple[Model, list[Finding]]:
-        """It costs a feature for each meter, so it is fitted only where the changes of the residuals show it."""
+        """It costs a feature for each meter, so it is fitted only where the residuals show it."""
         model, meters = fit.model, fit.model.meters
         (sensors,) = np.nonzero((meters.loaded & ~np.isnan(meters.p_mw).all(0))[model.sensors])
         if meters.time.dtype.kind != "M" or fit.is_exact or not len(sensors):
             return model, []
         columns = model.sensors[sensors]
-        heat, power, pull = (
-            np.diff(series, axis=0)
-            for series in (model.heat(columns), fit.power[:, 2 * model.load_of[columns]], fit.weighted[:, sensors])
-        )
-        heat -= power * (heat * power).sum(0) / (power**2).sum(0).clip(1e-300)
-        scores = heat * pull
-        squared = scores.sum(0) ** 2 / (scores**2).sum(0).clip(1e-300)
-        if (squared - 1).sum() < SIGMAS * np.sqrt(2 * len(squared)):
+        series = np.array([model.heat(columns), fit.power[:, 2 * model.load_of[columns]], fit.weighted[:, sensors]])
+        if _sigmas(*series - series.mean(1, keepdims=True)) < SIGMAS:
             return model, []
         return replace(model, meters=replace(meters, drifts=np.isin(np.arange(len(meters.bus)), columns))), []
 
 
 DRIFT = Drift()
+
+
+def _sigmas(heat: Floats, power: Floats, pull: Floats) -> float:
+    """How clearly some sensors' weighted residuals follow their heat beyond their power, from (T, sensors) series."""
+    scores = pull * (heat - power * (heat * power).sum(0) / (power**2).sum(0).clip(1e-300))
+    squared = scores.sum(0) ** 2 / (scores**2).sum(0).clip(1e-300)
+    return float((squared - 1).sum() / np.sqrt(2 * len(squared)))
 
 
 def _jacobian(readings: Observations) -> Jacobian:

@@ -35,13 +35,14 @@ def coupling_error(fastest: Band, readings: Observations) -> float:
     return float(np.sqrt(max(np.vdot(first, second) - SIGMAS * by_chance, 0)))
 
 
-def as_noise(error: float, bands: list[Band], precisions: list[Floats], readings: Observations) -> Floats:
-    """(bands,) the variance of a noise at each sensor that leaves a typical load's drops as unsure as that."""
-    if not error:
-        return np.zeros(len(bands))
-    weight = np.array([np.trace(w) for w in precisions])
+def widening(error: float, bands: list[Band], precisions: list[Floats], readings: Observations) -> Floats:
+    """(M, M) A, such that A C A in place of each band's covariance C adds the error to a typical load's drops.
+
+    In each direction over the sensors, the bands keep their weights against each other.
+    """
     squares = [len(band.row) * np.median(_active_powers(band, readings).var(0)) for band in bands]
-    return error**2 * (squares @ weight) / weight
+    information, axes = np.linalg.eigh(np.tensordot(squares, precisions, 1))
+    return axes * np.sqrt(1 + error**2 * information.clip(0)) @ axes.T
 
 
 def _active_powers(band: Band, readings: Observations) -> Floats:

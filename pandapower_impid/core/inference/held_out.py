@@ -48,7 +48,7 @@ def held_out(fit: Fit, chain_ohm: Floats) -> HeldOut:
     def error(step: Floats) -> float:
         return float(np.sqrt(np.mean((residual[test] - features[test] @ of_lines.response(step)) ** 2)))
 
-    precision = fit.precision if fit.by_band is None else fit.by_band.precisions[0]
+    precision = fit.precision if fit.by_band is None else fit.by_band.fastest_precision
     pull = jacobian.score(features[test].T @ residual[test] @ precision) / 2  # a change has twice a snapshot's variance
     of_fit = error(-fit.step.influence(pull[None])[0] * FOLDS / (FOLDS - 1))
 

@@ -14,7 +14,7 @@ from ..measurement.gaps import Gaps
 from ..measurement.noise import Known, Noise, learn_noise, mean_scatter, with_remainder
 from ..measurement.weights import Cleaned, Weights
 from .bands import Band
-from .coupling import as_noise, coupling_error
+from .coupling import coupling_error, widening
 from .gaussian import Likelihood
 from .statistics import Statistics
 from .step import Step
@@ -25,8 +25,9 @@ PASSES = 3  # a fourth moves the estimate of real households by under a standard
 @dataclass(frozen=True)
 class BandNoise:
     each: list[Noise]  # from the fastest band to the slowest
-    precisions: list[Floats]  # (M, M) of each
     coupling_error: float  # pu/MW
+    widened: list[Noise]  # by that
+    fastest_precision: Floats  # (M, M) likewise
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,7 @@ class Weighing:
         each = [self.weights.noise] * len(bands)
         for _ in range(PASSES):
             each = thread_map(lambda task: self._learn(*task), zip(bands, each, strict=True))
-            noise = BandNoise(
-                each,
-                [self.weights.structure.precision(own)[0] for own in each],
-                coupling_error(bands[0], self.weights.readings),
-            )
+            noise = self._widened(bands, each)
             step, statistics = self.step(bands, centre, noise)
             if step.length < step.determined:
                 break
@@ -62,17 +59,23 @@ class Weighing:
         """From the `centre` at which the bands have their residuals."""
 
         def of_band(at: int) -> tuple[Statistics, Floats]:
-            band, own = bands[at], noise.each[at]
-            weights = self.weights.under(replace(own, voltage=np.sqrt(own.voltage**2 + further[at])))
+            band, weights = bands[at], self.weights.under(noise.widened[at])
             statistics = Statistics.of(band.features, _cleaned(band, weights), self.jacobian, self.period[band.row])
             return statistics, statistics.normal(self.jacobian, weights.precision)
 
-        further = as_noise(noise.coupling_error, bands, noise.precisions, self.weights.readings)
         statistics, normal = (
             reduce(iadd, parts) for parts in zip(*thread_map(of_band, range(len(bands))), strict=True)
         )
         likelihood = Likelihood(centre, statistics.score(self.jacobian), normal, statistics.log_likelihood)
         return self.solve(likelihood), statistics
+
+    def _widened(self, bands: list[Band], each: list[Noise]) -> BandNoise:
+        errors, readings, widened = self.weights.structure, self.weights.readings, each
+        if error := coupling_error(bands[0], readings):
+            by = widening(error, bands, [errors.precision(own)[0] for own in each], readings)
+            added = [by @ covariance @ by - covariance for covariance in map(errors.covariance, each)]
+            widened = [replace(own, remainder=own.remainder + more) for own, more in zip(each, added, strict=True)]
+        return BandNoise(each, error, widened, errors.precision(widened[0])[0])
 
     def _learn(self, band: Band, start: Noise) -> Noise:
         weights, count = self.weights.under(start), len(band.row)

@@ -105,7 +105,8 @@ def of_the_feeder(residuals: Residuals, misfits: bool) -> list[Verdict]:
     spared = 0.5 if misfits or np.median(feeder.lines.leeway) > 1 else 0.1
     low = max(lows[-1], np.quantile(lows[:-1][known], 1 - spared, method="lower"))
     high = min(highs[-1], np.quantile(highs[:-1][known], spared, method="higher"))
-    by_resistance, by_reactance = _off(low, high, 1.15), _sigmas_off(sums.reactance)
+    # Reactances are small, and take up any misfit first
+    by_resistance, by_reactance = _off(low, high, 1.15), 0.0 if misfits else _sigmas_off(sums.reactance)
     low, high = max(low, x_lows[-1]), min(high, x_highs[-1])
     if low > SLACK * high or high <= 0:
         return []
