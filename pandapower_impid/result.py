@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -13,7 +14,7 @@ from .adapters.result_data import STATUSES, ResultData
 from .adapters.samples import Samples, SolutionNets
 from .adapters.tables import Net
 from .core.solve import Method
-from .findings import Finding, refusal
+from .findings import Finding, ImpidWarning, refusal
 
 if TYPE_CHECKING:
     import geopandas
@@ -46,8 +47,9 @@ class Result:
             Readings by phase add the fault loop through the neutral.
         type_probabilities: Lines by types. What a row lacks to 1 is a cable outside the library.
         findings: All that was noticed, errors first.
-        feeders: By root bus: the number of lines, and the noise that was learned from the readings.
-        meters: One row per meter and phase: its noise, gain error, residual and number of spikes.
+        feeders: By root bus: the `verdict` ("sound", "impedances only" or "unreliable") with its `reason`, the voltage
+            error on held-out days beside a regression's, and the noise that was learned from the readings.
+        meters: One row per meter and phase: its noise, gain error, residual, spikes and `connection_ohm`.
         method: The `Posterior` or `Polytope` that was used.
     """
 
@@ -73,7 +75,12 @@ class Result:
         A record is doubted if its probability is below `threshold` and another type is likelier. Types within 2 % of
         each other count as one. The default is 0.5. It is 0.01 for `Polytope`, whose shares only tell what is
         possible, and for a record that states an impedance but no type.
+
+        A feeder whose verdict is not "sound" has no line here, and a warning gives the reason.
         """
+        for root, trust in self._data.distrusted.items():
+            message = f"The audit leaves out the feeder at bus {root}, since {trust.reason}."
+            warnings.warn(f"[poor_fit] {message}", ImpidWarning, stacklevel=2)
         return self._data.audit(threshold)
 
     def best_net(self) -> Net:
@@ -135,8 +142,12 @@ class Result:
         statuses = ", ".join(f"{counts[s]} {s.replace('_', ' ')}" for s in STATUSES if s in counts)
         feeders = f"{len(self.feeders)} feeder{'s' * (len(self.feeders) != 1)}"
         rows = [f"{type(self.method).__name__} result for {len(self.lines)} lines in {feeders}: {statuses}"]
+        rows += [
+            f"  {trust.verdict}: the feeder at bus {root}, since {trust.reason}"
+            for root, trust in self._data.distrusted.items()
+        ]
         if records := self.lines.record_probability.count():
-            rows.append(f"  records: {len(self.audit())} of {records} doubted")
+            rows.append(f"  records: {len(self._data.audit())} of {records} doubted")
         codes = dict.fromkeys(f"{finding.code} ({finding.severity})" for finding in self.findings)
         return "\n".join([*rows, f"  findings: {', '.join(codes) or 'none'}"])
 

@@ -102,7 +102,6 @@ def test_a_shift_follows_the_clock_across_gaps_and_the_rows_where_there_is_no_be
         (ALL, 1e3, "kW are labelled MW"),
         (ALL, 1e-3, "kW are labelled W"),
         ([ONE], 1e3, f"bus {BUS}"),
-        ([ONE], 1e-3, f"bus {BUS}"),
     ],
 )
 def test_powers_in_another_unit_are_refused(noise, columns, factor, words):
@@ -118,9 +117,20 @@ def test_a_small_factor_suggests_its_cause(factor, words):
     assert fit is None and words in finding.message
 
 
-def test_one_meter_in_kwh_is_named_with_its_factor():
-    fit, finding = only(spoiled(simulated(**FINE), [ONE], lambda power: power / 4), "scale_mismatch")
-    assert fit is None and finding.buses == (BUS,) and "quarter-hour kWh" in finding.message
+@pytest.mark.parametrize(
+    ("noise", "factor", "words"),
+    [
+        (FINE, 4, "quarter-hour kWh"),
+        (FINE, 1.4, "passes the meter unread"),
+        (FINE, 1e3, "labelled W"),
+        (FIELD, 1e3, "labelled W"),
+    ],
+)
+def test_one_meter_that_reads_too_little_is_named_and_scaled(noise, factor, words):
+    clean = simulated(**noise)
+    fit, finding = only(spoiled(clean, [ONE], lambda power: power / factor), "scale_mismatch")
+    assert finding.buses == (BUS,) and words in finding.message
+    np.testing.assert_allclose(path_ohm(fit), path_ohm(alarms(clean)[0]), rtol=0.02 if noise is FINE else 0.15)
 
 
 def test_under_noise_a_factor_shows_against_the_records():

@@ -63,7 +63,7 @@ def test_a_factor_of_two_at_240_volts_suggests_split_phase():
 
 
 @pytest.mark.parametrize("labelled", [0, 1, 14])
-def test_meters_on_one_phase_are_inferred_rightly_or_refused(labelled):
+def test_meters_on_one_phase_are_inferred_rightly_or_named(labelled):
     whole = simulated(42, unbalanced=True, days=2, averaged=True, voltage_std=1e-4)
     net, meters = street(42), whole.meters
     others = np.flatnonzero((meters.phase != 0) | ~meters.loaded)
@@ -77,7 +77,7 @@ def test_meters_on_one_phase_are_inferred_rightly_or_refused(labelled):
         meas = impid.simulate_measurements(net, unbalanced=True, days=2, averaged=True, voltage_std=1e-4)
         net.load = net.load[net.load.bus.isin(clean.meters.bus)]
         fit, found = alarms(model_of(net, meas[meas.bus.isin(clean.meters.bus)].drop(columns="phase")))
-        assert fit is None and "phase column" in found[0].message
+        assert found[0].code == "scale_mismatch" and "phase column" in found[0].message
 
 
 def changing(line, ohm, zero_ohm, unbalanced):

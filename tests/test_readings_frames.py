@@ -274,7 +274,7 @@ def test_total_power_with_voltage_per_phase():
     frame = three_phase(None, "U L{n} [V]", p_kw=P_KW[:, 0])
     frame.loc[2, "U L1 [V]"] = frame.loc[5, ["U L1 [V]", "U L2 [V]", "U L3 [V]"]] = 0
     table, codes = read(frame)
-    assert (table.phase.tolist(), codes) == ([-1, 0, 1, 2], set())
+    assert (table.phase.tolist(), codes) == ([-1, 0, 1, 2], {"dropped_snapshots"})
     np.testing.assert_allclose(table.p_mw[:, 0], np.delete(P_KW[:, 0], 5) / 1e3)
     assert np.isnan(table.p_mw[:, 1:]).all()
     assert read(frame.assign(**{"U L2 [V]": 0, "U L3 [V]": np.nan}))[1] == {"unclear_phase"}
@@ -409,7 +409,7 @@ def test_error_codes_are_no_voltages():
     frame = long()
     frame.loc[[0, 4], "vm_v"] = 6553.5, 12.0
     table, codes = read(frame)
-    assert codes == {"voltage_unit"}
+    assert codes == {"voltage_unit", "dropped_snapshots"}
     np.testing.assert_allclose(table.vm_pu.ravel(), np.where(frame.index.isin([0, 4]), np.nan, U_V.ravel() / VOLTS))
 
 

@@ -11,8 +11,9 @@ from ..core.estimate import IDENTIFIED
 from ..core.network.feeder import NO_TYPE
 from ..core.polytope import Polytope
 from ..core.solve import Method
+from ..core.trust import BEATEN, NO_ESTIMATE, SOUND, UNRELIABLE, Trust
 from ..findings import refusal
-from .assemble import Tables
+from .assemble import WITHHELD, Tables
 from .assumptions import heating
 from .buses import bus_table
 from .samples import SolutionNets
@@ -51,9 +52,18 @@ class ResultData(Tables):
         return bus_table(self.net, self.lines, self.draws, 0.0 if self.spans_samples else TAIL, self.three_wire_roots)
 
     @property
+    def distrusted(self) -> dict[int, Trust]:
+        """By root bus, the feeders that have an estimate but not a sound one, the unreliable first."""
+        feeders = self.feeders.reindex(columns=["verdict", "reason"]).dropna()  # the first releases gave no verdict
+        feeders = feeders[(feeders.verdict != SOUND) & (feeders.reason != NO_ESTIMATE)]
+        ranked = sorted(feeders.itertuples(), key=lambda row: (row.verdict != UNRELIABLE, row.reason != BEATEN))
+        return {root: Trust(verdict, reason) for root, verdict, reason in ranked}
+
+    @property
     def assumed(self) -> pd.Series:
         """By line: its type is near certain, but by the records and the lines around it, and not by the readings."""
-        return (self.lines.status == "ambiguous") & (self.lines.probability >= IDENTIFIED)
+        lines = self.lines
+        return (lines.status == "ambiguous") & (lines.probability >= IDENTIFIED) & ~lines.reason.isin(WITHHELD)
 
     @property
     def r_ohm_from_root(self) -> pd.Series:

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..adapters.result_data import ResultData
+from ..core.trust import UNRELIABLE
 from ..report import actions
 from ..report.sections import Section
 from ..report.wording import SPACE, chance, counted, digits
@@ -16,9 +17,20 @@ from .folder import REPORT
 
 def what_to_do(result: Result, folder: Path) -> str:
     data = data_of(result)
-    steps = [*_changes(data), *_records(data), *_weakest(data), *_input(data)]
-    steps += [f"Plan with {folder / 'calibrated_net.json'}.", f"Open {folder / REPORT} for the map and the evidence."]
+    steps = [*_verdicts(data), *_changes(data), *_records(data), *_weakest(data), *_input(data)]
+    if (data.feeders.verdict != UNRELIABLE).any():
+        steps.append(f"Plan with {folder / 'calibrated_net.json'}.")
+    steps += [f"Open {folder / REPORT} for the map and the evidence."]
     return "\n  ".join(["What to do:", *(printable(step.replace(SPACE, " ")) for step in steps)])
+
+
+def _verdicts(data: ResultData) -> Iterator[str]:
+    feeders = actions.verdicts(data)
+    for feeder in feeders[:MOST_OF_A_KIND]:
+        advice = "Do not plan with the estimate" if feeder["unreliable"] else "Use only the impedances, not the types,"
+        yield f"{advice} of the feeder at {feeder['name']}: {feeder['reason']}."
+    if len(feeders) > MOST_OF_A_KIND:
+        yield f"  {counted(len(feeders) - MOST_OF_A_KIND, 'more feeder')} cannot be trusted in full; see the report."
 
 
 def _changes(data: ResultData) -> Iterator[str]:

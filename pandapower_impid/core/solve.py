@@ -97,8 +97,9 @@ def solve(job: Job) -> Outcome:
             f"{__name__} has the traceback, at level DEBUG."
         )
         return Outcome((*findings, Finding("failed", "error", message, buses=(job.feeder.root_bus,))))
-    if any(finding.code == "scale_mismatch" for finding in estimate.findings):  # it names the factor more precisely
-        findings = [finding for finding in findings if finding.code != "scale_mismatch"]
+    # The method names a factor on the whole feeder more precisely than the screening
+    named = {(finding.code, finding.buses) for finding in estimate.findings if finding.code == "scale_mismatch"}
+    findings = [finding for finding in findings if (finding.code, finding.buses) not in named]
     findings += estimate.findings
     trust, seen = Trust.of(estimate.fit or fit, estimate, test, findings, freed), fit.model.seen[job.feeder.chain]
     findings += trust.findings(job.feeder.root_bus, findings)

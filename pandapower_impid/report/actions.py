@@ -1,4 +1,4 @@
-"""The sections that say what to do: changed lines, wrong records, the weakest customers, and doubts on the input."""
+"""The sections that say what to do: verdicts, changed lines, wrong records, the weakest customers, and doubts."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -8,6 +8,7 @@ import pandas as pd
 from ..adapters.result_data import ResultData
 from ..adapters.tables import in_service, texts
 from ..adapters.topology import CONSUMERS, consumer_buses
+from ..core.trust import UNRELIABLE
 from ..findings import Finding
 from ..planning.inspection import worth_inspecting
 from .sections import Section
@@ -15,6 +16,23 @@ from .sections import Section
 LINE_CHANGED, TIMING = "line_changed", "timing"  # the findings that have a place of their own
 WEAKEST = 5  # customers listed
 WORTH_A_VISIT = 0.02  # the share of all doubt about types that an inspection must settle on other lines
+
+
+def verdicts(data: ResultData) -> list[Section]:
+    """The feeders whose estimate is not sound, the worst first."""
+    names, errors = data.lines.groupby("root_bus").root_name.first(), data.feeders.to_dict("index")
+    return [
+        {
+            "root_bus": root,
+            "name": names.get(root) or f"bus {root}",
+            "unreliable": trust.verdict == UNRELIABLE,
+            "reason": trust.reason,
+            "consequence": trust.consequence,
+            "error": errors[root]["held_out_error_v"],
+            "regression": errors[root]["regression_error_v"],
+        }
+        for root, trust in data.distrusted.items()
+    ]
 
 
 def changes(data: ResultData) -> list[Section]:

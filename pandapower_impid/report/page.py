@@ -33,6 +33,7 @@ def _render(data: ResultData, meas: Any) -> str:
         version=__version__,
         about=sections.about(data),
         statuses=sections.statuses(data),
+        verdicts=actions.verdicts(data),
         changes=actions.changes(data),
         weakest=actions.weakest(data),
         findings=actions.findings(data),

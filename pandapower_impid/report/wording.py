@@ -12,7 +12,7 @@ DASH, SPACE = "\N{EN DASH}", "\N{NO-BREAK SPACE}"
 STATUS_MEANINGS = {
     "identified": "The readings give one type 95 % or more.",
     "assumed": "The records and the lines around it point to one type, but the readings cannot test that.",
-    "ambiguous": "More than one type fits the readings.",
+    "ambiguous": "The readings do not settle its type.",
     "not_in_library": "No known type fits the readings.",
     "unobserved": "No reading depends on it.",
     "skipped": "It was left out of the fit.",
@@ -69,6 +69,9 @@ def _change(factor: float) -> str:
 
 
 FEEDER_FIGURES: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "verdict": ("Verdict", str),
+    "held_out_error_v": ("Error of a voltage's change, on held-out days", volts),
+    "regression_error_v": ("The same for a plain regression", volts),
     "converged": ("The fit converged", lambda value: "yes" if value else "no"),
     "snapshots": ("Points in time used", "{:,.0f}".format),
     "interval_min": ("Readings compared over", _in("min")),
@@ -90,7 +93,7 @@ FEEDER_FIGURES: dict[str, tuple[str, Callable[[Any], str]]] = {
 
 def feeder_figures(row: dict[str, Any]) -> list[tuple[str, str]]:
     """Label and text of the figures that a row of `Result.feeders` has. An unknown column keeps its name."""
-    given = {name: value for name, value in row.items() if np.ndim(value) or pd.notna(value)}
+    given = {name: value for name, value in row.items() if (np.ndim(value) or pd.notna(value)) and name != "reason"}
     known = [(label, show(given.pop(name))) for name, (label, show) in FEEDER_FIGURES.items() if name in given]
     return known + [(name, f"{value:.4g}" if isinstance(value, float) else str(value)) for name, value in given.items()]
 

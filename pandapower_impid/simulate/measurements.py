@@ -13,11 +13,11 @@ from ..adapters.tables import Net
 from ..adapters.topology import find_trees
 from ..core.arrays import Floats, Ints
 from ..findings import listing, refusal
-from .area import Area, Scenario
+from .area import Area, Exact, Scenario
 from .clocks import Schedule
 from .customers import Choice, chosen
 from .households import MINUTES
-from .meters import ByBus, Errors, Settings
+from .meters import ByBus, Errors, Settings, connections
 from .radial import loaded_trees, radial_areas
 from .whole import Wiring, whole_areas
 
@@ -58,6 +58,8 @@ def simulate_measurements(
     source_unbalance: float = 0.0,
     tap_step: float = 0.0,
     monitors: Mapping[tuple[str, int], str] | None = None,
+    connection_ohm: ByBus[float] = 0.0,
+    drift_std: float = 0.0,
     seed: int = 0,
 ) -> pd.DataFrame:
     """A long table of readings at every consumer and root of a net, by its lines' own impedances.
@@ -102,17 +104,21 @@ def simulate_measurements(
         tap_step: The grid's voltage steps up or down by this much, in pu, six times a day.
         monitors: By `("line", index)` or `("trafo", index)`, what is measured into it: "power" or "current", by
             phase if there are phases, or the "total" power.
+        connection_ohm: Resistance between a customer's bus and its meter, in each phase; 0.001 to 0.04 is usual.
+        drift_std: Spread of a relative voltage error that wanders from day to day, for each meter on its own.
     """
     if not all(isinstance(count, Integral) for count in (days, seed, snapshots or 0)) or days < 1 or seed < 0:
         raise refusal("bad_option", "days, snapshots and seed must be whole numbers, and days at least 1.")
     if power_factor is not None and not 0 < power_factor <= 1:
         raise refusal("bad_option", f"power_factor must be above 0 and at most 1, not {power_factor}.")
-    errors = Errors(voltage_std, gain_std, voltage_step_v, power_std, power_gain_std, energy_step_kwh, gaps, spikes)
+    of_powers = power_std, power_gain_std, energy_step_kwh
+    errors = Errors(voltage_std, gain_std, drift_std, voltage_step_v, *of_powers, gaps, spikes)
     check_tables(net)
     wiring = Wiring(earthing_ohm, three_wire, three_phase, source_unbalance, tap_step, monitors or {})
     rng, clock_rng, choice_rng, extra = (np.random.default_rng([seed, k] if k else seed) for k in range(4))
     timing = (interval_min, voltage_interval_min, power_timing, voltage_timing, averaged)
     meters = Settings(*timing, clock_offset_min, clock_drift_s, free_clocks, reactive).table(net.bus.index, clock_rng)
+    meters["connection_ohm"] = connections(net.bus.index, connection_ohm)
     if energy_step_kwh and (meters.power_timing == "spot").all():
         raise refusal("bad_option", 'An energy counter gives means. Set power_timing to "start" or "end".')
     scenario = Scenario(days, unbalanced or wiring.needs_phases, power_factor, _days(shapes_kw), root_swing, rng, extra)
@@ -159,6 +165,13 @@ def _kept_minutes(meters: pd.DataFrame, days: int, snapshots: int | None, rng: G
     return kept[:, None] * period + np.arange(period)
 
 
+def _drop_before(area: Area, meters: pd.DataFrame, exact: Exact) -> Floats:
+    """(minutes, sensors) pu, in the customers' connections. Their small losses are not drawn from the net."""
+    phases = np.where(area.sensors.get("phase", pd.Series(None, area.sensors.index)).isna(), 3, 1)
+    per_mw = 1e6 * meters.connection_ohm.to_numpy() * area.customer / phases / area.volts_per_pu**2
+    return np.nan_to_num(per_mw * exact.s_mva.real / exact.vm_pu)
+
+
 def _readings(area: Area, meters: pd.DataFrame, blocks: Ints, errors: Errors, scenario: Scenario) -> pd.DataFrame:
     """The rows of one area. `meters` holds the settings of each of its sensors."""
     schedule, rng, extra = Schedule(meters, blocks, scenario.days), scenario.rng, scenario.extra
@@ -168,7 +181,8 @@ def _readings(area: Area, meters: pd.DataFrame, blocks: Ints, errors: Errors, sc
     for power in (p, q):
         power[:, counter] = errors.counted(power[:, counter], meters.power_interval_min.to_numpy()[counter], extra)
     q = np.where(meters.reactive == "measured", q, np.where(meters.reactive == "zero", np.abs(0 * q), np.nan))
-    vm = errors.voltage(schedule.read("voltage", exact.vm_pu), area.volts_per_pu, rng)
+    at_meters = errors.drifted(exact.vm_pu - _drop_before(area, meters, exact), schedule.minutes, extra)
+    vm = errors.voltage(schedule.read("voltage", at_meters), area.volts_per_pu, rng)
     unread = area.customer & ~meters.metered.to_numpy()
     p[:, unread] = q[:, unread] = vm[:, unread & ~area.at_root] = np.nan
     values = pd.DataFrame({"p_mw": p.ravel(), "q_mvar": q.ravel(), "vm_pu": vm.ravel()})

@@ -15,6 +15,7 @@ from .households import MINUTES
 T = TypeVar("T")
 ByBus: TypeAlias = T | Mapping[int, T]
 TIMINGS = ("spot", "start", "end")
+DRIFT_MINUTES = 720  # from day to night
 REACTIVE = ("measured", "missing", "zero")
 
 
@@ -77,6 +78,13 @@ class Settings:
         return meters
 
 
+def connections(buses: pd.Index, given: ByBus[float]) -> pd.Series:
+    def valid(value: Any) -> bool:
+        return isinstance(value, Real) and 0 <= float(value) <= 1
+
+    return by_bus(buses, "connection_ohm", given, 0.0, valid, "lie in 0 to 1 ohm").astype(float)
+
+
 def _divides_a_day(value: Any) -> bool:
     return isinstance(value, Integral) and int(value) > 0 and not MINUTES % int(value)
 
@@ -91,6 +99,7 @@ class Errors:
 
     voltage_std: float
     gain_std: float
+    drift_std: float
     voltage_step_v: float
     power_std: float
     power_gain_std: float
@@ -121,6 +130,14 @@ class Errors:
             return np.diff(np.floor(counter), axis=0, prepend=0)
 
         return np.where(np.isnan(mw), mw, (ticks(mw) - ticks(-mw)) * step_mw)
+
+    def drifted(self, vm_pu: Floats, minutes: Ints, rng: np.random.Generator) -> Floats:
+        """Of (minutes, sensors) voltages. Each gain goes straight from one random value to the next."""
+        if not self.drift_std:
+            return vm_pu
+        knots = np.arange(minutes.min(), minutes.max() + 2 * DRIFT_MINUTES, DRIFT_MINUTES)
+        gains = rng.normal(1, self.drift_std, (vm_pu.shape[1], len(knots)))
+        return vm_pu * np.column_stack([np.interp(minutes, knots, own) for own in gains])
 
     def voltage(self, exact: Floats, volts_per_pu: Floats, rng: np.random.Generator) -> Floats:
         vm = exact * rng.normal(1, self.gain_std, exact.shape[1]) + rng.normal(0, self.voltage_std, exact.shape)

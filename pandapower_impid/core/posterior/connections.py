@@ -41,13 +41,15 @@ def learn_connections(fit: Fit, likelihood: Likelihood, prior: Prior) -> Connect
     chance = softmax(log_p + np.log(np.where(USUAL_OHM > 0, (1 - NONE) / (len(USUAL_OHM) - 1), NONE)))
     usual = USUAL_OHM[np.searchsorted(np.cumsum(chance), 0.5)]
     doubt = np.hypot(np.sqrt(chance @ (USUAL_OHM - usual) ** 2), np.log(USUAL_OHM[2] / USUAL_OHM[1]) / 2 * usual)
-    return ConnectionPrior(services, *_kinds(usual), float(doubt) if usual else 0.0)
+    return ConnectionPrior(
+        services, *_kinds(usual, BAD_OHM[: 0 if fit.is_exact else None]), float(doubt) if usual else 0.0
+    )
 
 
-def _kinds(usual: float) -> tuple[Floats, Floats, Floats]:
-    """The mean, spread and share of the sound connections, and then of the bad ones."""
-    mean = np.r_[usual, usual + np.hypot(BAD_OHM, 2 * usual)]
-    return mean, SCATTER * mean, np.r_[1 - BAD_SHARE * len(BAD_OHM), [BAD_SHARE] * len(BAD_OHM)]
+def _kinds(usual: float, bad_ohm: Floats) -> tuple[Floats, Floats, Floats]:
+    """The mean, spread and share of the sound connections, and then of the bad ones. A calculation has none."""
+    mean = np.r_[usual, usual + np.hypot(bad_ohm, 2 * usual)]
+    return mean, SCATTER * mean, np.r_[1 - BAD_SHARE * len(bad_ohm), [BAD_SHARE] * len(bad_ohm)]
 
 
 def _log_evidence(fit: Fit, likelihood: Likelihood, prior: Prior, chains: Ints, is_service: Bools) -> Floats:

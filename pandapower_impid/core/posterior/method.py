@@ -110,7 +110,7 @@ class Posterior:
         findings += [
             *of_connections,
             *unaligned_readings(plain, fit),
-            *wrong_unit(plain, fit, factors.likelihood, prior, estimate.probability, rng),
+            *wrong_unit(fit, factors.likelihood, prior, estimate.probability, rng),
             *unsound_fit(fit),
             *open_rings(fit),
             *disagreement(feeder, prior, types),

@@ -1,18 +1,19 @@
 """A wrong unit that noise hides from the screening: lines fit no type as read, and all do under one factor."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...findings import Finding
 from ..arrays import Floats
-from ..effects.power_gains import POWER_GAINS
 from ..estimate import IDENTIFIED
 from ..inference.fit import Fit
 from ..inference.gaussian import Likelihood
-from ..screening.thresholds import SLACK, UNIT
+from ..screening.thresholds import UNIT
 from ..screening.verdicts import Kind, Verdict
 from ..screening.wording import finding
 from .pilots import start
-from .prior import Prior
+from .prior import NO_CONNECTIONS, Prior
 from .summary import line_types
 
 FACTORS = (2, 3, 4, 6, 12), (1 / 2, 1 / 3, 1 / 4)  # outwards from 1
@@ -21,24 +22,24 @@ REPLICAS, SWEEPS = 2, 20
 
 
 def wrong_unit(
-    plain: Fit, fit: Fit, likelihood: Likelihood, prior: Prior, probability: Floats, rng: np.random.Generator
+    fit: Fit, likelihood: Likelihood, prior: Prior, probability: Floats, rng: np.random.Generator
 ) -> list[Finding]:
     """From the final `fit`, with its `likelihood` and the (L, K) probabilities of the types.
 
-    If that fit has taken the factor for a gain of all meters, every line has a type, and the `plain` fit must tell.
+    Where resistance before the meters has taken up the factor, every line may have a type all the same.
     """
-    if abs(fit.step.values().get(POWER_GAINS, [0.0])[-1]) > np.log(SLACK):
-        fit, likelihood = plain, plain.likelihood
-    elif probability.sum(1).min() > 1 - SUSPECT or np.mean(probability.max(1) >= IDENTIFIED) > 0.5:
+    typed = probability.sum(1).min() > 1 - SUSPECT or np.mean(probability.max(1) >= IDENTIFIED) > 0.5
+    if typed and not prior.connections.mean[0]:
         return []
     if fit.model.feeder.lines.unknown_length.mean() > 1 / 3:  # their guessed lengths would be the evidence
         return []
     sampler, as_read = start(fit, likelihood, prior, REPLICAS, rng, "cpu")
-    best, factor = as_read, 1.0
+    best, factor, plain = as_read, 1.0, replace(prior, connections=NO_CONNECTIONS)
+    least = start(fit, likelihood, plain, REPLICAS, rng, "cpu")[1] if prior.connections.mean[0] else as_read
     for side in FACTORS:
         for rival in side:
-            grown, evidence = start(fit, likelihood.magnified(rival), prior, REPLICAS, rng, "cpu")
-            if evidence < as_read:
+            grown, evidence = start(fit, likelihood.magnified(rival), plain, REPLICAS, rng, "cpu")
+            if evidence < least:
                 break
             if evidence > best:
                 best, factor, sampler = evidence, rival, grown

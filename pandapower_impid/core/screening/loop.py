@@ -121,7 +121,9 @@ def _is_in_order(trial: Trial) -> bool:
     """Whether nothing is left, not even a ground for a refusal."""
     try:
         scale.after_fit(trial.residuals)
-        return _leaves_nothing(trial) and not scale.of_the_feeder(trial.residuals, misfits=False)
+        return _leaves_nothing(trial) and not (
+            scale.of_the_feeder(trial.residuals, misfits=False) or lengths.far_off(trial.residuals)[1]
+        )
     except RefusalError:
         return False
 

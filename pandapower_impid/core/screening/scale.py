@@ -101,12 +101,13 @@ def of_the_feeder(residuals: Residuals, misfits: bool) -> list[Verdict]:
     if not (known := np.isfinite(lows[:-1])).any():
         return []
 
-    # A tenth of the chains may be of a foreign type. Rough lengths or a wrong tree may put up to half of them off
-    spared = 0.5 if misfits or np.median(feeder.lines.leeway) > 1 else 0.1
-    low = max(lows[-1], np.quantile(lows[:-1][known], 1 - spared, method="lower"))
-    high = min(highs[-1], np.quantile(highs[:-1][known], spared, method="higher"))
-    # Reactances are small, and take up any misfit first
-    by_resistance, by_reactance = _off(low, high, 1.15), 0.0 if misfits else _sigmas_off(sums.reactance)
+    # A tenth of the chains may be of a foreign type, and up to half may be off where the lengths are rough. A misfit
+    # dilutes the impedances, and the small reactances first, so it too explains drops that are too small.
+    rough = np.median(feeder.lines.leeway) > 1
+    low = max(lows[-1], np.quantile(lows[:-1][known], 0.5 if rough else 0.9, method="lower"))
+    high = min(highs[-1], np.quantile(highs[:-1][known], 0.5 if rough or misfits else 0.1, method="higher"))
+    diluted = misfits and sums.reactance.value[-1] < sums.reactance.least[-1]
+    by_resistance, by_reactance = _off(low, high, 1.15), 0.0 if diluted else _sigmas_off(sums.reactance)
     low, high = max(low, x_lows[-1]), min(high, x_highs[-1])
     if low > SLACK * high or high <= 0:
         return []

@@ -68,7 +68,9 @@ def voltages(residuals: Residuals, state: Corrections, *, beyond_doubt: bool = F
             whole = state.given.meters.vm_pu[:, state.voltage_from[column]]
             stuck += [(column, time[rows[0]], time[rows[-1]]) for rows in runs(whole) if whole[rows[0]] in values]
     if stuck:
-        yield replace(state, stuck_voltage=(*state.stuck_voltage, *stuck))
+        # It may have feigned a wrong sign, and a true one is found again
+        unsigned = replace(state, p_factor=abs(state.p_factor), q_factor=abs(state.q_factor))
+        yield replace(unsigned, stuck_voltage=(*state.stuck_voltage, *stuck))
 
 
 def verdicts(state: Corrections) -> list[Verdict]:
