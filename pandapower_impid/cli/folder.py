@@ -75,7 +75,7 @@ def _tables(result: Result) -> dict[str, pd.DataFrame]:
     return {
         "lines": with_names(result.lines, net),
         "buses": buses,
-        "audit": with_names(result.audit(), net),
+        "audit": with_names(data_of(result).audit(), net),
         "findings": findings_table(result.findings, net),
         "feeders": result.feeders.assign(root_name=buses.root_name),
         "meters": result.meters.join(buses[["customers", "root_name"]], on="bus").set_index("bus"),

@@ -31,6 +31,7 @@ class Estimate:
     figures: Mapping[str, float | str] = field(default_factory=dict)  # each becomes a column of `Result.feeders`
     connection_ohm: Floats | float = 0.0  # (L,) at the far end of each line; only `ohm` includes it
     meters: dict[str, Floats] = field(default_factory=dict)  # (C,) each; they become columns of `Result.meters`
+    strained: bool = False  # the types fit only with a factor on all lines that no soil or slack gives
     fit: Fit | None = None  # the method's last one, if it has fitted again; `solve` drops it
 
     def chain_ohm(self, feeder: Feeder) -> Floats:

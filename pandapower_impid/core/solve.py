@@ -21,8 +21,7 @@ from .measurement.balances import balances
 from .measurement.meters import Meters
 from .measurement.model import Model
 from .network.feeder import NO_TYPE, Feeder
-from .screening import screen
-from .screening.lengths import as_unknown
+from .screening import lengths, screen
 from .screening.trials import Regress
 from .trust import SOUND, Trust
 
@@ -117,18 +116,23 @@ def solve(job: Job) -> Outcome:
 
 
 def _tested(fit: Fit, job: Job, regress: Regress, rng: np.random.Generator) -> tuple[Fit, Estimate, HeldOut, bool]:
-    """The estimate and its test. If a regression beats it, and no longer does without the lengths, they are freed."""
+    """The estimate and its test. Where the lengths and the library spoil it, the lengths are freed."""
 
     def identified(fit: Fit) -> tuple[Fit, Estimate, HeldOut]:
         estimate = job.method._identify(fit, rng, job.device)
         return fit, estimate, held_out(estimate.fit or fit, estimate.chain_ohm(job.feeder))
 
-    as_given, known = identified(fit), ~fit.model.feeder.lines.unknown_length
-    if as_given[2].is_beaten and known.any():
+    fit, estimate, test = identified(fit)
+    lines = fit.model.feeder.lines
+    # Under a wrong tree, the readings are too unsure to correct lengths that are only guessed
+    unchecked = (lines.leeway > 1) & (estimate.fit or fit).departs_from_tree
+    if (known := (unchecked | test.is_beaten | estimate.strained) & ~lines.unknown_length).any():
         with suppress(ImpidError):
-            if not (freed := identified(regress(as_unknown(fit.model, known))))[2].is_beaten:
-                return *freed, True
-    return *as_given, False
+            other, freed, retest = identified(regress(lengths.freed(estimate.fit or fit, known)))
+            if not retest.is_beaten:  # only the given lengths could show a wrong unit
+                units = [finding for finding in estimate.findings if finding.code == "scale_mismatch"]
+                return other, replace(freed, findings=(*units, *freed.findings)), retest, True
+    return fit, estimate, test, False
 
 
 def _rests_on_prior(fit: Fit, estimate: Estimate) -> Bools:

@@ -6,8 +6,6 @@ There are two claims. The impedances need the right powers and tree. The types n
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..findings import Finding
 from .estimate import Estimate
 from .inference.fit import Fit
@@ -19,11 +17,11 @@ NO_ESTIMATE = "it has no estimate"
 BEATEN = "a plain regression predicts its voltages better"
 NO_FIT = "the fit does not explain its readings"
 WRONG_UNIT = "its powers or its lengths seem to be in another unit"
-WRONG_TREE = "its voltages do not follow the lines as they are drawn"
+WRONG_TREE = "its voltages do not follow the net as it is given"
 WRONG_LENGTHS = "its lengths and its library contradict the readings"
 WRONG_LIBRARY = "most of its lines fit no type in the library"
 
-MOST_COUPLING_ERROR = 0.025  # of a typical customer's own drop; twice that is half the step between two cross-sections
+AID = 0.25  # of its resistance, the step between two sizes: a service with more before its meter would fit any library
 LEAST_CHAINS = 3  # one or two lines outside the library say nothing of the others
 
 
@@ -34,19 +32,19 @@ class Trust:
 
     @classmethod
     def of(cls, fit: Fit, estimate: Estimate, test: HeldOut, findings: Sequence[Finding], freed: bool) -> "Trust":
-        """`findings` are the screening's and the method's. The lengths were `freed` if only that satisfied the test."""
+        """From the screening's and the method's `findings`. Lengths that spoilt the estimate were `freed`."""
         model, warned = fit.model, [finding for finding in findings if finding.severity != "info"]
         of_feeder = {finding.code for finding in warned if finding.buses == (model.feeder.root_bus,)}
         seen, chain = model.seen[model.feeder.chain], model.feeder.chain
-        foreign = len(set(chain[seen & (estimate.probability.sum(1) < 0.5)]))
+        is_foreign, unaided = estimate.probability.sum(1) < 0.5, estimate.connection_ohm < AID * estimate.mean_ohm[:, 0]
+        foreign, typed = (len(set(chain[seen & lines])) for lines in (is_foreign, ~is_foreign & unaided))
         causes = {
             cls(UNRELIABLE, BEATEN): test.is_beaten,
             cls(UNRELIABLE, NO_FIT): estimate.fit is not None and not fit.is_sound,
             cls(UNRELIABLE, WRONG_UNIT): "scale_mismatch" in of_feeder,
-            cls(IMPEDANCES_ONLY, WRONG_TREE): _departs(fit)
-            or any(finding.code == "poor_fit" and finding.buses for finding in warned),
-            cls(IMPEDANCES_ONLY, WRONG_LENGTHS): freed,
-            cls(IMPEDANCES_ONLY, WRONG_LIBRARY): foreign >= LEAST_CHAINS and 2 * foreign > len(set(chain[seen])),
+            cls(IMPEDANCES_ONLY, WRONG_TREE): fit.departs_from_tree or any(f.code == "poor_fit" for f in warned),
+            cls(IMPEDANCES_ONLY, WRONG_LENGTHS): freed or estimate.strained,
+            cls(IMPEDANCES_ONLY, WRONG_LIBRARY): foreign >= LEAST_CHAINS and foreign > typed,
         }
         return next((trust for trust, holds in causes.items() if holds), cls(SOUND))
 
@@ -67,10 +65,3 @@ class Trust:
             return [Finding("library_mismatch", "warning", f"{verdict} {remedy}", (root_bus,))]
         remedy = "Check how the lines are connected, which meter is on which bus, and the timing of the readings."
         return [Finding("poor_fit", "warning", f"{verdict} {remedy}", (root_bus,))]
-
-
-def _departs(fit: Fit) -> bool:
-    if fit.by_band is None or not fit.by_band.coupling_error:
-        return False
-    drops = np.abs(fit.model.sensitivity(fit.chain_ohm)[: 2 * fit.model.meters.loaded.sum() : 2]).max(1)
-    return bool(fit.by_band.coupling_error > MOST_COUPLING_ERROR * np.median(drops))

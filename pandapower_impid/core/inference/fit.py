@@ -28,6 +28,7 @@ EXACT_PU, EXACT_POWER = 1e-5, 1e-3  # meters resolve 0.01 V at best, and a watt 
 ABSURD_PU, ABSURD_POWER = 0.01, 0.5  # three times the noise of a class 1 meter; a power that is half noise
 ROUGHER = 2.0  # hourly spot values of households miss the means of four hours by 0.5
 LINEAR_GAIN = 0.03  # its square, a tenth of a per cent, is then the error of an impedance
+MOST_COUPLING_ERROR = 0.025  # of a typical customer's own drop; twice that is a quarter of the step between two sizes
 PERIODS_AT_ONCE = 4  # their products stay in the cache
 
 
@@ -92,6 +93,14 @@ class Fit:
         """Whether the power gains are so near the point's that their product with the impedances is linear."""
         start = self.point.values[POWER_GAINS]
         return bool(abs(np.mean(self.step.values().get(POWER_GAINS, start) - start)) < LINEAR_GAIN)
+
+    @property
+    def departs_from_tree(self) -> bool:
+        """Whether the voltages answer to the loads so differently from any tree's that types cannot be told."""
+        if self.by_band is None or not self.by_band.coupling_error:
+            return False
+        drops = np.abs(self.model.sensitivity(self.chain_ohm)[: 2 * self.model.meters.loaded.sum() : 2]).max(1)
+        return bool(self.by_band.coupling_error > MOST_COUPLING_ERROR * np.median(drops))
 
     def is_steady(self, before: "Fit") -> bool:
         """Whether the misfit is about what it was."""

@@ -12,11 +12,12 @@ from ..arrays import Floats
 from ..inference.fit import Fit
 from ..inference.gaussian import Conditional, Likelihood
 from ..measurement.model import Model
-from ..network.feeder import IN_THE_DROP
+from ..network.feeder import IN_THE_DROP, MAPPED_LENGTH_STD
 from .prior import ConnectionPrior
 
 RESISTANCE_STD = 0.04  # 0 to 40 degrees C are two standard deviations either side of the data sheet's 20
 MOST_SLACK_STD = 0.03  # cables are laid with a few per cent of slack, and a map shows neither that nor the risers
+MOST_SIGMAS = 7.0  # of any factor; for the resistances, that is a conductor at 90 degrees C
 STRATUM, STRATA = 0.4, np.array([0, -0.8, 0.8, -1.6, 1.6, 0])  # a width and centres that cover two standard deviations
 SLACK_SHARE = 0.6  # of `length_std`, so that the default of 5 % gives the above, and exact lengths have none
 
@@ -41,7 +42,9 @@ class FeederFactors:
         Not at the fitted ones: a factor on those would also shrink the lengths' errors, and so always pay.
         """
         feeder = fit.model.feeder
-        slack = np.minimum(SLACK_SHARE * feeder.lines.length_std, MOST_SLACK_STD)
+        # Lengths that are guessed tend to be off alike
+        std = feeder.lines.length_std
+        slack = np.maximum(np.minimum(SLACK_SHARE * std, MOST_SLACK_STD), SLACK_SHARE * (std - MAPPED_LENGTH_STD))
         real = np.array([resistance_std * feeder.in_series * listed, slack[:, None] * listed])
         # An unknown length takes up the change in size, which would otherwise be learned from its guess
         size = np.where(feeder.lines.unknown_length & listed.any(1), listed @ IN_THE_DROP[: feeder.n_parts], np.inf)
@@ -80,6 +83,9 @@ class FeederFactors:
     def before_meters(self, amount: Floats) -> Floats:
         """(samples, L) ohm that the last factor adds to the connections."""
         return np.outer(amount[:, -1], self._effect[-1, :, 0])
+
+    def is_strained(self, amount: Floats) -> bool:
+        return bool(np.abs(amount.mean(0)).max() > MOST_SIGMAS)
 
     def figures(self, amount: Floats) -> dict[str, float]:
         resistance, length = 1 + amount.mean(0)[:2] * self._std

@@ -119,7 +119,14 @@ class Posterior:
         if feeder.has_neutral:
             figures["earthing_ohm"] = electrode_ohm(effects.get(EARTHING))
         meters = {"connection_ohm": connection_ohm}
-        return replace(estimate, findings=tuple(findings), figures=figures, meters=meters, fit=fit)
+        return replace(
+            estimate,
+            findings=tuple(findings),
+            figures=figures,
+            meters=meters,
+            strained=factors.is_strained(amount),
+            fit=fit,
+        )
 
     def _thin(self, points: Floats, count: int | None) -> tuple[Ints, Floats]:
         return thin(points, count)

@@ -6,13 +6,15 @@ import numpy as np
 
 from ..arrays import Bools, Floats
 from ..effects.connections import SPREAD, Customers
+from ..inference.fit import Fit
 from ..measurement.model import Model
-from ..network.feeder import UNKNOWN_LENGTH_STD
+from ..network.feeder import IN_THE_DROP, UNKNOWN_LENGTH_STD
 from .residuals import Residuals
 from .thresholds import LENGTH_FACTOR, RANGE
 from .verdicts import Kind, Verdict
 
-GUESS_SPREAD = 0.7  # of the logarithm of a length that is taken from the fit; a library spans about four of it
+GUESS_SPREAD = 1.0  # of the logarithm of a length that is taken from the fit, about as for one that is empty
+LEAST_FACTOR = 1e-3  # metres for kilometres
 
 
 def far_off(residuals: Residuals) -> tuple[Model, list[Verdict]]:
@@ -34,10 +36,21 @@ def far_off(residuals: Residuals) -> tuple[Model, list[Verdict]]:
         for seems, lines in (("short", wrong & short[feeder.chain]), ("long", wrong & long[feeder.chain]))
         if lines.any()
     ]
-    return as_unknown(model, wrong, factor[feeder.chain].clip(1e-3)), verdicts
+    return _as_unknown(model, wrong, factor[feeder.chain].clip(LEAST_FACTOR)), verdicts
 
 
-def as_unknown(model: Model, which: Bools, factor: Floats | float = 1.0) -> Model:
+def freed(fit: Fit, which: Bools) -> Model:
+    """With some of the L lengths as guesses that the services, and the mains, meet on average."""
+    feeder, factor = fit.model.feeder, np.ones(len(which))
+    fitted, typical = (ohm[feeder.chain] @ IN_THE_DROP[: feeder.n_parts] for ohm in (fit.chain_ohm, feeder.typical_ohm))
+    is_service = ~np.isin(feeder.chain + 1, feeder.upstream)
+    for kind in (is_service, ~is_service):
+        if (own := kind & which & fit.model.seen[feeder.chain]).any():
+            factor[kind] = max(fitted[own].sum() / typical[own].sum(), LEAST_FACTOR)
+    return _as_unknown(fit.model, which, factor)
+
+
+def _as_unknown(model: Model, which: Bools, factor: Floats) -> Model:
     """With some of the L lengths taken for rough guesses, after a factor."""
     lines, factor = model.feeder.lines, np.where(which, factor, 1.0)
     spread = np.where(which, GUESS_SPREAD, lines.length_spread)
