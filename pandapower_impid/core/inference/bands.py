@@ -10,9 +10,10 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ..arrays import Bools, Floats, Ints
+from ..kernels.threads import blocks
 
 LEAST_COEFFICIENTS = 32  # of a band; they tell each meter's noise within an eighth
-OCTAVES = 2  # of a band. The fastest has one, since it holds half of all coefficients
+OCTAVES = 3  # of a band. The fastest has one, since it holds half of all coefficients
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def has_bands(snapshots: int) -> bool:
 
 
 def split(series: Band, precision: Floats) -> list[Band]:
-    """From the fastest to the slowest, which holds the means that are left.
+    """From the fastest to the slowest, which also holds the means that are left.
 
     In their gaps, the residuals of the `series` are what the other readings suggest under the (M, M) `precision`.
     """
@@ -49,7 +50,8 @@ def split(series: Band, precision: Floats) -> list[Band]:
         differences, means, count = _halved(means, count, precision)
         octaves.append(differences)
     slowest = replace(means, features=means.features * count**0.5, residual=means.residual * count**0.5)
-    return [octaves[0], *(Band.joined(octaves[at : at + OCTAVES]) for at in range(1, len(octaves), OCTAVES)), slowest]
+    slower = [*octaves[1:], slowest]
+    return [octaves[0], *map(Band.joined, (slower[some] for some in blocks(len(slower), OCTAVES)))]
 
 
 def _halved(means: Band, count: Floats, precision: Floats) -> tuple[Band, Band, Floats]:

@@ -118,12 +118,18 @@ class Fit:
     @cached_property
     def likelihood(self) -> Likelihood:
         """Widened for the errors that the noise model does not describe (18)."""
-        errors = [self.scatter.excess]
+        return self._widened(self.scatter)
+
+    @property
+    def pilot_likelihood(self) -> Likelihood:
+        """Without the scatter between days, which is costly and hardly moves the types that a pilot run finds."""
+        return self._widened(Scatter(1.0, np.zeros((self.chain_ohm.size, 0))))
+
+    def _widened(self, scatter: Scatter) -> Likelihood:
+        errors = [scatter.excess]
         if self.charging_bias is not None:
             errors.append(block_diag(*self.charging_bias[:, :, None]))
-        return self.step.likelihood.tempered(self.scatter.inflation).marginalised(
-            np.hstack(errors), self._assumption_std()
-        )
+        return self.step.likelihood.tempered(scatter.inflation).marginalised(np.hstack(errors), self._assumption_std())
 
     def figures(self) -> dict[str, float]:
         return {

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import Floats, Ints
 from ..effects.connections import Customers
 from ..inference.fit import Fit
 from ..inference.gaussian import Likelihood
@@ -36,8 +36,7 @@ def learn_connections(fit: Fit, likelihood: Likelihood, prior: Prior) -> Connect
     guessed = feeder.chain[feeder.lines.unknown_length]
     if not len(services := np.setdiff1d(service[service >= 0], guessed)):
         return prior.connections
-    chains = np.setdiff1d(feeder.chain, guessed)
-    log_p = _log_evidence(fit, likelihood, prior, chains, np.isin(chains, services))
+    log_p = _log_evidence(fit, likelihood, prior, np.setdiff1d(feeder.chain, guessed), services)
     chance = softmax(log_p + np.log(np.where(USUAL_OHM > 0, (1 - NONE) / (len(USUAL_OHM) - 1), NONE)))
     usual = USUAL_OHM[np.searchsorted(np.cumsum(chance), 0.5)]
     doubt = np.hypot(np.sqrt(chance @ (USUAL_OHM - usual) ** 2), np.log(USUAL_OHM[2] / USUAL_OHM[1]) / 2 * usual)
@@ -52,38 +51,39 @@ def _kinds(usual: float, bad_ohm: Floats) -> tuple[Floats, Floats, Floats]:
     return mean, SCATTER * mean, np.r_[1 - BAD_SHARE * len(bad_ohm), [BAD_SHARE] * len(bad_ohm)]
 
 
-def _log_evidence(fit: Fit, likelihood: Likelihood, prior: Prior, chains: Ints, is_service: Bools) -> Floats:
+def _log_evidence(fit: Fit, likelihood: Likelihood, prior: Prior, chains: Ints, services: Ints) -> Floats:
     """Of each of `USUAL_OHM`, from the one combination of each chain's impedances that the readings tell best."""
     feeder, tree = fit.model.feeder, prior.structure
     starts = np.unique(feeder.first_line[:-1][np.diff(feeder.first_line) > 0])
-    first, own = feeder.first_line[chains], np.searchsorted(starts, feeder.first_line[chains])
-    mean, covariance = (np.add.reduceat(values, starts)[own] for values in (prior.mean, prior.covariance))
-    marginal = chain_marginals(likelihood, fit.prior, feeder.n_parts)[chains]
-    direction, seen, variance = marginal.sharpest(mean.mean(1))
-    listed = np.einsum("ckd,cd->ck", mean, direction)
-    variance = variance[:, None] + np.einsum("cd,ckde,ce->ck", direction, covariance, direction)
-    per_ohm = (direction[:, ::2].sum(1) * is_service)[:, None]
+    means, covariances = (np.add.reduceat(values, starts) for values in (prior.mean, prior.covariance))
+    marginals = chain_marginals(likelihood, fit.prior, feeder.n_parts)
+    expected = prior.plain_share[:, tree.family] * np.exp(prior.log_member)
 
-    # By usual resistance, scale, chain and type. A scale between two of those tried is allowed for as a spread
-    usual, step = USUAL_OHM[:, None, None, None], RESISTANCE_STD * (SCALES[1] - SCALES[0])
-    off = seen[:, None] - listed * (1 + RESISTANCE_STD * SCALES[:, None, None]) - usual * per_ohm
-    variance = variance + (step * listed) ** 2 / 12 + (SCATTER * usual * per_ohm) ** 2
-    density = np.exp(-(off**2) / variance / 2) / np.sqrt(variance)
-    odd = BAD_SHARE / np.hypot(BAD_OHM[-1] * per_ohm, np.hypot(seen, listed.mean(1))[:, None])
-    records = support(first, prior, RECORD_ODDS[-1])
-    density = ((density + odd) * records).astype(np.float32)
+    def by_usual_and_scale(chains: Ints, usual_ohm: Floats) -> Floats:
+        first = feeder.first_line[chains]
+        mean, covariance = (values[np.searchsorted(starts, first)] for values in (means, covariances))
+        direction, seen, noise = marginals[chains].sharpest(mean.mean(1))
+        listed, per_ohm = np.einsum("ckd,cd->ck", mean, direction), direction[:, ::2].sum(1, keepdims=True)
+        # By usual resistance, scale, chain and type. A scale between two of those tried is allowed for as a spread
+        usual, step = usual_ohm[:, None, None, None] * per_ohm, RESISTANCE_STD * (SCALES[1] - SCALES[0])
+        off = seen[:, None] - listed * (1 + RESISTANCE_STD * SCALES[:, None, None]) - usual
+        variance = noise[:, None] + np.einsum("cd,ckde,ce->ck", direction, covariance, direction)
+        variance = variance + (step * listed) ** 2 / 12 + (SCATTER * usual) ** 2
+        odd = BAD_SHARE / np.hypot(BAD_OHM[-1] * per_ohm, np.hypot(seen, listed.mean(1))[:, None])
+        records = support(first, prior, RECORD_ODDS[-1])
+        density = (np.exp(-(off**2 / variance).clip(max=100) / 2) / np.sqrt(variance) + odd) * records
 
-    # The types' shares in each role are fitted along, or one common type would pass for a common resistance
-    role = np.eye(ROLES, dtype=np.float32)[tree.role[first]]
-    expected = (prior.plain_share[:, tree.family] * np.exp(prior.log_member)).astype(np.float32)
-    share = np.broadcast_to(expected, (*density.shape[:2], *expected.shape))
-    for _ in range(SHARE_ROUNDS):
-        chance = density * (role @ share)
-        counts = role.T @ (chance / chance.sum(-1, keepdims=True)) + expected
-        share = counts / counts.sum(-1, keepdims=True)
-    of_types = role @ share
-    log_p = np.log((density * of_types).sum(-1) / (records * of_types).sum(-1)).sum(-1) - SCALES**2 / 2
-    return np.logaddexp.reduce(log_p, axis=1)
+        # The types' shares in each role are fitted along, or one common type would pass for a common resistance
+        role = np.eye(ROLES)[tree.role[first]]
+        shares = role @ expected
+        for _ in range(SHARE_ROUNDS):
+            chance = density * shares
+            counts = role.T @ (chance / np.einsum("...k->...", chance)[..., None]) + expected
+            shares = role @ (counts / counts.sum(-1, keepdims=True))
+        return np.log(np.einsum("...k,...k", density, shares) / np.einsum("...k,...k", records, shares)).sum(-1)
+
+    of_mains = by_usual_and_scale(np.setdiff1d(chains, services), USUAL_OHM[:1])
+    return np.logaddexp.reduce(by_usual_and_scale(services, USUAL_OHM) + of_mains - SCALES**2 / 2, axis=1)
 
 
 @dataclass(frozen=True)

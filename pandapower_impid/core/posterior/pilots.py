@@ -74,7 +74,7 @@ def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> tuple[Fit,
     for pilot in range(MAX_PILOTS):
         doubt = SHARPENING**-pilot
         blur = max(doubt * fit.signal / fit.voltage_std / trust, 1.0)
-        likelihood, runs = fit.likelihood.tempered(blur**2), []
+        likelihood, runs = (fit.likelihood if pilot else fit.pilot_likelihood).tempered(blur**2), []
         prior = replace(prior, connections=learn_connections(fit, likelihood, prior))
         # A calculation mostly takes the data sheet as it is, and then resolves types that a free factor would confuse
         for spread in (RESISTANCE_STD, 0.0)[: 1 + (fit.is_exact and prior.exact_length.all())]:

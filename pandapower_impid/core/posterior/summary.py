@@ -68,11 +68,12 @@ def summarise(
 ) -> Estimate:
     """From (samples, L) types and connections and (samples, L, D) impedances, of which `count` are stored."""
     probability = _even_out_twins(feeder, prior, shares(types, prior.n_types))
-    ohm = ohm + connection.clip(max=0)[..., None] * feeder.in_series
+    behind = np.flatnonzero(connection.any(0))  # lines
+    ohm[:, behind] += connection[:, behind, None].clip(max=0) * feeder.in_series
     possible, connection = _positive(ohm), connection.clip(0)
     least = LEAST_OHM * feeder.type_ohm.min(1) / feeder.lines.leeway[:, None]
-    total = feeder.chain_ohm(ohm[possible].mean(0))
-    insisted = np.flatnonzero((ohm[possible] < 0).any((0, 2)))
+    total = feeder.chain_ohm(np.tensordot(possible / possible.sum(), ohm, 1))
+    insisted = np.flatnonzero((ohm < 0)[possible].any(0).any(1))
     ohm[:, insisted] = _at_least(ohm[:, insisted], least[insisted])
     keep = np.resize(rng.permutation(np.flatnonzero(possible)), count)
     ranked = np.moveaxis(ohm, 0, -1).compress(possible, axis=-1)
@@ -89,7 +90,8 @@ def summarise(
     best = public(best)
     twins = _twins(feeder)[best] & (best != NO_TYPE)[:, None] & feeder.lines.allowed
     best = np.where(twins.any(1), np.where(twins, probability, -1).argmax(1), best)
-    whole, fitted = ohm[keep] + connection[keep, :, None] * feeder.in_series, connection[possible].mean(0)
+    whole, fitted = ohm[keep], connection[possible].mean(0)
+    whole[:, behind] += connection[keep][:, behind, None] * feeder.in_series
     return Estimate(public(types[keep]), whole, probability, best, mean, low, high, connection_ohm=fitted)
 
 
