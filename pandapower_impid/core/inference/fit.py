@@ -14,6 +14,7 @@ from ..effects.power_gains import POWER_GAINS
 from ..effects.voltage_gains import VOLTAGE_GAINS
 from ..kernels.threads import blocks, thread_map
 from ..measurement.batches import Batches
+from ..measurement.loads import EXPORTING
 from ..measurement.model import Model
 from ..measurement.noise import Known, Noise
 from ..measurement.observations import Observations
@@ -175,4 +176,8 @@ class Fit:
         # Losses in a loop are those of a spanning tree with the recorded impedances; the chains above carry them
         loop_mw = feeder.meshed * np.abs(feeder.fixed_ohm[:, :2]).sum(1) * flow_mw**2 / feeder.vn_kv**2
         share = self.point.source_std * turn + loop_mw @ feeder.path[1:] / flow_mw
-        return (np.abs(self.chain_ohm) * share[:, None]).ravel()
+        # Behind a meter with a plant, not even the consumption is read that the assumed reactive power should follow
+        hidden = model.meters.q_assumed[model.load_columns] & ((self.power[:, ::2] < 0).mean(0) > EXPORTING)
+        of_plants = (hidden * self.readings.rms[::2]) @ feeder.path[model.loads.node] / flow_mw
+        of_reactance = np.outer(of_plants, 1 - feeder.in_series) * self.prior.mean.reshape(len(share), -1)
+        return np.hypot(self.chain_ohm * share[:, None], of_reactance).ravel()

@@ -15,12 +15,25 @@ PIECE_STD = 0.15  # of the rated power, over one piece; the codes ask for 0.33 t
 PEAK = 0.995  # the quantile of a plant's export that stands for its rated power
 
 
-def reactive_pieces(model: Model, columns: Ints, power_mw: Floats) -> Floats:
+def reactive_pieces(model: Model, plants: Ints, power_mw: Floats) -> Floats:
     """(plants, pieces, T) Mvar: the rated power times how far the voltage has come along each piece, by day.
 
-    From the columns of some customers that export, and their (T, plants) active powers.
+    From the loads that export, and the (T, loads) active powers. The voltage is what those powers and the level
+    foretell: the one that was read holds the very errors that the fit would then explain by it.
     """
-    everyone = np.nan_to_num(model.vm_pu - 1).sum(1) / (~np.isnan(model.vm_pu)).sum(1).clip(1) + 1
-    vm_pu = np.where(np.isnan(model.meters.vm_pu[:, columns]), everyone[:, None], model.meters.vm_pu[:, columns])
-    along = ((vm_pu.T[:, None] - KNEES_PU[:-1, None]) / np.diff(KNEES_PU)[:, None]).clip(0, 1)
-    return np.quantile(-power_mw, PEAK, axis=0).clip(0)[:, None, None] * along * (power_mw < 0).any(1)
+    own, at_root = power_mw[:, plants], model.meters.node[model.sensors] == 0
+    rated = np.quantile(-own, PEAK, axis=0).clip(0)[:, None, None] * (own < 0).any(1)
+    level = _filled(model.vm_pu[:, at_root]) if at_root.any() else _filled(model.vm_pu).mean(1, keepdims=True)
+    vm_pu = _filled(np.c_[model.meters.vm_pu[:, model.load_columns[plants]], level])[:, : len(plants)]
+    causes = np.c_[np.ones(len(own)), level - 1, power_mw]
+    for _ in range(2):  # the inverters' answer is one of the causes
+        foretold = causes @ np.linalg.lstsq(causes, vm_pu, rcond=None)[0]
+        pieces = rated * ((foretold.T[:, None] - KNEES_PU[:-1, None]) / np.diff(KNEES_PU)[:, None]).clip(0, 1)
+        causes = np.c_[causes, pieces.sum(0).T, pieces.sum(1).T]
+    return pieces
+
+
+def _filled(vm_pu: Floats) -> Floats:
+    """With the mean of the other columns in each gap, or else 1."""
+    read = ~np.isnan(vm_pu)
+    return np.where(read, vm_pu, 1 + np.nansum(vm_pu - 1, 1, keepdims=True) / read.sum(1, keepdims=True).clip(1))

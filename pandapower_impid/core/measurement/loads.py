@@ -190,7 +190,7 @@ def load_prior(model: Model, power: Floats, filled: Floats, near: Neighbours, mo
     for group in [own, *([term] for term in own)] if own else []:
         terms.add(0.0, TAN_PHI_STD, *group)
     if len(plants := assumed[(power[:, 2 * assumed] < 0).mean(0) > EXPORTING]):
-        pieces = reactive_pieces(model, columns[plants], filled[:, 2 * plants])
+        pieces = reactive_pieces(model, plants, filled[:, : 2 * direct : 2])
         for piece in np.flatnonzero(pieces.any((0, 2))):
             own = [(len(profiles) + k, 2 * load + 1, 1.0) for k, load in enumerate(plants.tolist())]
             profiles += list(pieces[:, piece])
