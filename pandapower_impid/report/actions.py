@@ -84,7 +84,7 @@ def findings(data: ResultData) -> dict[str, list[Section]]:
 def inspection(data: ResultData) -> list[Section]:
     picks = worth_inspecting(data, progress=False)
     picks = picks[(picks.others >= WORTH_A_VISIT).cummin()]  # each pick takes those before it as known
-    return _of_lines(data, picks)
+    return [row for row in _of_lines(data, picks) if row["root_bus"] not in data.distrusted]
 
 
 def _entry(data: ResultData, finding: Finding) -> Section:

@@ -38,6 +38,7 @@ def explorer_data(data: ResultData) -> dict[str, Any]:
         "stations": [drawn(places.points[bus]) for bus in places.roots],
         "meters": [drawn(places.points[bus]) for bus in meters],
         "metresPerUnit": 1 / scale if places.in_metres else None,
+        "typesTrusted": len(data.distrusted) < len(data.feeders),
         "schematic": places.schematic,
     }
 

@@ -153,5 +153,5 @@ byId("zoom-out").onclick = () => map.zoom(0.5);
 byId("zoom-all").onclick = () => map.frame(map.lines);
 // On a narrow screen a row is a list, and each cell needs its heading
 for (const cell of document.querySelectorAll(".stacks td")) cell.dataset.heading = cell.closest("table").rows[0].cells[cell.cellIndex].textContent;
-colourBy(byId("doubted") ? "record" : "type");
+colourBy(byId("doubted") ? "record" : data.typesTrusted ? "type" : "impedance");
 showStation("");

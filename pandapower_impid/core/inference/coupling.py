@@ -1,4 +1,4 @@
-"""How far the voltages' answer to each load departs from all that the tree can give (17).
+"""How far the voltages' answer to each load departs from all that the tree can give (27).
 
 A joint that is drawn in the wrong place, or a neutral that is shared with another street, leaves such a departure. It
 is the same on all days, so no length of series averages it out. Nor may it pass for noise in a few directions: the fit

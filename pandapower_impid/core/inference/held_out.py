@@ -1,4 +1,4 @@
-"""How well impedances predict days that they were not fitted to, beside a plain regression (27).
+"""How well impedances predict days that they were not fitted to, beside a plain regression (29).
 
 Both are judged on the changes from one snapshot to the next, so that no meter's offset or drift counts.
 """

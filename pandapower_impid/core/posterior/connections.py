@@ -1,4 +1,4 @@
-"""The resistance between a service and its meter, which the readings see only as a part of that service.
+"""The resistance between a service and its meter, which the readings see only as a part of it (28).
 
 A cable's resistance grows with its length and comes in a few sizes; that of a fuse, a riser and terminals does neither.
 So the services together tell how much is usual on their feeder. A few terminals may be far worse.
