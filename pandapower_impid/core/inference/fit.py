@@ -30,6 +30,7 @@ ABSURD_PU, ABSURD_POWER = 0.01, 0.5  # three times the noise of a class 1 meter;
 ROUGHER = 2.0  # hourly spot values of households miss the means of four hours by 0.5
 LINEAR_GAIN = 0.03  # its square, a tenth of a per cent, is then the error of an impedance
 MOST_COUPLING_ERROR = 0.025  # of a typical customer's own drop; twice that is a quarter of the step between two sizes
+SHARED_HABITS = 0.2  # of that drop, if nobody had a meter; as on simulated streets with unmetered solar plants
 PERIODS_AT_ONCE = 4  # their products stay in the cache
 
 
@@ -100,8 +101,11 @@ class Fit:
         """Whether the voltages answer to the loads so differently from any tree's that types cannot be told."""
         if self.by_band is None or not self.by_band.coupling_error:
             return False
-        drops = np.abs(self.model.sensitivity(self.chain_ohm)[: 2 * self.model.meters.loaded.sum() : 2]).max(1)
-        return bool(self.by_band.coupling_error > MOST_COUPLING_ERROR * np.median(drops))
+        meters, customers = self.model.meters, slice(0, 2 * self.model.meters.loaded.sum(), 2)
+        drops = np.abs(self.model.sensitivity(self.chain_ohm)[customers]).max(1)
+        # Clocks that differ leave such an error too, and so do unmetered customers with the habits of metered ones
+        excused = np.nan_to_num(meters.apart).max() + SHARED_HABITS * self.readings.unread[customers].mean()
+        return bool(self.by_band.coupling_error > (MOST_COUPLING_ERROR + excused) * np.median(drops))
 
     def is_steady(self, before: "Fit") -> bool:
         """Whether the misfit is about what it was."""
