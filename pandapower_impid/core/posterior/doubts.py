@@ -101,7 +101,7 @@ def connections_found(
         message = (
             f"There is far more resistance before the meter at {sizes} than the lines account for. Have the fuse and "
             "the terminals inspected, since a bad one heats up. If they are sound, the service is longer than "
-            "recorded, or thinner than any type in the library."
+            "recorded or thinner than any type in the library, or the meter reads too little power."
         )
         lines = feeder.lines.label[last_line[worst[told[worst]]]]
         findings.append(Finding("connection_resistance", "warning", message, tuple(buses), tuple(lines)))

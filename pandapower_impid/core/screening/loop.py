@@ -61,6 +61,8 @@ def screen(model: Model, regress: Regress, repair: bool = True) -> tuple[Fit, li
     # A factor on all lines, or a wrong tree, would make many lengths look wrong
     explained = trial.misfit or any(verdict.kind == Kind.POSSIBLE_FACTOR for verdict in doubts)
     freed, of_lengths = (trial.residuals.model, []) if explained else lengths.far_off(trial.residuals)
+    changed = {line for change in state.changes for line in change.lines}  # their cause is known
+    of_lengths = [verdict for verdict in of_lengths if not changed.issuperset(verdict.lines)]
     without = trial.on(freed) if repair else None
     fit = (trial := without or trial).residuals.fit
     return fit, [
