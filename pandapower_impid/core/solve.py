@@ -1,7 +1,7 @@
 """One feeder from readings to estimate. This is what a worker runs."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -12,14 +12,18 @@ from numpy.typing import NDArray
 
 from ..findings import Finding, ImpidError
 from .arrays import Bools, Floats, Ints
+from .bundles import Bundle, bundles, reads_busbar, with_busbar
 from .estimate import IDENTIFIED, POOR_FIT, PRIOR_ONLY, WRONG_LENGTH, Estimate
 from .identifiability import identifiability
 from .inference.fit import Fit
 from .inference.held_out import HeldOut, held_out
+from .inference.linearisation import first_point
+from .joining import as_repaired, joined_estimate, joined_findings, placed
 from .kernels.threads import threads
 from .measurement.balances import balances
-from .measurement.meters import Meters
+from .measurement.meters import NO_MONITOR, Meters
 from .measurement.model import Model
+from .measurement.observations import Observations
 from .network.feeder import NO_TYPE, Feeder
 from .screening import lengths, screen
 from .screening.trials import Regress
@@ -34,6 +38,7 @@ class Method(Protocol):
     """What `Posterior` and `Polytope` have in common. Both are frozen dataclasses of plain options."""
 
     _DOUBTED: ClassVar[float]  # the probability below which a record is doubted
+    _IN_BUNDLES: ClassVar[bool]  # whether a large station is solved a few cables at a time
 
     def _regress(self, model: Model, device: str = "cpu") -> Fit:
         """The continuous fit on which the readings are screened for mistakes."""
@@ -68,51 +73,101 @@ class Outcome:
     meters: dict[str, NDArray] = field(default_factory=dict)  # the columns of `Result.meters`
 
 
+@dataclass(frozen=True)
+class _Solved:
+    """One bundle of cables."""
+
+    estimate: Estimate
+    trust: Trust
+    seen: Bools  # like the next two, as in `Outcome`
+    reason: NDArray[np.str_]
+    meters: dict[str, NDArray]
+    repaired: Meters
+
+
 def solve(job: Job) -> Outcome:
     """Never raises, so that one feeder cannot sink the others."""
-    findings: list[Finding] = []
-    fits = count(1)
-
-    def regress(model: Model) -> Fit:
-        job.tell(f"fitting and screening the readings, pass {next(fits)}")
-        return job.method._regress(model, job.device)
-
+    parts = bundles(job.feeder, job.meters) if job.method._IN_BUNDLES else [Bundle.whole(job.feeder, job.meters)]
+    findings: list[list[Finding]] = [[] for _ in parts]
+    solved: list[_Solved] = []
     try:
         with threads(job.threads):
-            fit, findings = screen(Model(job.feeder, job.meters), regress, job.repair)
-            figures, of_monitors = balances(fit.readings, fit.point.circuit(fit.model), fit.point.level_pu)
-            findings += of_monitors
-            rng = np.random.default_rng([job.seed, abs(job.feeder.root_bus)])
-            job.tell("weighing the types")
-            fit, estimate, test, freed = _tested(fit, job, regress, rng)
-            job.tell("testing what the readings determine")
-            reason = np.where(_rests_on_prior(fit, estimate), PRIOR_ONLY, identifiability(fit.model).reason)
+            solved.extend(_in_turn(job, parts, findings))
+            return _joined(job, parts, solved, joined_findings(job.feeder, parts, findings))
     except ImpidError as error:
-        return Outcome((*findings, *error.findings))
+        causes = error.findings
     except Exception as error:
         logger.debug("The feeder at bus %d failed", job.feeder.root_bus, exc_info=True)
         message = (
             f"The feeder at bus {job.feeder.root_bus} failed with {error!r}. Look at its other findings; the logger "
             f"{__name__} has the traceback, at level DEBUG."
         )
-        return Outcome((*findings, Finding("failed", "error", message, buses=(job.feeder.root_bus,))))
+        causes = (Finding("failed", "error", message, buses=(job.feeder.root_bus,)),)
+    findings[min(len(solved), len(parts) - 1)] += causes
+    return Outcome(tuple(joined_findings(job.feeder, parts, findings)))
+
+
+def _in_turn(job: Job, parts: list[Bundle], findings: list[list[Finding]]) -> Iterator[_Solved]:
+    """Where the busbar's voltage is not read, the first bundle tells it to the others."""
+    first, told = None, not reads_busbar(job.feeder, job.meters)
+    for at, part in enumerate(parts):
+        feeder, meters = part.cut(job.feeder, job.meters) if len(parts) > 1 else (job.feeder, job.meters)
+        own = replace(job, feeder=feeder, meters=with_busbar(meters, first) if first else meters)
+        rng = np.random.default_rng([job.seed, abs(feeder.root_bus), at])
+        solved, fit = _bundle(own, rng, findings[at], f"part {at + 1} of {len(parts)}: " * (len(parts) > 1))
+        first = first or (fit if told else None)
+        yield solved
+
+
+def _bundle(job: Job, rng: np.random.Generator, found: list[Finding], place: str) -> tuple[_Solved, Fit]:
+    """It adds to what is `found` as it goes, so that a failure keeps that."""
+    fits = count(1)
+
+    def regress(model: Model) -> Fit:
+        job.tell(f"{place}fitting and screening the readings, pass {next(fits)}")
+        return job.method._regress(model, job.device)
+
+    fit, found[:] = screen(Model(job.feeder, job.meters), regress, job.repair)
+    job.tell(f"{place}weighing the types")
+    fit, estimate, test, freed = _tested(fit, job, regress, rng)
+    last = estimate.fit or fit
+    job.tell(f"{place}testing what the readings determine")
+    reason = np.where(_rests_on_prior(last, estimate), PRIOR_ONLY, identifiability(fit.model).reason)
+
     # The method names a factor on the whole feeder more precisely than the screening
     named = {(finding.code, finding.buses) for finding in estimate.findings if finding.code == "scale_mismatch"}
-    findings = [finding for finding in findings if (finding.code, finding.buses) not in named]
-    findings += estimate.findings
-    trust, seen = Trust.of(estimate.fit or fit, estimate, test, findings, freed), fit.model.seen[job.feeder.chain]
-    findings += trust.findings(job.feeder.root_bus, findings)
+    found[:] = [*(finding for finding in found if (finding.code, finding.buses) not in named), *estimate.findings]
+    trust = Trust.of(last, estimate, test, found, freed)
+    found += trust.findings(job.feeder.root_bus, found)
     wrong_length = fit.model.feeder.lines.unknown_length & ~job.feeder.lines.unknown_length
-    reason = np.select([seen & (trust.verdict != SOUND), wrong_length], [POOR_FIT, WRONG_LENGTH], reason)
     volts = job.feeder.meter_volts
     of_test = {"held_out_error_v": test.fit * volts, "regression_error_v": test.regression * volts}
     estimate = replace(
         estimate,
         best_types=np.where(wrong_length, NO_TYPE, estimate.best_types),  # a type with that length would be far off
-        figures={"verdict": trust.verdict, "reason": trust.reason, **of_test, **estimate.figures, **figures},
+        figures={**of_test, **estimate.figures},
         fit=None,
     )
-    return Outcome(tuple(findings), estimate, seen, reason, _meter_columns(fit, estimate, job.meters))
+    seen, meters = fit.model.seen[job.feeder.chain], fit.meter_columns() | estimate.meters
+    return _Solved(estimate, trust, seen, np.where(wrong_length, WRONG_LENGTH, reason), meters, fit.model.meters), fit
+
+
+def _joined(job: Job, parts: list[Bundle], solved: list[_Solved], findings: list[Finding]) -> Outcome:
+    """A station has the worst verdict of its bundles."""
+    lines, columns = [part.lines for part in parts], [part.columns for part in parts]
+    estimate = joined_estimate(parts, [own.estimate for own in solved])
+    trust = Trust.worst([own.trust for own in solved])
+    seen, reason = placed(lines, [own.seen for own in solved]), placed(lines, [own.reason for own in solved])
+    meters = {name: placed(columns, [own.meters[name] for own in solved]) for name in solved[0].meters}
+    figures = {"verdict": trust.verdict, "reason": trust.reason, **estimate.figures}
+    if (job.meters.feeds != NO_MONITOR).any():
+        readings = Observations.of(Model(job.feeder, as_repaired(job.meters, parts, [s.repaired for s in solved])))
+        point = first_point(readings, estimate.chain_ohm(job.feeder))
+        unaccounted, of_monitors = balances(readings, point.circuit(readings.model), point.level_pu)
+        figures, findings = figures | unaccounted, findings + of_monitors
+    reason = np.where(seen & (trust.verdict != SOUND), POOR_FIT, reason)
+    estimate = replace(estimate, figures=figures)
+    return Outcome(tuple(findings), estimate, seen, reason, meters | {"recorded_phase": job.meters.phase})
 
 
 def _tested(fit: Fit, job: Job, regress: Regress, rng: np.random.Generator) -> tuple[Fit, Estimate, HeldOut, bool]:
@@ -147,9 +202,3 @@ def _rests_on_prior(fit: Fit, estimate: Estimate) -> Bools:
     (whole, both), (_, reactance) = np.einsum("ali,lij,blj->abl", parts, blocks, parts)
     faint = np.where(feeder.lines.unknown_length, reactance - both**2 / whole.clip(1e-300), whole) < NOTICEABLE**2
     return faint & (estimate.probability.max(1) >= IDENTIFIED) & fit.model.seen[feeder.chain] & ~feeder.lines.pinned
-
-
-def _meter_columns(fit: Fit, estimate: Estimate, given: Meters) -> dict[str, NDArray]:
-    """Of the columns as given; the screening may have added some for loads that the net lacks."""
-    columns = {name: values[: len(given.bus)] for name, values in (fit.meter_columns() | estimate.meters).items()}
-    return columns | {"recorded_phase": given.phase}

@@ -48,6 +48,15 @@ class Trust:
         }
         return next((trust for trust, holds in causes.items() if holds), cls(SOUND))
 
+    @classmethod
+    def worst(cls, each: Sequence["Trust"]) -> "Trust":
+        return min(each, key=lambda trust: trust.rank)
+
+    @property
+    def rank(self) -> tuple[bool, ...]:
+        """The lower, the worse."""
+        return self.verdict == SOUND, self.verdict != UNRELIABLE, self.reason != BEATEN
+
     @property
     def consequence(self) -> str:
         if self.verdict == UNRELIABLE:

@@ -1,6 +1,7 @@
 """The readings of one feeder, as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,3 +44,22 @@ class Meters:
     own_drop: Complexes  # (C,) what that transformer is taken to add to vm_pu, per MW and per Mvar
     drifts: Bools  # (C,) the voltage is taken to drift with the meter's own heat
     rescaled: Bools  # (C,) the screening has put a rough factor on the power
+
+    def of_columns(self, columns: Ints) -> "Meters":
+        """A copy with only those."""
+        by_column = (field.name for field in fields(self) if field.name != "time")
+        return replace(self, **{name: getattr(self, name).take(columns, -1) for name in by_column})
+
+
+def with_columns(meters: Meters, node: Ints, phase: Ints, **values: Any) -> Meters:
+    """With further columns, which have no readings unless `values` gives some."""
+    unknown = dict.fromkeys(("p_mw", "q_mvar", "vm_pu", "demand_mw", "generation_mw", "sampled"), np.nan)
+    new = unknown | {"bus": -1, "name": "", "node": node, "phase": phase, "mismatch": 0.0, "own_drop": 0.0} | values
+    customer = int(meters.loaded.argmax())
+
+    def extended(name: str) -> NDArray:
+        old = getattr(meters, name)
+        value = new.get(name, False if old.dtype == bool else old[..., [customer]])
+        return np.concatenate([old, np.full((*old.shape[:-1], len(node)), value, old.dtype)], axis=-1)
+
+    return replace(meters, **{field.name: extended(field.name) for field in fields(meters) if field.name != "time"})

@@ -67,6 +67,7 @@ class Polytope:
     toolchain: str = "native"
 
     _DOUBTED: ClassVar[float] = 0.01
+    _IN_BUNDLES: ClassVar[bool] = False  # the paper has one polytope for a whole tree
 
     def __post_init__(self) -> None:
         for name, (convert, holds, wanted) in _RULES.items():

@@ -61,6 +61,7 @@ class Posterior:
     sweeps: int = 300
 
     _DOUBTED: ClassVar[float] = 0.5
+    _IN_BUNDLES: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name, most in (("voltage_std", 0.1), ("gain_std", 0.1), ("power_std", 1), ("meter_class", 10)):

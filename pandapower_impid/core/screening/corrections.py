@@ -1,13 +1,12 @@
 """What has been put right in a feeder's readings, as one state: repairs that undo each other leave no trace."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..arrays import Bools, Floats, Ints
-from ..measurement.meters import Meters
+from ..measurement.meters import with_columns
 from ..measurement.model import Model
 from .timeline import Timeline
 from .verdicts import Verdict
@@ -111,17 +110,3 @@ class Corrections:
         for column, first, last in stuck:
             out[(time[rows] >= first) & (time[rows] <= last), column] = np.nan
         return out
-
-
-def with_columns(meters: Meters, node: Ints, phase: Ints, **values: Any) -> Meters:
-    """With further columns, which have no readings unless `values` gives some."""
-    unknown = dict.fromkeys(("p_mw", "q_mvar", "vm_pu", "demand_mw", "generation_mw", "sampled"), np.nan)
-    new = unknown | {"bus": -1, "name": "", "node": node, "phase": phase, "mismatch": 0.0, "own_drop": 0.0} | values
-    customer = int(meters.loaded.argmax())
-
-    def extended(name: str) -> NDArray:
-        old = getattr(meters, name)
-        value = new.get(name, False if old.dtype == bool else old[..., [customer]])
-        return np.concatenate([old, np.full((*old.shape[:-1], len(node)), value, old.dtype)], axis=-1)
-
-    return replace(meters, **{field.name: extended(field.name) for field in fields(meters) if field.name != "time"})

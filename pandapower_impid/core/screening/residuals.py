@@ -15,10 +15,10 @@ from ..arrays import Bools, Floats, Ints
 from ..effects.jacobian import Jacobian
 from ..inference.fit import Fit
 from ..inference.gaussian import GaussianPosterior, Likelihood
+from ..measurement.meters import with_columns
 from ..measurement.model import Model
 from ..measurement.rounding import ROUNDING_VARIANCE
 from . import thresholds
-from .corrections import with_columns
 from .estimable import Estimables, ohm_range
 from .series import centred, least_gap, orthonormal, products
 from .timeline import Timeline, excerpt

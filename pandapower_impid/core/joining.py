@@ -1,0 +1,79 @@
+"""From what is found for each bundle of cables to what holds for their station."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..findings import Finding, listing
+from .arrays import Ints
+from .bundles import Bundle
+from .estimate import Estimate
+from .measurement.meters import Meters
+from .network.feeder import Feeder
+
+WORST = {"converged": np.min, "snapshots": np.max}  # of the other figures, a station has the mean of its lines'
+
+
+def joined_estimate(parts: list[Bundle], estimates: list[Estimate]) -> Estimate:
+    """Without findings and meters. The bundles' samples are independent, so any pairing of them is a joint sample."""
+    if len(parts) == 1:
+        return replace(estimates[0], findings=(), meters={})
+    lines = [part.lines for part in parts]
+
+    def by_line(name: str, axis: int = 0) -> NDArray:
+        return placed(lines, [getattr(estimate, name) for estimate in estimates], axis)
+
+    figures: dict[str, float | str] = {}
+    for name in estimates[0].figures:
+        values = np.ma.masked_invalid([estimate.figures[name] for estimate in estimates])
+        mean = WORST[name](values) if name in WORST else np.ma.average(values, weights=list(map(len, lines)))
+        figures[name] = np.ma.filled(mean, np.nan).item()
+    return Estimate(
+        by_line("types", 1),
+        by_line("ohm", 1),
+        *map(by_line, ("probability", "best_types", "mean_ohm", "low_ohm", "high_ohm")),
+        figures=figures,
+        connection_ohm=by_line("connection_ohm"),
+    )
+
+
+def placed(places: list[Ints], values: list[NDArray], axis: int = 0) -> NDArray:
+    """One array from the bundles' own. Of a place that several hold, the first one's value counts.
+
+    Values beyond a bundle's places are dropped: they are of columns that were added for its fit.
+    """
+    starts = np.cumsum([0, *(own.shape[axis] for own in values)])
+    sources = np.concatenate([start + np.arange(len(own)) for start, own in zip(starts, places, strict=False)])
+    return np.concatenate(values, axis).take(sources[np.unique(np.concatenate(places), return_index=True)[1]], axis)
+
+
+def joined_findings(feeder: Feeder, parts: list[Bundle], findings: list[list[Finding]]) -> list[Finding]:
+    """One that speaks of the whole feeder names the outgoing lines that it holds for, unless it holds for all."""
+    found: dict[Finding, list[Bundle]] = {}
+    for part, own in zip(parts, findings, strict=True):
+        for finding in own:
+            found.setdefault(finding, []).append(part)
+
+    def narrowed(finding: Finding, where: list[Bundle]) -> Finding:
+        heads = np.concatenate([part.chains[feeder.upstream[part.chains] == 0] for part in where])
+        heads = heads[np.diff(feeder.first_line)[heads] > 0]
+        if finding.buses != (feeder.root_bus,) or len(where) == len(parts) or not len(heads):
+            return finding
+        outgoing = listing("outgoing line", feeder.lines.label[feeder.first_line[heads]], 12)
+        return replace(finding, message=f"{finding.message} This was found beyond {outgoing}.")
+
+    return [narrowed(*item) for item in found.items()]
+
+
+def as_repaired(given: Meters, parts: list[Bundle], repaired: list[Meters]) -> Meters:
+    """The station's readings, with the customers' powers and phases as the screening of each bundle has left them."""
+    if len(parts) == 1:
+        return repaired[0]
+    p_mw, q_mvar, phase = given.p_mw.copy(), given.q_mvar.copy(), given.phase.copy()
+    for part, own in zip(parts, repaired, strict=True):
+        customers = np.flatnonzero(given.loaded[part.columns])
+        cells = np.ix_(np.searchsorted(given.time, own.time), part.columns[customers])
+        p_mw[cells], q_mvar[cells] = own.p_mw[:, customers], own.q_mvar[:, customers]
+        phase[part.columns[customers]] = own.phase[customers]
+    return replace(given, p_mw=p_mw, q_mvar=q_mvar, phase=phase)
