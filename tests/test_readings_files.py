@@ -7,14 +7,13 @@ import zipfile
 from types import SimpleNamespace
 
 import numpy as np
-import openpyxl
 import pandapower as pp
 import pandas as pd
 import pytest
 from readings_sample import BUSES, METERS, NET, P_KW, assert_sample, field, long, read, refused, wide
 
 from pandapower_impid.output import whole_folder
-from pandapower_impid.readings import bind, limits, read_measurements
+from pandapower_impid.readings import bind, read_measurements
 from pandapower_impid.readings.files import parquet, textfile
 
 PLAIN = field("meter").to_csv(index=False)
@@ -206,20 +205,6 @@ def test_sheets(tmp_path):
 def test_ids_that_a_spreadsheet_rounded(tmp_path):
     long("meter").assign(meter=871687400009123457).to_excel(tmp_path / "a.xlsx")
     refused("rounded_meter_id", tmp_path / "a.xlsx")
-
-
-def test_limits_are_checked_before_reading(tmp_path, monkeypatch):
-    book = openpyxl.Workbook()
-    book.active["A1"] = book.active["XFD1048576"] = "time"
-    book.save(tmp_path / "vast.xlsx")
-    refused("limit_exceeded", tmp_path / "vast.xlsx")
-    refused("limit_exceeded", saved(tmp_path, b"x" * 9_000_000))
-    long().to_parquet(tmp_path / "a.parquet")
-    cases = {"TEXT_BYTES": saved(tmp_path, PLAIN), "PARQUET_ROWS": tmp_path / "a.parquet", "FILES": tmp_path}
-    for name, source in (cases | {"LOADED_VALUES": long(), "FEEDER_CELLS": long()}).items():
-        with monkeypatch.context() as patch:
-            patch.setattr(limits, name, getattr(limits, name)._replace(most=2))
-            refused("limit_exceeded", source)
 
 
 def test_partitioned_parquet(tmp_path):

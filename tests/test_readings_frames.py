@@ -277,7 +277,7 @@ def test_total_power_with_voltage_per_phase():
     assert (table.phase.tolist(), codes) == ([-1, 0, 1, 2], {"dropped_snapshots"})
     np.testing.assert_allclose(table.p_mw[:, 0], np.delete(P_KW[:, 0], 5) / 1e3)
     assert np.isnan(table.p_mw[:, 1:]).all()
-    assert read(frame.assign(**{"U L2 [V]": 0, "U L3 [V]": np.nan}))[1] == {"unclear_phase"}
+    assert read(frame.assign(**{"U L2 [V]": 0, "U L3 [V]": np.nan}))[1] == {"dropped_snapshots", "unclear_phase"}
 
 
 def test_a_total_that_contradicts_its_phases():

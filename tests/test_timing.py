@@ -31,13 +31,13 @@ def test_means_over_other_windows_are_those_of_the_minutes(seed):
     interval, kind, minutes = rng.choice([1, 5, 10, 15]), rng.choice([START, END]), rng.exponential(size=600)
     stamps = interval * (np.arange(600 // interval) + (kind == END)).astype(float)
     series = Series(0, Source("1"), 0, P, stamps, minutes.reshape(-1, interval).mean(1), interval, None, kind)
-    assert series.fits(Windows(0, 30, 20)) and not series.fits(Windows(0.5, 30, 20))
-    assert series.means(Windows(0, 30, 20)) == pytest.approx(minutes.reshape(-1, 30).mean(1))
+    assert series.fits(Windows(0, 30, np.arange(21))) and not series.fits(Windows(0.5, 30, np.arange(21)))
+    assert series.means(Windows(0, 30, np.arange(21))) == pytest.approx(minutes.reshape(-1, 30).mean(1))
 
 
 def test_spot_values_count_as_in_the_trapezoidal_rule_and_a_gap_is_no_mean():
     stamps, values = np.array([0.0, 15, 30, 45, 60, 105, 120]), np.array([1.0, 2, 4, 8, 16, 1, 1])
-    means = Series(0, Source("1"), 0, P, stamps, values, 15, None, SPOT).means(Windows(0, 60, 2))
+    means = Series(0, Source("1"), 0, P, stamps, values, 15, None, SPOT).means(Windows(0, 60, np.arange(3)))
     assert means[0] == pytest.approx((0.5 + 2 + 4 + 8 + 8) / 4) and np.isnan(means[1])
 
 

@@ -10,10 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ..findings import listing, refusal
+from ..readings import limits
 from ..readings.files.formats import opening
-from ..readings.files.textfile import read_head
+from ..readings.files.textfile import extent, read_head
 
 MAX_FEATURES = 200_000
+# A spreadsheet may save all its 2**20 rows, however few hold features
+TABLE_LINES = limits.Limit(
+    2**20, "lines", f"A layer has {MAX_FEATURES:,} features at most. Convert one district at a time."
+)
 
 
 def load(source: Any, role: str) -> list[pd.DataFrame]:
@@ -38,6 +43,7 @@ def load(source: Any, role: str) -> list[pd.DataFrame]:
 def _read_table(path: Path) -> pd.DataFrame | None:
     """A CSV file as spreadsheets save it, below any title. One with a geometry is left to GDAL."""
     with opening(path):
+        TABLE_LINES.check(extent(path, limits.TEXT_BYTES).lines, path.name)
         rows = [row for row in read_head(path, None, lines=None).rows if any(row)]
     if not rows:
         raise refusal("bad_layer", f"{path} is empty. Export it again.")

@@ -5,8 +5,17 @@ bus, `binding` ties them to a net, and `table` lines them up.
 """
 
 from .binding import Readings, bind
-from .measurements import Measurements, read_measurements
+from .measurements import Measurements, count_places, read_measurements
 from .preview import preview
 from .table import NO_ELEMENT, MeterTable
 
-__all__ = ["NO_ELEMENT", "Measurements", "MeterTable", "Readings", "bind", "preview", "read_measurements"]
+__all__ = [
+    "NO_ELEMENT",
+    "Measurements",
+    "MeterTable",
+    "Readings",
+    "bind",
+    "count_places",
+    "preview",
+    "read_measurements",
+]

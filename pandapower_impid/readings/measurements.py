@@ -26,7 +26,7 @@ from .tables.headers import describe, role_of
 from .tables.labels import plain, text_of
 from .tables.ratios import RATIOS
 from .tables.spellings import utc_offset
-from .tracks import CURRENT, NO_PHASE, PER_UNIT, PHASE_NAMES, VOLTS, Options, P, Q, Source, Track
+from .tracks import CURRENT, NO_PHASE, PER_UNIT, PHASE_NAMES, VOLTS, Options, P, Q, Source
 
 _Part: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 _COLUMNS = {P: "p_mw", Q: "q_mvar", PER_UNIT: "vm_pu", VOLTS: "vm_v", CURRENT: "i_ka"}
@@ -71,19 +71,19 @@ class Measurements:
             if any(channel in track.values for track in tracks)
         }
         time = tracks[0].clock.labels(np.concatenate([track.time for track in tracks]))
-        labels = self._labels(tracks).iloc[np.repeat(np.arange(len(tracks)), sizes)].reset_index(drop=True)
+        labels = self._labels([track.source for track in tracks], [track.phase for track in tracks])
+        labels = labels.iloc[np.repeat(np.arange(len(tracks)), sizes)].reset_index(drop=True)
         frame = pd.concat([time.to_frame(index=False), labels, pd.DataFrame(values)], axis=1)
         return frame.dropna(how="all", subset=list(values)).sort_values("time", kind="stable", ignore_index=True)
 
-    def _labels(self, tracks: list[Track]) -> pd.DataFrame:
+    def _labels(self, sources: list[Source], phases: list[int]) -> pd.DataFrame:
         """The bus, meter, element and phase of each track, as far as any has one."""
-        sources = [track.source for track in tracks]
         either = [source.meter for source in sources if source.kind == "either"]
         if self._register is None and all(re.fullmatch(r"0|[1-9]\d{0,6}", label) for label in either):
             sources = [Source(source.meter) if source.kind == "either" else source for source in sources]
         listed = {meter: min(entries) for meter, entries in (self._register or {}).items() if len(entries) == 1}
         places = [listed.get(source.meter, (source.bus, NO_PHASE)) for source in sources]
-        phases = [phase if t.phase == NO_PHASE else t.phase for t, (_, phase) in zip(tracks, places, strict=True)]
+        phases = [phase if own == NO_PHASE else own for own, (_, phase) in zip(phases, places, strict=True)]
         columns: dict[str, Any] = {
             "bus": [int(bus) if bus.isdecimal() else bus or None for bus, _ in places],
             "meter": [source.meter or None for source in sources],
@@ -92,6 +92,13 @@ class Measurements:
             "phase": [PHASE_NAMES[phase] or None for phase in phases],
         }
         return pd.DataFrame({name: cells for name, cells in columns.items() if pd.notna(cells).any()})
+
+
+def count_places(meas: Measurements) -> int:
+    """The buses that have readings, and the meters whose bus is not known, without loading a reading."""
+    sources = meas._input.sources()
+    labels = meas._labels(sources, [NO_PHASE] * len(sources)).reindex(columns=["bus", "meter"])
+    return int(labels.bus.nunique() + labels.meter[labels.bus.isna()].nunique())
 
 
 def _indexes(labels: list[str]) -> Any:

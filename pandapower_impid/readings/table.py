@@ -77,7 +77,7 @@ def tabulate(tracks: list[Track], findings: list[Finding], vn_kv: Mapping[int, f
     aligned = align(in_order(t._replace(phase=PAIRS.index(t.phase)) if t.phase in PAIRS else t for t in tracks))
     tracks = aligned.tracks
     time = all_times(tracks)
-    limits.FEEDER_CELLS.check(len(time) * len(tracks), "The readings of one feeder")
+    limits.check_table(tracks, len(time), sum(len(track.time) for track in tracks))
     rows = [slice(None) if len(track.time) == len(time) else np.searchsorted(time, track.time) for track in tracks]
     present = np.zeros((len(tracks), len(time)), bool)
     arrays, apparent = [], np.array([CURRENT in track.values for track in tracks], bool)

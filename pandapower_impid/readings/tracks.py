@@ -107,6 +107,11 @@ class Track(NamedTuple):
     dead_l2: bool = False  # the meter always shows 0 V on L2
     across: str = ""  # `pair` or `neutral`, where the voltage was given in volts and so tells which
 
+    @property
+    def filled(self) -> np.ndarray:
+        """(N,) the rows that hold any reading."""
+        return np.asarray(~np.isnan(list(self.values.values())).all(0))
+
     def rows(self, which: np.ndarray) -> "Track":
         return self._replace(time=self.time[which], values={key: data[which] for key, data in self.values.items()})
 

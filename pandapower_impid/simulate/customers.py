@@ -55,12 +55,15 @@ def homes(customers: pd.DataFrame) -> pd.Series:
     return np.maximum(customers.load_mw / HOUSEHOLD_MW, 1)
 
 
+def check_length(days: int, count: int) -> None:
+    if days * MINUTES * count > MAX_VALUES:
+        most = int(MAX_VALUES / MINUTES / count)
+        raise refusal("limit_exceeded", f"A feeder of {count} consumers can be simulated for {most} days at most.")
+
+
 def consumption(customers: pd.DataFrame, scenario: Scenario, minutes: Ints) -> Complexes:
     """(minutes, customers) in MVA."""
     count, rng, shapes = len(customers), scenario.rng, scenario.shapes_kw
-    if scenario.days * MINUTES * count > MAX_VALUES:
-        most = int(MAX_VALUES / MINUTES / count)
-        raise refusal("limit_exceeded", f"A feeder of {count} consumers can be simulated for {most} days at most.")
     size, pieces = homes(customers).to_numpy(), []
     for month in blocks(scenario.days, 30):
         days = month.stop - month.start

@@ -17,7 +17,7 @@ from ..core.network.feeder import Feeder
 from ..core.network.powerflow import Circuit, solve
 from .area import Area, Exact, Scenario, no_solution
 from .circuit import check_impedances
-from .customers import PHASES, consumption, customers_at
+from .customers import PHASES, check_length, consumption, customers_at
 
 
 def loaded_trees(net: Net, trees: list[Tree]) -> list[Tree]:
@@ -36,6 +36,7 @@ def radial_areas(net: Net, trees: list[Tree], scenario: Scenario) -> list[Area]:
         check_tree(net, tree, data)
         feeder, placement = build_feeder(net, tree, set(own.index), data, catalogue)
         check_impedances(feeder.lines.label, feeder.lines.recorded_ohm)
+        check_length(scenario.days, len(own))
         node = np.array([placement.node[bus] for bus in own.index])
         sensors = pd.DataFrame({"bus": np.r_[[tree.root_bus] * feeder.n_phases, own.index]})
         if scenario.unbalanced:

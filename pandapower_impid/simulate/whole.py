@@ -14,7 +14,7 @@ from ..core.kernels.threads import blocks
 from ..findings import listing, refusal
 from .area import Area, Exact, Scenario, no_solution
 from .circuit import Builder, Island
-from .customers import PAIRS, PHASES, Choice, chosen, consumption, customers_at, homes
+from .customers import PAIRS, PHASES, Choice, check_length, chosen, consumption, customers_at, homes
 from .households import MINUTES
 from .meters import ByBus, by_bus
 from .nodal import Probe, power_flow
@@ -112,6 +112,7 @@ class _Study:
         if len(self.loads) > MAX_LOADS:
             message = f"At most {MAX_LOADS} loads are solved together; bus {self.island.source_bus} feeds more."
             raise refusal("limit_exceeded", message)
+        check_length(self.scenario.days, len(self.customers))
         unseen = [(bus, phase) for bus in self.roots for phase in self.phases if (bus, phase) not in self.loads]
         self.points = self.loads + unseen
         self.monitors = {key: kind for key, kind in self.wiring.monitors.items() if key in self.island.terminals}

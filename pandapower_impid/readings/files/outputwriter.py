@@ -51,6 +51,10 @@ def _logged(table: Path) -> dict[str, Path]:
 
 def _read(path: Path, findings: list[Finding]) -> list[Track]:
     limits.TEXT_BYTES.check(path.stat().st_size, path.name)
+    if path.suffix != ".xlsx":
+        with path.open("rb") as raw:  # a separator follows each value
+            blocks = iter(lambda: raw.read(2**20), b"")
+            limits.LOADED_VALUES.check(sum(len(b) - len(b.translate(None, b";,\t|")) for b in blocks), path.name)
     if path.suffix == ".json":
         frame = pd.DataFrame(json.loads(path.read_bytes()))
     elif path.suffix == ".csv":

@@ -16,7 +16,7 @@ from ..tables.layout import renamed
 from ..tables.ratios import RATIOS, read_ratios
 from ..tracks import NO_PHASE, Options
 from .formats import format_of, opening
-from .textfile import read_head
+from .textfile import extent, read_head
 from .workbook import sheets
 
 Register = Mapping[str, set[tuple[str, int]]]  # meter: each bus and phase that it is listed with
@@ -27,6 +27,7 @@ def read_register(meters: Any, options: Options, findings: list[Finding]) -> Reg
     if isinstance(meters, Mapping | pd.Series):
         grids = [[["meter", "bus"], *map(list, meters.items())]]
     elif isinstance(meters, pd.DataFrame):
+        limits.REGISTER_CELLS.check(meters.size, "The table of meters")
         grids = [_grid(meters)]
     elif isinstance(meters, str | os.PathLike):
         grids = _file_grids(Path(meters).expanduser(), options)
@@ -81,9 +82,15 @@ def _file_grids(path: Path, options: Options) -> list[list[list[Any]]]:
         limits.REGISTER_BYTES.check(path.stat().st_size, path.name)
         kind = format_of(path)
         if kind == "parquet":
+            from pyarrow import parquet
+
+            stored = parquet.read_metadata(path)
+            limits.REGISTER_CELLS.check(stored.num_rows * stored.num_columns, path.name)
             return [_grid(pd.read_parquet(path, dtype_backend="numpy_nullable"))]
         if kind == "workbook":
             return [rows for _, rows in sheets(path)]
+        lines, head = extent(path, limits.REGISTER_BYTES).lines, read_head(path, options.encoding)
+        limits.REGISTER_CELLS.check(lines * max(map(len, head.rows), default=0), path.name)
         return [read_head(path, options.encoding, lines=None).rows]
 
 

@@ -4,12 +4,14 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from ...findings import Finding, ImpidError, listing, refusal
 from ...output import MANIFEST
@@ -21,11 +23,10 @@ from .formats import format_of, opening
 from .frames import read_frame
 from .outputwriter import VARIABLE, is_output_folder, read_output_folder
 from .parquet import ParquetTable
-from .textfile import read_text
+from .textfile import extent, read_text
 from .workbook import read_workbook
 
-_TEXT = (".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2")
-_SUFFIXES = (*_TEXT, ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq")
+_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq")
 _LOGGED = re.compile(rf"res_bus(?:_3ph)?\.({VARIABLE.pattern})")
 
 
@@ -47,13 +48,12 @@ class Input:
     def read(self, source: Any) -> None:
         """Read all of the source, and raise the causes of all that could not be read."""
         parts = list(self._parts(source, None))
-        texts = [part for part, _, _ in parts if isinstance(part, Path) and part.suffix.lower() in _TEXT]
-        limits.TEXT_BYTES.check(sum(path.stat().st_size for path in texts if path.is_file()), "The text files")
+        lines = _lines_of_texts([part for part, _, _ in parts if isinstance(part, Path)])
         errors: list[Finding] = []
         strangers = []
         for part, key, in_folder in parts:
             try:
-                self._read_part(part, key)
+                self._read_part(part, key, lines)
             except ImpidError as error:
                 if in_folder and error.findings[0].code == "no_table":
                     strangers.append(part.name)
@@ -114,7 +114,7 @@ class Input:
             and path.resolve() != self.meter_file
         )
 
-    def _read_part(self, part: pd.DataFrame | Path, key: str | None) -> None:
+    def _read_part(self, part: pd.DataFrame | Path, key: str | None, lines: Mapping[Path, int]) -> None:
         if isinstance(part, pd.DataFrame):
             self.tracks += read_frame(part, key, self.integer_labels, self.options, self.findings)
             return
@@ -127,8 +127,22 @@ class Input:
             elif kind == "workbook":
                 self.tracks += read_workbook(part, key, stem, self.options, self.findings)
             else:
-                limits.TEXT_BYTES.check(part.stat().st_size, part.name)
-                self.tracks += read_text(part, key, stem, self.options, self.findings)
+                self.tracks += read_text(part, lines.get(part, 0), key, stem, self.options, self.findings)
+
+
+def _lines_of_texts(paths: list[Path]) -> dict[Path, int]:
+    """All text is measured before any is kept. A file that cannot be read is reported when its turn comes."""
+    lines, sizes = {}, {}
+    for path in paths:
+        with suppress(OSError):
+            if format_of(path) == "text":
+                sizes[path] = path.stat().st_size
+    limits.TEXT_BYTES.check(total := sum(sizes.values()), "The text files")
+    for path, stored in sizes.items():
+        with suppress(OSError, pa.ArrowException):
+            unpacked, lines[path] = extent(path, limits.TEXT_BYTES)
+            limits.TEXT_BYTES.check(total := total + unpacked - stored, "The text files")
+    return lines
 
 
 def _said_once(findings: list[Finding]) -> list[Finding]:

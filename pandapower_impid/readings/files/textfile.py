@@ -45,13 +45,31 @@ class Head(NamedTuple):
     padded: bool = False  # a run of spaces is one separator
 
 
+class Extent(NamedTuple):
+    size: int  # unpacked bytes
+    lines: int
+
+
+def extent(path: Path, limit: limits.Limit) -> Extent:
+    """From a pass that keeps nothing, and ends at the `limit` on bytes or at too long a line."""
+    size = lines = unended = 0
+    with pa.input_stream(str(path)) as stream:
+        while block := stream.read(_BLOCK):
+            end = b"\n" if b"\n" in block else b"\r"
+            count = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(end)))
+            limits.LINE_BYTES.check(unended + (block.find(end) if count else len(block)), path.name)
+            unended = len(block) - 1 - block.rfind(end) + (0 if count else unended)
+            size, lines = size + len(block), lines + count
+            limit.check(size, f"{path.name}, as far as it was unpacked")
+    return Extent(size, lines)
+
+
 def read_head(path: Path, encoding: str | None, lines: int | None = HEAD_ROWS) -> Head:
     """The first `lines` rows, or all of them."""
     with pa.input_stream(str(path)) as stream:
         raw = stream.read(2**16)
         while (lines is None or max(raw.count(b"\n"), raw.count(b"\r")) <= lines) and (more := stream.read(len(raw))):
             raw += more
-            limits.LINE_BYTES.check(len(raw) - max(raw.rfind(b"\n"), raw.rfind(b"\r")), path.name)
             if lines and len(raw) > 2 * limits.LINE_BYTES.most:
                 break
         cut = bool(stream.read(1))
@@ -89,7 +107,9 @@ def _marked_encoding(raw: bytes) -> str | None:
     return None
 
 
-def read_text(path: Path, key: str | None, stem: str, options: Options, findings: list[Finding]) -> list[Track]:
+def read_text(
+    path: Path, lines: int, key: str | None, stem: str, options: Options, findings: list[Finding]
+) -> list[Track]:
     head = read_head(path, options.encoding)
     if not any(map(any, head.rows)):
         return []
@@ -105,6 +125,7 @@ def read_text(path: Path, key: str | None, stem: str, options: Options, findings
             f"{path.name}: the header has {len(layout.names)} fields and the rows below it have {width}. Give every "
             "column a name, and with decimal commas separate the fields by semicolons.",
         )
+    limits.LOADED_VALUES.check((lines - head.lines[start]) * len(layout.used), path.name)
     decoder = Decoder(layout, options, None if head.separator == ";" else ".")
     with pa.input_stream(str(path)) as stream:
         text = _Utf8(stream, head.encoding, head.padded)
@@ -151,7 +172,6 @@ def _blocks(
     for batch in arrow_csv.open_csv(text, reading, parsing, converting):
         rows = start + 1 + done + np.arange(batch.num_rows)
         done += batch.num_rows
-        limits.LOADED_VALUES.check(done * len(used), decoder.layout.name)
         rows += np.searchsorted(np.array(ragged) - np.arange(len(ragged)), rows, side="right")
         yield _without_headers(batch, rows, decoder.layout)
     if (swallowed := text.lines - start - done - left_out) > 0:

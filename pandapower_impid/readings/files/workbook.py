@@ -4,7 +4,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
@@ -46,11 +46,38 @@ def _check_size(path: Path) -> None:
         if not {"[Content_Types].xml", "xl/workbook.xml", "content.xml"} & set(archive.namelist()):
             raise refusal("unreadable_file", f"{path.name} is a zip archive. Unpack it, and name the folder.")
         for name in archive.namelist():
-            with archive.open(name) as part:
-                corner = re.search(rb'dimension ref="(?:\w+:)?([A-Z]+)(\d+)"', part.read(4096))
-            if corner:
-                width = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(corner[1])))
-                limits.SHEET_CELLS.check(width * int(corner[2]), path.name)
+            if name == "content.xml" or "worksheets/" in name:
+                with archive.open(name) as part:
+                    for cells in (_ods_rectangles if name == "content.xml" else _xlsx_rectangles)(part):
+                        limits.SHEET_CELLS.check(cells, path.name)
+
+
+def _xlsx_rectangles(sheet: IO[bytes]) -> Iterator[int]:
+    """The cells spanned so far, from their addresses: the size that a sheet states may be missing or wrong."""
+    width, block = 0, b""
+    while more := sheet.read(2**20):
+        block = block[-20:] + more  # longer than any address
+        if cells := re.findall(rb' r="([A-Z]{1,3})(\d{1,7})"', block):
+            for column in {column for column, _ in cells}:
+                width = max(width, sum((letter - 64) * 26**place for place, letter in enumerate(reversed(column))))
+            yield width * int(cells[-1][1])
+
+
+def _ods_rectangles(content: IO[bytes]) -> Iterator[int]:
+    """Likewise, from the counts of repeats. Empty rows and cells count only before a value."""
+    rows = column = width = 0
+    block = b""
+    while more := content.read(2**20):
+        whole, _, block = (block + more).rpartition(b">")
+        for tag, attributes in re.findall(rb"<table:(?:covered-)?table(-row|-cell|)(?![\w-])([^>]*)", whole):
+            count = int(repeated[1]) if (repeated := re.search(rb'-repeated="(\d+)"', attributes)) else 1
+            if tag == b"-cell":
+                column += count
+                if b"value-type" in attributes:
+                    yield rows * (width := max(width, column))
+            else:
+                rows, column, width = (rows + count, 0, width) if tag else (0, 0, 0)
+        block = block[-(2**20) :]
 
 
 def read_workbook(path: Path, key: str | None, stem: str, options: Options, findings: list[Finding]) -> list[Track]:

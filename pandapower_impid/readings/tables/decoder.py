@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...findings import Finding, ImpidError, listing, refusal
+from ..limits import SPARSE
 from ..tracks import DAY, Channel, Clock, Options, Source, Track, is_empty
 from .columns import missing_column
 from .flags import Flags
@@ -99,6 +100,8 @@ class Decoder:
             else:
                 tracks += self._tracks(slots, stamps.clock, time[part], {key: data[part] for key, data in rows.items()})
         self._check_single_meter(tracks)
+        if not self.layout.long:
+            tracks = list(map(_without_padding, tracks))
         return tracks if stamps.span is None else [t._replace(timing={"p": "start", "v": "start"}) for t in tracks]
 
     def _beside(self, columns: Columns, stamps: Stamps) -> Rows:
@@ -237,6 +240,12 @@ class Decoder:
         unused = len(self.layout.names) > len(self.layout.used)
         if unused and len(np.unique(tracks[0].time)) < 0.6 * len(tracks[0].time):
             raise missing_column(self.layout.name, "bus or meter", "meter", self.layout.names)
+
+
+def _without_padding(track: Track) -> Track:
+    """In a wide table, a meter with its own period or clock has an empty cell for each stamp of the others."""
+    filled = track.filled
+    return track.rows(filled) if 0 < SPARSE * np.count_nonzero(filled) < len(filled) else track
 
 
 def _unstacked(time: np.ndarray, rows: Rows, delays: np.ndarray) -> tuple[np.ndarray, Rows]:

@@ -41,6 +41,7 @@ def align(tracks: list[Track]) -> Aligned:
     together = _share_stamps(series)
     if not series or (together and not _keep_a_beat(series)):
         return as_given
+    _check_size(tracks, series)
     with threads():  # BLAS's own would spin on after these small products, and slow the fit that follows
         series = inferred(series)
     windows, exact = _windows(series, together)
@@ -49,19 +50,23 @@ def align(tracks: list[Track]) -> Aligned:
         tested = windows.count > 2 * LEAST_WINDOWS
         return replace(as_given, findings=[wording.as_given(series)] * tested)
 
-    limits.FEEDER_CELLS.check(windows.count * len(tracks), "The readings of one feeder")
-    coarse = [s for s in series if dilution.get((s.column, s.channel), 0) > (USELESS if s.channel == Q else np.inf)]
+    coarse = []
     time = origin + np.round(windows.edges[1:] * MINUTE / 1e6).astype(np.int64) * 10**6
     values: list[dict] = [{} for _ in tracks]
     mismatch, sampled = np.full(len(tracks), 0.0 if exact else MISMATCH), np.full(len(tracks), np.nan)
     apart, own_clocks = np.zeros(len(tracks)), not exact and _own_clocks(series)
+    voltages = {each.source: each for each in reversed(series) if each.is_voltage}
+    first = next((each for each in series if each.is_voltage), None)
     for each in series:
-        if not any(each is other for other in coarse):
+        if each.channel == Q and dilution.get((each.column, Q), 0) > USELESS:
+            coarse.append(each)
+        else:
             values[each.column][each.channel] = each.means(windows)
         if each.channel == P:
             aliased = 0.0 if exact else _aliased(each, values[each.column][P], windows)
             apart[each.column] = own_clocks * aliased
-            sampled[each.column] = _sampled(each, series, dilution.get((each.column, P), 0), exact)
+            voltage = voltages.get(each.source, first or each)
+            sampled[each.column] = _sampled(each, voltage, dilution.get((each.column, P), 0), exact)
             mismatch[each.column] = max(mismatch[each.column], aliased * _left(sampled[each.column], own_clocks))
     findings = wording.resampled(series, windows, exact, dilution, coarse, rare, MOST_DILUTION)
     aligned = [track._replace(time=time).holding(own) for track, own in zip(tracks, values, strict=True)]
@@ -72,17 +77,24 @@ def _series(tracks: list[Track], origin: int) -> tuple[list[Series], list[Series
     """Those that can be brought to common windows, and those whose readings are too far apart for that."""
     found = []
     for column, track in enumerate(tracks):
-        stamps = (track.time - origin) / MINUTE
-        interval = _interval(stamps)
+        stamps, by_gaps = (track.time - origin) / MINUTE, {}
         for channel, values in track.values.items():
             read, stated = ~np.isnan(values), track.timing.get(channel.group)
-            readings = stamps, values, interval
-            if not read.all():
-                readings = stamps[read], values[read], _interval(stamps[read])
+            rows = slice(None) if read.all() else read
+            if (gaps := read.tobytes()) not in by_gaps:  # a meter mostly misses all its quantities at once
+                by_gaps[gaps] = (own := stamps[rows]), _interval(own)
+            readings = by_gaps[gaps][0], values[rows], by_gaps[gaps][1]
             found.append(Series(column, track.source, track.phase, channel, *readings, stated, stated or END))
     longest = max(LONGEST_INTERVAL * (1 + SAME), np.median([each.interval for each in found]))
     usable = [each.interval <= longest and np.isfinite(each.interval) for each in found]
     return tuple([each for each, ok in zip(found, usable, strict=True) if ok == side] for side in (True, False))  # type: ignore[return-value]
+
+
+def _check_size(tracks: list[Track], series: list[Series]) -> None:
+    """In the shortest windows that the table may get."""
+    length = max(each.interval for each in series)
+    covered = {each.column: len(each.stamps) * each.interval / length for each in series}
+    limits.check_table(tracks, Windows.over(series, length, 0.0).count, sum(covered.values()))
 
 
 def _interval(stamps: Floats) -> float:
@@ -166,10 +178,8 @@ def _outlasting_steps(series: list[Series], windows: Windows) -> tuple[Windows, 
     return windows, {}
 
 
-def _sampled(power: Series, series: list[Series], dilution: float, exact: bool) -> float:
+def _sampled(power: Series, voltage: Series, dilution: float, exact: bool) -> float:
     """The share of the mismatch that is noise in this power, and so dilutes a regression on it; NaN if not known."""
-    voltage = next((each for each in series if each.is_voltage and each.source == power.source), None)
-    voltage = voltage or next((each for each in series if each.is_voltage), power)
     if exact:
         return 1.0 if dilution else np.nan
     if power.kind == SPOT and (voltage.kind != SPOT or voltage.interval < power.interval):

@@ -1,18 +1,21 @@
 """What the stamps mean and how far the clocks are off, told from the readings where nobody has stated it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import groupby, product
 
 import numpy as np
 
 from ...core.arrays import Floats, Ints
 from ..tracks import P, Source
-from .lags import STRETCHES, Response, changes, clock_lags, own_part, usable
+from .lags import STRETCHES, Response, Trend, against_typical, changes, clock_lags, own_part, usable
 from .series import END, MIDDLE, SAME, SPOT, START, Series, Windows, means_of
 
 LEAST_WINDOWS = 6 * STRETCHES
 SIGMAS = 6.0  # with 11 degrees of freedom, one false alarm in 10,000
 MOST_CLOCK_ERROR = 10.0  # minutes; more is a wrong interval or time zone, which the screening finds
+MOST_COMPARED = 500  # meters, pair by pair: more than an ordinary station has, and 24 MB of products on one phase
+MOST_COARSER = 20  # so quarter-hours still count beside minutes, but are not cut into the seconds of a recorder
 ROUGHER = 1.1  # spot values are some 1.3 times as rough as quarter-hour means; hourly values are all about as rough
 # In squared standard errors, against means that end at their stamps; nearly all powers come from energies
 RARITY = {("v", END): 0, ("v", SPOT): 2, ("v", START): 1, ("p", END): 0, ("p", START): 1, ("p", SPOT): 6}
@@ -27,8 +30,15 @@ def inferred(series: list[Series]) -> list[Series]:
         series = _with_kinds(series, members)
     finest = max((each.interval for each in series if each.is_voltage), default=MOST_CLOCK_ERROR)
     for length in [finest * np.ceil(1.5 * MOST_CLOCK_ERROR / finest)] * (finest < MOST_CLOCK_ERROR) + [finest]:
-        series = _with_clocks(series, length)
+        series = [each for some in _in_groups(series) for each in _with_clocks(some, length)]
     return series
+
+
+def _in_groups(series: list[Series]) -> Iterator[list[Series]]:
+    """Runs of whole meters, of about one size."""
+    meters = [list(own) for _, own in groupby(series, lambda each: each.source)]
+    for some in np.array_split(np.arange(len(meters)), -(-len(meters) // MOST_COMPARED)):
+        yield [each for at in some for each in meters[at]]
 
 
 def _pairs(series: list[Series]) -> dict[Source, tuple[Series, Series]]:
@@ -41,19 +51,22 @@ def _pairs(series: list[Series]) -> dict[Source, tuple[Series, Series]]:
 
 def _with_kinds(series: list[Series], members: list[Source]) -> list[Series]:
     """For meters with the same intervals and statements: the meaning of the stamps that explains their lag."""
-    pairs, voltages = _pairs(series), [each for each in series if each.is_voltage]
-    (voltage, power), place = pairs[members[0]], {each.column: at for at, each in enumerate(voltages)}
+    pairs = _pairs(series)
+    voltage, power = pairs[members[0]]
     options = list(product(*([each.stated] if each.stated else MIDDLE for each in (voltage, power))))
     coarser = max(power, voltage, key=lambda each: each.interval)
-    windows = Windows.over(series, coarser.interval, coarser.edge)
     if len(options) == 1 or len(coarser.stamps) < LEAST_WINDOWS:
         return series
+    comparable = [each for each in series if each.interval <= MOST_COARSER * coarser.interval]
+    windows = Windows.over(comparable, coarser.interval, coarser.edge)
+    voltages = [each for each in comparable if each.is_voltage]
+    place = {each.column: at for at, each in enumerate(voltages)}
     levels, powers = means_of(voltages, windows), means_of([pairs[source][1] for source in members], windows)
     own = [place[pairs[source][0].column] for source in members]
     phases = np.array([each.phase for each in voltages])
 
     def changed(apart: int) -> tuple[Floats, Floats]:
-        return own_part(changes(levels, apart), phases)[:, own], changes(powers, apart)
+        return own_part(changes(levels, apart), phases).take(own, 1), changes(powers, apart)
 
     quick = changed(1)
     if len(usable(quick[0])) < LEAST_WINDOWS:
@@ -105,7 +118,7 @@ def _rougher(*by_distance: tuple[Floats, Floats]) -> bool:
     quick, slow = (np.einsum("tk,tk->k", powers, powers) for _, powers in by_distance)
     of_powers = np.median(quick / slow.clip(1e-300))
     # Products between meters hold none of their own noise, which would make any voltage look rough
-    quick, slow = (drops.T @ drops for drops, _ in by_distance)
+    quick, slow = (drops[:, :MOST_COMPARED].T @ drops[:, :MOST_COMPARED] for drops, _ in by_distance)
     pairs = slow.clip(0) * (1 - np.eye(len(slow)))
     pairs = pairs if pairs.any() else np.eye(len(slow))
     return bool(of_powers * np.vdot(pairs, slow) > ROUGHER * np.vdot(pairs, quick))
@@ -120,16 +133,18 @@ def _with_clocks(series: list[Series], length: float) -> list[Series]:
         return series
     number = {source: at for at, source in enumerate(sources)}
     meter = np.array([number[each.source] for each in voltages])
-    local, overall = clock_lags(moves, meter, np.array([each.phase for each in voltages]))
+    lags, pairs = clock_lags(moves, meter, np.array([each.phase for each in voltages]))
+    local = Trend.of(lags)
     # Lags against the neighbours are the sharper test, since the errors of a chain of pairs add up
     shows = ((local.sigmas > SIGMAS) & (np.abs(local.size) > 2 * SAME)).any(1, keepdims=True)
     if not shows.any():
         return series
+    overall = Trend.of(against_typical(lags, pairs))
     late, rise = length * overall.size * (shows & (overall.sigmas > SIGMAS / 2) & (np.abs(overall.size) > 2 * SAME))
     late[np.abs(late) > max(MOST_CLOCK_ERROR, 0.75 * length)] = 0
-    half = windows.count * length / 2
-    drift = rise / half
-    late -= drift * (windows.start + half)
+    quartiles = np.quantile(windows.edges, (0.25, 0.75))  # unlike the ends, a stray stamp does not move them
+    drift = rise / np.ptp(quartiles)
+    late -= drift * quartiles.mean()
 
     def corrected(each: Series) -> Series:
         at = number.get(each.source)

@@ -4,13 +4,11 @@ Regress one on the other at a few neighbouring times. Whatever the windows, the 
 distance between their middles. All lags are in windows.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
-from ...core.arrays import Bools, Floats, Ints
+from ...core.arrays import Floats, Ints
 
 TAPS = np.arange(-2, 3)
 STRETCHES = 12  # whose scatter gives the standard errors
@@ -96,32 +94,34 @@ class Trend:
         return cls(size, np.abs(size) / scatter * np.sqrt(squares))
 
 
-def clock_lags(changes: Floats, meter: Ints, phase: Ints) -> tuple[Trend, Trend]:
-    """By how much each meter's voltages belong later than those most like them; and than those of the typical meter.
+def clock_lags(changes: Floats, meter: Ints, phase: Ints) -> tuple[Floats, Floats]:
+    """By how much each meter's voltages belong later than those most like them, (STRETCHES, G); and the (G, G) weights.
 
     From the (T, M) changes of the voltages, 0 in gaps, and each one's meter and phase. Only those on one phase
     are compared, since the phases' own slow swings may lead one another.
     """
-    rows, member = _stretches(changes), np.eye(meter.max() + 1)[meter]
-
-    def products(lag: int) -> Iterator[Floats]:
-        return (changes[some].T @ changes[some + lag] for some in rows)
-
-    likeness, second, next_ = reduce(np.add, products(0)), reduce(np.add, products(2)), np.array(list(products(1)))
-    size = np.sqrt(np.diag(likeness)).clip(1e-150)
-    for each in (likeness, second, next_):
-        each /= np.outer(size, size)
+    rows = _stretches(changes)
+    now = changes[rows.ravel()]
+    size = np.sqrt(np.einsum("tm,tm->m", now, now)).clip(1e-150)
+    changes, now = changes / size, now / size
+    likeness, second = now.T @ now, now.T @ changes[rows.ravel() + 2]
+    next_ = now.reshape(*rows.shape, -1).swapaxes(1, 2) @ changes[rows + 1]
     # With y = (1 - d) x[t] + d x[t + 1], the covariances at lags 1 and -1 differ by d times those at 0 and 2
-    beside = np.abs(next_.sum(0) - next_.sum(0).T)
+    beside = np.abs((total := next_.sum(0)) - total.T)
     slope = (likeness + beside - (second + second.T) / 2).clip(LEAST_LIKENESS)
     alike = np.hypot(likeness.clip(0), beside).clip(max=0.95) * (meter[:, None] != meter) * (phase[:, None] == phase)
     weight = alike**2 / (1 - alike**2) * (alike > LEAST_LIKENESS)
-    pulls = STRETCHES * ((next_ - next_.swapaxes(1, 2)) * (weight / slope)).sum(2) @ member
+    next_ *= STRETCHES * weight / slope
+    member = np.eye(meter.max() + 1)[meter]
     pairs = member.T @ weight @ member
-    lags = pulls @ np.linalg.pinv(np.diag(pairs.sum(1)) - pairs, 1e-9, hermitian=True)
+    return (next_.sum(2) - next_.sum(1)) @ member / pairs.sum(1).clip(1e-300), pairs
+
+
+def against_typical(local: Floats, pairs: Floats) -> Floats:
+    """From what `clock_lags` gives, to each meter's lags against the typical meter."""
+    lags = (local * pairs.sum(1)) @ np.linalg.pinv(np.diag(pairs.sum(1)) - pairs, 1e-9, hermitian=True)
     typical = np.argsort(lags.mean(0))[(len(pairs) - 1) // 4 : len(pairs) - len(pairs) // 4]
-    lags -= lags[:, typical if len(pairs) > 2 else [0]].mean(1, keepdims=True)
-    return Trend.of(pulls / pairs.sum(1).clip(1e-300)), Trend.of(lags * pairs.any(1))
+    return (lags - lags[:, typical if len(pairs) > 2 else [0]].mean(1, keepdims=True)) * pairs.any(1)
 
 
 def changes(values: Floats, apart: int = 1) -> Floats:
@@ -134,11 +134,11 @@ def changes(values: Floats, apart: int = 1) -> Floats:
 
 def own_part(voltage: Floats, group: Ints) -> Floats:
     """(T, M) each voltage's changes less the mean of the others in its group, which takes the grid above out."""
-    member = np.unique(group, return_inverse=True)[1]
-    alone: Bools = np.bincount(member)[member] == 1
-    others = ((group[:, None] == group) | alone) & ~np.eye(len(group), dtype=bool)
+    labels, member, size = np.unique(group, return_inverse=True, return_counts=True)
+    pools = 1.0 * ((group[:, None] == labels) | (size == 1))  # one that is alone is compared with all
     read = voltage != 0
-    return (voltage - voltage @ others / (1.0 * read @ others).clip(1)) * read
+    others = (read @ pools - 1).clip(1)
+    return (voltage * (1 + 1 / others).take(member, 1) - (voltage @ pools / others).take(member, 1)) * read
 
 
 def usable(changes: Floats) -> Ints:

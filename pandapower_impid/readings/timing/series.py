@@ -6,32 +6,46 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Floats
+from .. import limits
 from ..tracks import Channel, Source
 
 SPOT, START, END = "spot", "start", "end"
 MIDDLE = {END: -0.5, SPOT: 0.0, START: 0.5}  # of a reading's window, in intervals after its stamp
 COVERED = 0.75  # of a window, for a mean over it: three readings of four
+VOID = 2  # times what the longest series covers; up to this span, padding costs no more than the readings do
 SAME = 0.02  # of an interval: 18 s of a quarter-hour, which moves an impedance by under 1 %
 
 
 @dataclass(frozen=True)
 class Windows:
-    """Consecutive windows of one length. All times are in minutes from the feeder's first stamp."""
+    """Consecutive windows of one length. All times are in minutes from the feeder's first stamp.
+
+    Where the series are mostly void, as with one stray stamp years away, each void is a single long window.
+    """
 
     start: float
     length: float
-    count: int
+    borders: Floats  # (count + 1,) whole numbers of lengths after the start
 
     @classmethod
     def over(cls, series: list["Series"], length: float, edge: float) -> "Windows":
         """Those that span the series, with a border at `edge`."""
         first, last = min(s.middles(0) for s in series), max(s.middles(-1) for s in series)
-        start = edge + np.floor((first - edge) / length) * length
-        return cls(float(start), length, int((last - start) // length) + 1)
+        start = float(edge + np.floor((first - edge) / length) * length)
+        count = int((last - start) // length) + 1
+        if count * length <= VOID * max(len(s.stamps) * max(s.interval, length) for s in series):
+            return cls(start, length, np.arange(count + 1.0))
+        held = np.unique(np.concatenate([(s.middles() - start) // length for s in series]))
+        # A reading may reach into the window on either side of its own
+        return cls(start, length, np.unique((held[:, None] + np.arange(-1, 3)).clip(0, count)))
+
+    @property
+    def count(self) -> int:
+        return len(self.borders) - 1
 
     @cached_property
     def edges(self) -> Floats:
-        return self.start + self.length * np.arange(self.count + 1)
+        return self.start + self.length * self.borders
 
 
 @dataclass(frozen=True)
@@ -75,9 +89,10 @@ class Series:
         if self.interval == windows.length:
             cells = (middle - (half + windows.start)) / windows.length
             at = np.rint(cells)
-            if at[0] >= 0 and at[-1] < windows.count and np.abs(cells - at).max() < 1e-9:  # each is one window
+            if at[0] >= 0 and at[-1] < windows.borders[-1] and np.abs(cells - at).max() < 1e-9:  # each is one window
                 means = np.full(windows.count, np.nan)
-                means[at.astype(int)] = self.values
+                voids = windows.borders[-1] > windows.count
+                means[np.searchsorted(windows.borders, at) if voids else at.astype(int)] = self.values
                 return means
         start, end = middle - half, middle + half
         joined, between = np.diff(middle) < 3 * half, (middle[1:] + middle[:-1]) / 2
@@ -105,4 +120,5 @@ class Series:
 
 def means_of(series: list[Series], windows: Windows) -> Floats:
     """(windows, series)"""
+    limits.FEEDER_CELLS.check(windows.count * len(series), "The readings of one feeder")
     return np.array([each.means(windows) for each in series]).T

@@ -15,7 +15,7 @@ from ...core.topology.reconstruction import Reconstruction, Reconstructor
 from ...estimate import warn
 from ...execution.parts import with_bar
 from ...findings import Finding, ImpidError, listing, refusal
-from ...readings import Measurements, Readings, bind, read_measurements
+from ...readings import Measurements, Readings, bind, count_places, read_measurements
 from ...readings.tables.labels import text_of
 from .inputs import TYPICAL_OHM_PER_KM, read_series
 from .ranking import DECISIVE, Candidate, Judge, distinct
@@ -54,6 +54,9 @@ def net_from_readings(
         raise refusal("bad_option", f"vn_kv must be the rated voltage between phases in kV, not {vn_kv!r}.")
     assumed = Assumptions(power_factor=power_factor)
     meas = meas if isinstance(meas, Measurements) else read_measurements(meas)
+    if (count := count_places(meas) - (root is not None)) > MAX_CUSTOMERS:
+        message = f"There are {count} customers; the limit is {MAX_CUSTOMERS}. Give one station, or one of its feeders."
+        raise refusal("limit_exceeded", message)
     frame = meas.to_frame()
     if not {"vm_pu", "vm_v"} & set(frame):
         raise ImpidError(Finding("no_readings", "error", "The readings hold no voltages. Add them."), *meas.findings)
@@ -91,9 +94,6 @@ def _meters(frame: pd.DataFrame, root: Hashable | None) -> pd.DataFrame:
     meters["at_root"] = meters.place.isin(meters.place[named])
     if (count := meters.place[~meters.at_root].nunique()) < 2:
         raise refusal("no_readings", f"A net takes the readings of two customers or more, but there are {count}.")
-    if count > MAX_CUSTOMERS:
-        message = f"There are {count} customers; the limit is {MAX_CUSTOMERS}. Give one station, or one of its feeders."
-        raise refusal("limit_exceeded", message)
     if large := [bus for bus in meters.bus if bus.isdecimal() and int(bus) > MAX_BUS]:
         message = f"No net has an index as high as {listing('bus', large)}. Call that column of the readings `meter`."
         raise refusal("unknown_bus", message)
