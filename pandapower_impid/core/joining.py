@@ -30,9 +30,13 @@ def joined_estimate(parts: list[Bundle], estimates: list[Estimate]) -> Estimate:
         mean = WORST[name](values) if name in WORST else np.ma.average(values, weights=list(map(len, lines)))
         figures[name] = np.ma.filled(mean, np.nan).item()
     return Estimate(
-        by_line("types", 1),
-        by_line("ohm", 1),
-        *map(by_line, ("probability", "best_types", "mean_ohm", "low_ohm", "high_ohm")),
+        types=by_line("types", 1),
+        ohm=by_line("ohm", 1),
+        probability=by_line("probability"),
+        best_types=by_line("best_types"),
+        mean_ohm=by_line("mean_ohm"),
+        low_ohm=by_line("low_ohm"),
+        high_ohm=by_line("high_ohm"),
         figures=figures,
         connection_ohm=by_line("connection_ohm"),
     )

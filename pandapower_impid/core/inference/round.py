@@ -7,7 +7,7 @@ from operator import add
 import numpy as np
 
 from ...findings import refusal
-from ..arrays import Floats, Ints
+from ..arrays import Floats
 from ..effects.effect import Setting
 from ..effects.impedances import impedance_jacobian
 from ..effects.jacobian import Jacobian
@@ -19,7 +19,7 @@ from ..measurement.observations import Observations
 from ..measurement.rounding import shared_rounding
 from ..measurement.weights import Weights
 from .bands import has_bands, split
-from .fit import Fit
+from .fit import EXACT_PU, Fit
 from .gaussian import Gaussian, Likelihood
 from .linearisation import Linearisation, Point, Solved, spread_evenly, with_rings_at
 from .step import Step
@@ -76,9 +76,9 @@ def one_round(
         noise = _learn(at, earlier, errors, before, whole)
     weights = Weights(readings, errors, noise)
     limits = _spike_limits(at, weights, SPIKE_SIGMAS if before else FIRST_SPIKE_SIGMAS)
-    counted = np.flatnonzero(at.kept) if before else _for_a_first_step(at)
+    counted = spread_evenly(np.flatnonzero(at.kept), len(at.kept) if before else FIRST_SNAPSHOTS)
     banded = as_meters and has_bands(len(counted))
-    sums = Sums(at, weights, relative, limits, counted[: 0 if banded else None])
+    sums = Sums(at, weights, relative, limits, counted[: 0 if banded else None], exact=noise.voltage.min() < EXACT_PU)
     statistics, by_band, solve = sums.statistics, None, partial(Step.of, broad=prior, blocks=others)
     if before is not None and banded:
         fitted = min(before.step.determined / (sums.kept.sum() * errors.contrasts.shape[1]), 0.5)
@@ -89,7 +89,7 @@ def one_round(
         else:
             step, statistics = weighing.step(bands, centre, by_band)
     else:
-        normal = statistics.normal(relative, weights.precision)
+        normal = statistics.normal(relative, sums.mean_precision)
         step = solve(Likelihood(centre, statistics.score(relative), normal, statistics.log_likelihood))
     signal = np.sqrt(step.information[: len(prior.std)]) * prior.std * np.median(noise.voltage)
     return Fit(
@@ -122,13 +122,6 @@ def one_round(
 def tolerance(noise: Noise) -> float:
     """pu, of a power flow whose error is lost in this noise."""
     return float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-4))
-
-
-def _for_a_first_step(at: Linearisation) -> Ints:
-    """Some rows, and in a long series only from the half with the fewest gaps, since those cost the most."""
-    rows = np.flatnonzero(at.kept)
-    gaps = at.readings.missing[rows].sum(1)
-    return spread_evenly(rows[gaps <= np.median(gaps)] if len(rows) > FIRST_SNAPSHOTS / 4 else rows, FIRST_SNAPSHOTS)
 
 
 def _check_usable(at: Linearisation) -> None:

@@ -26,12 +26,24 @@ class Statistics:
     log_likelihood: float
 
     @classmethod
-    def of(cls, features: Floats, cleaned: Cleaned, jacobian: Jacobian, period: Ints) -> "Statistics":
-        """Of one batch, whose (T, F) features are 0 where it is not kept. `period` is each one's stretch of time."""
+    def of(
+        cls,
+        features: Floats,
+        cleaned: Cleaned,
+        jacobian: Jacobian,
+        period: Ints,
+        counted: tuple[Floats, Cleaned | None] | None = None,
+    ) -> "Statistics":
+        """Of one batch, whose (T, F) features are 0 where it is not kept. `period` is each one's stretch of time.
+
+        The normal matrix may be `counted` from other features and gaps; see `BriefGaps.rest`.
+        """
         edges = np.r_[0, np.flatnonzero(np.diff(period)) + 1, len(period)].tolist()
         sums = [features[rows].T @ cleaned.weighted[rows] for rows in map(slice, edges[:-1], edges[1:])]
         moments = dict(zip(period[edges[:-1]].tolist(), to_host(array_module(cleaned.device).stack(sums)), strict=True))
-        return cls(to_host(features.T @ features), moments, _lost(features, cleaned, jacobian), cleaned.log_likelihood)
+        features, gaps = counted or (features, cleaned)
+        lost = 0.0 if gaps is None else _lost(features, gaps, jacobian)
+        return cls(to_host(features.T @ features), moments, lost, cleaned.log_likelihood)
 
     def __iadd__(self, other: "Statistics") -> "Statistics":
         self.gram += other.gram
@@ -43,7 +55,9 @@ class Statistics:
 
     def normal(self, jacobian: Jacobian, precision: Floats) -> Floats:
         """(N, N) J'WJ"""
-        return jacobian.normal(self.gram, precision) - self.lost
+        normal = jacobian.normal(self.gram, precision)
+        normal -= self.lost
+        return normal
 
     def score(self, jacobian: Jacobian) -> Floats:
         """(N,) J'Wr"""

@@ -13,6 +13,7 @@ from ..measurement.batches import Batch
 from ..measurement.observations import GAP_WIDTH
 from ..measurement.weights import Cleaned, Weights
 from .bands import Band
+from .brief_gaps import BriefGaps
 from .discrepancy import Periods
 from .linearisation import Linearisation, Solved, level_estimator
 from .statistics import Statistics
@@ -21,10 +22,13 @@ SHARP = 1e-3  # share of its prior variance below which an estimated power count
 
 
 class Sums:
-    """Its public attributes are on the host, and are those of the `Fit`. Only `counted` rows enter the statistics."""
+    """Its public attributes are on the host, and are those of the `Fit`. Only `counted` rows enter the statistics.
+
+    Unless they are to be `exact`, brief gaps count by their mean.
+    """
 
     def __init__(
-        self, at: Linearisation, weights: Weights, jacobian: Jacobian, spike_limits: Floats, counted: Ints
+        self, at: Linearisation, weights: Weights, jacobian: Jacobian, spike_limits: Floats, counted: Ints, exact: bool
     ) -> None:
         readings, shape = at.readings, at.readings.model.vm_pu.shape
         self._at, self._weights, self._jacobian, self._limits = at, weights, jacobian, spike_limits
@@ -33,6 +37,8 @@ class Sums:
         self._sharp = SHARP * np.where(readings.unread, readings.prior.spread, GAP_WIDTH * readings.size) ** 2
         self._level, self._deviation = at.point.level_pu.copy(), np.zeros(readings.power.shape)
         self._counted = np.isin(np.arange(len(at.kept)), counted)
+        self._brief = None if exact else BriefGaps.of(weights, readings.missing[counted])
+        self.mean_precision = (self._brief.weights if self._brief else weights).precision
         self.periods = Periods.of(readings.model.meters.time, at.kept)
         self.kept, self.spikes = at.kept.copy(), np.zeros(readings.missing.shape, bool)
         self.residual, self.weighted = np.empty(shape), np.empty(shape)
@@ -63,7 +69,8 @@ class Sums:
         cleaned, features = replace(cleaned, kept=cleaned.kept & self._counted[rows]), own.features
         if cleaned.kept.sum() < own.kept.sum():
             features = features * batch.put(cleaned.kept[:, None])
-        return Statistics.of(features, cleaned, self._jacobian, self.periods.of_snapshot[rows])
+        rest = self._brief.rest(features, cleaned, self._at.readings.missing[rows]) if self._brief else None
+        return Statistics.of(features, cleaned, self._jacobian, self.periods.of_snapshot[rows], rest)
 
     def _explain(self, own: Solved, cleaned: Cleaned) -> None:
         """Estimate the unknown powers and the levels, and take their effect out of the residuals."""

@@ -14,6 +14,7 @@ from ..measurement.gaps import Gaps
 from ..measurement.noise import Known, Noise, learn_noise, mean_scatter, with_remainder
 from ..measurement.weights import Cleaned, Weights
 from .bands import Band
+from .brief_gaps import BriefGaps
 from .coupling import coupling_error, widening
 from .gaussian import Likelihood
 from .statistics import Statistics
@@ -60,8 +61,10 @@ class Weighing:
 
         def of_band(at: int) -> tuple[Statistics, Floats]:
             band, weights = bands[at], self.weights.under(noise.widened[at])
-            statistics = Statistics.of(band.features, _cleaned(band, weights), self.jacobian, self.period[band.row])
-            return statistics, statistics.normal(self.jacobian, weights.precision)
+            cleaned, brief = _cleaned(band, weights), BriefGaps.of(weights, band.missing)
+            rest = brief.rest(band.features, cleaned, band.missing) if brief else None
+            statistics = Statistics.of(band.features, cleaned, self.jacobian, self.period[band.row], rest)
+            return statistics, statistics.normal(self.jacobian, (brief.weights if brief else weights).precision)
 
         statistics, normal = (
             reduce(iadd, parts) for parts in zip(*thread_map(of_band, range(len(bands))), strict=True)
@@ -92,5 +95,5 @@ class Weighing:
 
 def _cleaned(band: Band, weights: Weights) -> Cleaned:
     """The spikes were set aside in the snapshots, and are gaps by now."""
-    kept, unlimited = np.ones(len(band.row), bool), np.full(band.missing.shape[1], np.inf)
-    return weights.clean(Gaps.of(band.missing, kept), band.residual, kept, unlimited)
+    kept = np.ones(len(band.row), bool)
+    return weights.clean(Gaps.of(band.missing, kept), band.residual, kept)

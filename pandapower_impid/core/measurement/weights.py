@@ -47,10 +47,11 @@ class Cleaned:
 class Weights:
     """The precision of the residuals under one noise model, ready to be applied to batches of snapshots."""
 
-    def __init__(self, readings: Observations, structure: NoiseModel, noise: Noise) -> None:
+    def __init__(self, readings: Observations, structure: NoiseModel, noise: Noise, lost: Floats | float = 0.0) -> None:
         self.readings, self.noise, self.structure = readings, noise, structure
         sensitivity = structure.sensitivity
         self.precision, self.log_det = structure.precision(noise)
+        self.precision -= lost
         self._sensors = sensors = len(self.precision)
         self.directions = np.vstack([np.eye(sensors), -sensitivity])
         self._project = self.precision @ self.directions.T
@@ -68,6 +69,10 @@ class Weights:
     def under(self, noise: Noise) -> "Weights":
         return self if noise is self.noise else Weights(self.readings, self.structure, noise)
 
+    def lowered(self, lost: Floats) -> "Weights":
+        """With so much less (M, M) precision."""
+        return Weights(self.readings, self.structure, self.noise, lost)
+
     def spike_limits(self, rows: Ints, residual: Floats, sigmas: float) -> Floats:
         """(M + 2 J,) `sigmas` times the spread that each direction really shows in the residuals of some rows."""
         kept, unlimited = np.ones(len(rows), bool), np.full(len(self._prior), np.inf)
@@ -80,8 +85,9 @@ class Weights:
         typical = max(np.median(spread[: self._sensors]), rounding)
         return sigmas * np.maximum(spread * (len(rows) >= OWN_SPREAD_FROM), typical)
 
-    def clean(self, gaps: Gaps, residual: Floats, kept: Bools, limits: Floats) -> Cleaned:
-        """A batch's (T, M) residuals, with its gaps integrated out, and the spikes beyond these limits."""
+    def clean(self, gaps: Gaps, residual: Floats, kept: Bools, limits: Floats | None = None) -> Cleaned:
+        """A batch's (T, M) residuals, with its gaps integrated out, and any spikes beyond these limits."""
+        limits = np.full(len(self._prior), np.inf) if limits is None else limits
         sensors, xp = self._sensors, array_module(gaps.device)
         complete = xp.einsum("tm,tm->t", residual, residual @ xp.asarray(self.precision))
         found = self._eliminate(gaps, gaps.pattern, residual, kept, limits, len(gaps.spans))

@@ -73,7 +73,7 @@ def summarise(
     possible, connection = _positive(ohm), connection.clip(0)
     least = LEAST_OHM * feeder.type_ohm.min(1) / feeder.lines.leeway[:, None]
     total = feeder.chain_ohm(np.tensordot(possible / possible.sum(), ohm, 1))
-    insisted = np.flatnonzero((ohm < 0)[possible].any(0).any(1))
+    insisted = np.flatnonzero((ohm < 0)[possible].any((0, 2)))
     ohm[:, insisted] = _at_least(ohm[:, insisted], least[insisted])
     keep = np.resize(rng.permutation(np.flatnonzero(possible)), count)
     ranked = np.moveaxis(ohm, 0, -1).compress(possible, axis=-1)
