@@ -2,8 +2,10 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from numbers import Integral
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -18,6 +20,7 @@ from .adapters.writeback import Writer, snapshot
 from .core.kernels.device import check_device
 from .core.polytope import Polytope
 from .core.posterior import Posterior
+from .execution.checkpoint import Checkpoint
 from .execution.parts import solve_parts
 from .findings import Finding, ImpidError, ImpidWarning, listing, refusal
 from .result import Result
@@ -76,8 +79,9 @@ def estimate_impedances(
     meshes = [finding for finding in study.findings if finding.code == "meshed"]
     warn(meshes)  # before a fit that may be futile
     assembly = Assembly(study)
-    for part, outcome in solve_parts(study, method, int(seed), device, executor, progress, checkpoint, bool(repair)):
-        assembly.add(part, outcome)
+    with _locked(checkpoint) as kept:
+        for part, outcome in solve_parts(study, method, int(seed), device, executor, progress, kept, bool(repair)):
+            assembly.add(part, outcome)
     if not assembly.any_solved:
         raise ImpidError(*assembly.findings)
 
@@ -88,6 +92,15 @@ def estimate_impedances(
     writer = Writer(snapshot(study.net, in_delta), names, "r0_ohm" in tables.lines, zero_sequence_ratio, temperature)
     warn(finding for finding in tables.findings if finding not in meshes)
     return Result(ResultData(**vars(tables), writer=writer, method=method, power_factor=power_factor))
+
+
+def _locked(checkpoint: Any) -> AbstractContextManager[Checkpoint | None]:
+    """The command line hands in a checkpoint that it has locked itself."""
+    if checkpoint is None or isinstance(checkpoint, Checkpoint):
+        return nullcontext(checkpoint)
+    if not isinstance(checkpoint, str | PathLike):
+        raise refusal("bad_option", f"checkpoint must be the path of a folder, not {checkpoint!r}.")
+    return Checkpoint(Path(checkpoint))
 
 
 def warn(findings: Iterable[Finding]) -> None:

@@ -23,7 +23,7 @@ HOW_TO_REPLACE = "Choose another path, or replace it with overwrite=True."
 def whole_file(path: Path, overwrite: bool = False) -> Iterator[Path]:
     """Gives a path of the same name to write to. The file moves to `path` if the block ends well."""
     path = path.expanduser()
-    with _writing(path):
+    with writing(path):
         _check_file(path, overwrite)
         with _stage(path.parent) as stage:
             yield stage / path.name
@@ -32,15 +32,16 @@ def whole_file(path: Path, overwrite: bool = False) -> Iterator[Path]:
 
 
 @contextmanager
-def whole_folder(folder: Path, overwrite: bool = False) -> Iterator[Path]:
+def whole_folder(folder: Path, overwrite: bool = False, scratch: Path | None = None) -> Iterator[Path]:
     """Gives an empty folder to write to. Its files move to `folder` if the block ends well.
 
-    With `overwrite` they replace the files that we wrote there before. Anybody else's files stay.
+    With `overwrite` they replace the files that we wrote there before. Anybody else's files stay. Until then
+    they lie in `scratch`, if that is given, which must be within `folder`.
     """
     folder = folder.expanduser()
-    with _writing(folder):
+    with writing(folder):
         check_folder(folder, overwrite)
-        with _stage(folder if folder.is_dir() else folder.parent) as stage:
+        with _stage(scratch or (folder if folder.is_dir() else folder.parent)) as stage:
             new = stage / "new"
             new.mkdir()
             yield new
@@ -54,7 +55,7 @@ def whole_folder(folder: Path, overwrite: bool = False) -> Iterator[Path]:
 
 def check_folder(folder: Path, overwrite: bool) -> None:
     """Refuse now what `whole_folder` would refuse later, so that no work is done in vain."""
-    with _writing(folder):
+    with writing(folder):
         if not folder.exists():
             return
         if not folder.is_dir():
@@ -115,7 +116,7 @@ def _check_file(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import signal
 import socket
 import subprocess
 import sys
@@ -164,6 +165,32 @@ def test_a_killed_run_resumes_and_refuses_other_options(inputs, expected, tmp_pa
     monkeypatch.setattr(execution, "solve", lambda job: solved.append(job.feeder.root_bus) or solve(job))
     assert main(arguments) == 0
     assert solved == [20]
+    assert_same(impid.load_result("out"), expected)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGSTOP")
+def test_a_paused_run_keeps_others_out_of_its_folder(inputs, expected, tmp_path, capsys):
+    pauses_first = (
+        "import os, signal, sys; from pandapower_impid import cli; from pandapower_impid.execution import parts as e; "
+        "solve = e.solve; "
+        "e.solve = lambda job: (job.feeder.root_bus or os.kill(os.getpid(), signal.SIGSTOP), solve(job))[1]; "
+        "sys.exit(cli.main(sys.argv[1:]))"
+    )
+    readings(town(3), seed=5).to_csv("other.csv", index=False)
+    with subprocess.Popen([sys.executable, "-c", pauses_first, "estimate", *inputs, "-o", "out", *QUICK]) as run:
+        try:
+            assert os.WIFSTOPPED(os.waitpid(run.pid, os.WUNTRACED)[1])
+            (tmp_path / "out" / command.CHECKPOINT / ".impid-partial-live").mkdir()
+            before = sorted((tmp_path / "out").rglob("*"))
+            for options in ([], ["--restart", "--overwrite"]):
+                assert main(["estimate", inputs[0], "other.csv", "-o", "out", *QUICK, *options]) == 3
+                assert "folder_in_use" in capsys.readouterr().err
+            with pytest.raises(impid.ImpidError, match="folder_in_use"):
+                estimate(town(3), "other.csv", checkpoint=tmp_path / "out" / command.CHECKPOINT)
+            assert sorted((tmp_path / "out").rglob("*")) == before
+        finally:
+            run.send_signal(signal.SIGCONT)
+    assert run.returncode == 0
     assert_same(impid.load_result("out"), expected)
 
 

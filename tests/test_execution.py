@@ -1,6 +1,7 @@
 import copy
 import multiprocessing
 import pickle
+import shutil
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pandapower as pp
@@ -159,9 +160,19 @@ def test_a_checkpoint_refuses_other_inputs(tmp_path):
             estimate(**{"net": net, "meas": meas} | change, checkpoint=tmp_path)
 
 
+def test_a_feeder_of_other_inputs_is_not_taken(case, serial, tmp_path, solved):
+    estimate(*case, checkpoint=tmp_path / "ours")
+    estimate(*case, checkpoint=tmp_path / "theirs", seed=1)
+    for path in (tmp_path / "theirs").glob("feeder-20.*"):
+        shutil.copy(path, tmp_path / "ours")
+    solved.clear()
+    assert_same(estimate(*case, checkpoint=tmp_path / "ours"), serial)
+    assert solved == [20]
+
+
 def test_a_checkpoint_takes_no_foreign_folder(case, tmp_path):
     (tmp_path / "inputs.json").write_text("mine")
     with pytest.raises(impid.ImpidError) as caught:
         estimate(*case, checkpoint=tmp_path)
     assert codes(caught.value) == {"output_exists"}
-    assert (tmp_path / "inputs.json").read_text() == "mine"
+    assert (tmp_path / "inputs.json").read_text() == "mine" and len(list(tmp_path.iterdir())) == 1

@@ -1,18 +1,16 @@
 """`impid estimate`."""
 
-import shutil
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 from ..estimate import estimate_impedances
-from ..execution.checkpoint import finished_feeders
+from ..execution.checkpoint import Checkpoint
 from ..execution.workers import process_pool
 from ..findings import refusal
-from ..output import STAGE, check_folder, whole_folder
+from ..output import check_folder, whole_folder
 from .console import MOST_OF_A_KIND, Exit, exit_code, progress, say, show_findings, step, told_at_once
 from .folder import map_crs, write_results
 from .inputs import assumptions, make_method, read_inputs
@@ -33,11 +31,10 @@ def run(args: Namespace) -> Exit:
     with _checkpoint(args) as checkpoint:
         with _executor(args) as executor, told_at_once("meshed"):
             step(args, f"Identifying {len(net.line)} lines")
-            result = estimate_impedances(
-                net, meas, method=method, executor=executor, progress=progress(args), checkpoint=checkpoint, **options
-            )
+            options |= {"executor": executor, "progress": progress(args), "checkpoint": checkpoint}
+            result = estimate_impedances(net, meas, method=method, **options)
         step(args, f"Writing {args.output}")
-        with whole_folder(args.output, args.overwrite) as stage:
+        with whole_folder(args.output, args.overwrite, checkpoint.folder) as stage:
             write_results(result, stage, meas if args.validation else None, args.solutions, crs)
 
     print(f"{what_to_do(result, args.output)}\n\n{result}")
@@ -46,25 +43,28 @@ def run(args: Namespace) -> Exit:
 
 
 @contextmanager
-def _checkpoint(args: Namespace) -> Iterator[Path]:
-    """A hidden folder in the output. It outlives the run only if that is cut off with some feeder finished."""
-    folder, was_there = args.output / CHECKPOINT, args.output.exists()
-    for leftover in [*args.output.glob(f"{STAGE}*"), *[folder] * args.restart]:
-        shutil.rmtree(leftover, ignore_errors=True)
-    if before := finished_feeders(folder):
-        step(args, f"Resuming; feeders finished so far: {before}")
-    try:
-        yield folder
-    except BaseException:
-        if (count := finished_feeders(folder)) > before:
-            say(f"Feeders finished so far: {count}. The same command resumes after them.")
-        elif not count:
-            shutil.rmtree(folder, ignore_errors=True)
-            if not was_there:
-                with suppress(OSError):
-                    args.output.rmdir()
-        raise
-    shutil.rmtree(folder, ignore_errors=True)
+def _checkpoint(args: Namespace) -> Iterator[Checkpoint]:
+    """A hidden folder in the output. It outlives the run only if that is cut off with some feeder finished.
+
+    All that the run leaves half-written lies in it, and its lock keeps other runs out of the output.
+    """
+    was_there = args.output.exists()
+    with Checkpoint(args.output / CHECKPOINT, args.restart) as checkpoint:
+        if before := checkpoint.finished:
+            step(args, f"Resuming; feeders finished so far: {before}")
+        try:
+            check_folder(args.output, args.overwrite)  # another run may have ended since the first look
+            yield checkpoint
+        except BaseException:
+            if (count := checkpoint.finished) > before:
+                say(f"Feeders finished so far: {count}. The same command resumes after them.")
+            elif not count:
+                checkpoint.remove()
+                if not was_there:
+                    with suppress(OSError):
+                        args.output.rmdir()
+            raise
+        checkpoint.remove()
 
 
 @contextmanager

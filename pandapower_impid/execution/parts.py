@@ -5,8 +5,6 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from os import PathLike
-from pathlib import Path
 from typing import Any, TypeVar
 
 from numba.core import event
@@ -14,6 +12,7 @@ from numba.core import event
 from ..adapters.study import Part, Study
 from ..core.measurement.model import Model
 from ..core.solve import Job, Method, Outcome
+from .checkpoint import Checkpoint
 from .workers import Workers, solve
 
 Item = TypeVar("Item")
@@ -29,16 +28,13 @@ def solve_parts(
     device: str,
     executor: Any,
     progress: bool | None,
-    checkpoint: str | PathLike[str] | None,
+    kept: Checkpoint | None,
     repair: bool,
 ) -> Iterator[Solved]:
     """Each part with its outcome, or with None if it has nothing to identify, in the order in which they finish."""
     workers = None if executor is None else Workers(executor)
-    kept = None
-    if checkpoint is not None:
-        from .checkpoint import Checkpoint
-
-        kept = Checkpoint(Path(checkpoint), study, method, seed, device, repair)
+    if kept:
+        kept.bind(study, method, seed, device, repair)
 
     def job(model: Model) -> Job:
         job = Job(model.feeder, model.meters, method, seed, device, repair=repair)
