@@ -20,8 +20,9 @@ from .adapters.writeback import Writer, snapshot
 from .core.kernels.device import check_device
 from .core.polytope import Polytope
 from .core.posterior import Posterior
+from .execution.batch import Settings
 from .execution.checkpoint import Checkpoint
-from .execution.parts import solve_parts
+from .execution.parts import Run, at_work
 from .findings import Finding, ImpidError, ImpidWarning, listing, refusal
 from .result import Result
 
@@ -55,7 +56,8 @@ def estimate_impedances(
         length_std: Relative standard deviation of `length_km`, 0 if exact; a Series gives it per line.
         seed: The same input and seed give the same result, with or without an executor.
         device: "cpu", "cuda", or "auto", which takes a GPU if one works and the job is large enough.
-        executor: A `concurrent.futures.Executor` or a Dask client to spread the feeders over.
+        executor: A `concurrent.futures.Executor` or a Dask client to spread the feeders over. Its workers read
+            Parquet files themselves where they can, and the samples stay on disk.
         progress: Whether to show a bar; by default only on a terminal or in a notebook.
         temperature_c: Conductor temperature during the readings; a Series gives it per line. By default 20,
             or the net's own temperatures if its power flow is set to use them.
@@ -72,23 +74,23 @@ def estimate_impedances(
     method = Posterior() if method is None else method
     check_options(method, seed, device, executor)
     assumptions = Assumptions(library, length_std, temperature_c, power_factor, zero_sequence_ratio, zero_sequence_std)
-    study = Study(net, meas, assumptions, rings=isinstance(method, Posterior))
-    if unknown := [line for line in getattr(method, "free", None) or () if line not in net.line.index]:
-        raise refusal("unknown_line", f"free names {listing('line', unknown)}, not in net.line.")
-
-    meshes = [finding for finding in study.findings if finding.code == "meshed"]
-    warn(meshes)  # before a fit that may be futile
-    assembly = Assembly(study)
-    with _locked(checkpoint) as kept:
-        for part, outcome in solve_parts(study, method, int(seed), device, executor, progress, kept, bool(repair)):
-            assembly.add(part, outcome)
+    with _locked(checkpoint) as kept, at_work(executor, kept) as workers:
+        study = Study(net, meas, assumptions, rings=isinstance(method, Posterior))
+        if unknown := [line for line in getattr(method, "free", None) or () if line not in net.line.index]:
+            raise refusal("unknown_line", f"free names {listing('line', unknown)}, not in net.line.")
+        meshes = dict.fromkeys(finding for finding in study.findings if finding.code == "meshed")
+        warn(meshes)  # before a fit that may be futile
+        assembly = Assembly(study)
+        run = Run(study, assembly.supply, Settings(method, int(seed), device, bool(repair)), workers, kept)
+        for share in run.shares(progress):
+            assembly.add(share)
     if not assembly.any_solved:
         raise ImpidError(*assembly.findings)
 
     tables = assembly.tables()
     names, temperature = tuple(tables.type_probabilities.columns), assumptions.line_temperature(net)
     roots = tables.three_wire_roots
-    in_delta = [bus for tree in study.trees if tree.root_bus in roots for node in tree.buses for bus in node]
+    in_delta = [bus for tree in study.trees if tree.root_bus in roots for bus in tree.all_buses]
     writer = Writer(snapshot(study.net, in_delta), names, "r0_ohm" in tables.lines, zero_sequence_ratio, temperature)
     warn(finding for finding in tables.findings if finding not in meshes)
     return Result(ResultData(**vars(tables), writer=writer, method=method, power_factor=power_factor))

@@ -3,7 +3,9 @@
 import json
 import os
 import shutil
+import tempfile
 import uuid
+import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -51,6 +53,24 @@ def whole_folder(folder: Path, overwrite: bool = False, scratch: Path | None = N
                 _exchange(folder, new, stage / "old")
             else:
                 new.rename(folder)
+
+
+class Scratch:
+    """A new folder that is deleted with this object. A copy of the object, or a fork of the process, deletes nothing.
+
+    Without a `parent` it lies among the system's temporary files, where only this user can open it.
+    """
+
+    def __init__(self, parent: Path | None = None) -> None:
+        self.path = (parent or Path(tempfile.gettempdir())) / f"{STAGE}{uuid.uuid4().hex[:12]}"
+        with writing(self.path.parent):
+            self.path.mkdir(0o777 if parent else 0o700)
+        weakref.finalize(self, _delete, self.path, os.getpid())
+
+
+def _delete(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:

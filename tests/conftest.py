@@ -11,6 +11,14 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 pytest.register_assert_rewrite("nets", "towns")
 
 
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster, set_as_default=False) as client:
+        yield client
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu"):
         from pandapower_impid.core.kernels.device import cuda_obstacle, simulated

@@ -1,4 +1,4 @@
-"""A method that ends the process it runs in. Workers import this module, so it imports little."""
+"""Work that ends the process it runs in. Workers import this module, so it imports little."""
 
 import os
 from dataclasses import dataclass
@@ -20,3 +20,7 @@ class Mortal(Posterior):
                 Path(self.grave).touch()
             os._exit(1)
         return super()._regress(model, device)
+
+
+def doubled_but_for(fatal, items):
+    return [os._exit(1) if item == fatal else 2 * item for item in items]

@@ -10,9 +10,11 @@ from nets import estimate, hidden, ohms, street
 from pandapower.shortcircuit import calc_sc
 
 import pandapower_impid as impid
-from pandapower_impid.adapters.assemble import OHM_COLUMNS, Draws
-from pandapower_impid.adapters.buses import bus_table
+from pandapower_impid.adapters.buses import bus_columns, bus_table
+from pandapower_impid.adapters.draws import OHM_COLUMNS
+from pandapower_impid.adapters.supply import Supply
 from pandapower_impid.adapters.thevenin import driving_point
+from pandapower_impid.adapters.topology import find_trees
 
 pytestmark = pytest.mark.filterwarnings("ignore:Calculation does not support", "ignore:Downcasting")
 
@@ -44,11 +46,13 @@ def behind_transformers(net, count=1, vector_group="Dyn"):
 def known_buses(net, unknown=()):
     """The table as it is for a result that knows all lines but some."""
     lines = pd.DataFrame({name: ohms(net, f"{name}_per_km") for name in OHM_COLUMNS}).assign(status="identified")
-    known = lines.drop(list(unknown))
-    draws = Draws(
-        known.index.to_numpy(), None, known[list(OHM_COLUMNS)].to_numpy()[None], None, None, np.zeros(len(known))
-    )
-    return bus_table(net, lines, draws, 0.05)
+    known, trees = lines.drop(list(unknown)), find_trees(net)
+    supply, ohm = Supply(net, trees), np.stack([known[list(OHM_COLUMNS)].to_numpy()] * 2)
+    columns = {
+        (root := tree.root_bus): bus_columns(tree, known.index, ohm, supply.at(root), net.bus.vn_kv[root], 0.05, False)
+        for tree in trees
+    }
+    return bus_table(net, trees, supply, 4, columns)
 
 
 def by_pandapower(net, fault):

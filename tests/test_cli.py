@@ -64,6 +64,11 @@ def test_estimate_writes_everything_and_replaces_only_on_request(inputs, expecte
     assert lines.name[3] == "'=SUM(A1)"
     audit = pd.read_excel("out/results.xlsx", "audit")
     assert audit[["line", "name", "std_type"]].to_numpy().tolist() == [[3, "=SUM(A1)", "service 16"]]
+    stations = pd.read_csv("out/stations.csv", index_col="root_bus")
+    assert stations.doubted_records.to_dict() == {0: 1, 10: 0, 20: 0}
+    assert stations[["customer_buses", "lines", "identified"]].to_numpy().tolist() == [[3, 5, 5]] * 3
+    weakest = expected.buses.groupby("root_bus").r_ohm.idxmax()
+    assert stations.weakest_customers.tolist() == [f"house {bus}" for bus in weakest]
     weights = pd.read_csv("out/solution_nets/weights.csv")
     assert weights.weight.sum() == pytest.approx(1)
     for name in ("best_net.json", "calibrated_net.json", f"solution_nets/{weights.file[0]}"):
@@ -76,6 +81,14 @@ def test_estimate_writes_everything_and_replaces_only_on_request(inputs, expecte
     assert "--overwrite" in capsys.readouterr().err
     assert main(["estimate", *inputs, "-o", "out", "--overwrite", *QUICK]) == 0
     assert not (tmp_path / "out/solution_nets").exists() and not (tmp_path / "out/lines.gpkg").exists()
+
+
+def test_a_table_that_is_too_long_for_a_sheet_is_only_a_csv_file(inputs, monkeypatch, capsys):
+    monkeypatch.setattr("pandapower_impid.cli.folder.SHEET_ROWS", 18)
+    assert main(["estimate", *inputs, "-o", "out", *QUICK]) == 0
+    assert "results.xlsx lacks the table buses" in capsys.readouterr().err
+    assert {"lines", "buses"} & set(pd.read_excel("out/results.xlsx", None)) == {"lines"}
+    assert len(pd.read_csv("out/buses.csv")) == 18
 
 
 def test_options_reach_the_library(inputs):
@@ -142,6 +155,8 @@ def test_a_failing_feeder_gives_exit_code_4_and_the_other_results(inputs, capsys
     pp.to_json(net, "net.json")
     assert main(["estimate", "net.json", inputs[1], "-o", "out", *QUICK]) == 4
     assert (pd.read_csv("out/lines.csv").status == "skipped").tolist() == [False] * 5 + [True] * 5 + [False] * 5
+    worst = pd.read_csv("out/stations.csv").iloc[0]
+    assert worst[["root_bus", "verdict", "skipped", "findings"]].tolist() == [10, "unreliable", 5, "bad_length"]
     assert "no length for line 7" in capsys.readouterr().err
     pp.runpp(pp.from_json("out/best_net.json"), numba=False)
 

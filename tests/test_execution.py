@@ -1,19 +1,25 @@
 import copy
 import multiprocessing
+import os
 import pickle
 import shutil
+import signal
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
 
 import pandapower as pp
 import pytest
-from mortal import Mortal
+from mortal import Mortal, doubled_but_for
 from nets import LIBRARY, codes, estimate
 from towns import assert_same, readings, town
 
 import pandapower_impid as impid
 from pandapower_impid.adapters.assemble import Assembly
 from pandapower_impid.adapters.study import Study
-from pandapower_impid.core.solve import Job, solve
+from pandapower_impid.core.solve import solve
 from pandapower_impid.execution import parts as execution
 from pandapower_impid.execution import workers
 
@@ -30,14 +36,6 @@ def case():
 @pytest.fixture(scope="module")
 def serial(case):
     return estimate(*case)
-
-
-@pytest.fixture(scope="module")
-def client():
-    distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster, set_as_default=False) as client:
-        yield client
 
 
 @pytest.fixture
@@ -80,31 +78,36 @@ def test_a_feeder_that_kills_every_worker_costs_only_itself(case, serial):
     assert_same(result.lines[~lost], serial.lines[~lost])
 
 
-def test_workers_get_arrays_and_few_feeders_are_in_memory(case, serial, monkeypatch):
-    jobs, held = [], [0]
+def test_workers_get_no_net_and_few_feeders_are_in_memory(case, serial, monkeypatch):
+    tasks, held = [], [0]
 
     class Recorder(ThreadPoolExecutor):
-        def submit(self, work, job, *rest):
-            jobs.append(job)
-            return super().submit(work, job, *rest)
+        def submit(self, work, task, *rest):
+            tasks.append(task)
+            return super().submit(work, task, *rest)
 
-    part, add = Study.part, Assembly.add
-    monkeypatch.setattr(Study, "part", lambda *args: held.append(held[-1] + 1) or part(*args))
+    only, add = Study.only, Assembly.add
+    monkeypatch.setattr(Study, "only", lambda *args: held.append(held[-1] + 1) or only(*args))
     monkeypatch.setattr(Assembly, "add", lambda *args: held.append(held[-1] - 1) or add(*args))
     with Recorder(1) as pool:
         assert_same(estimate(*case, executor=pool), serial)
     assert max(held) == 2
-    assert [(type(job), job.threads) for job in jobs] == [(Job, 1)] * len(ROOTS)
-    sent = pickle.dumps(jobs)
-    assert b"pandas" not in sent and b"pandapowerNet" not in sent
+    assert [tree.root_bus for task in tasks for tree in task.study.trees] == ROOTS
+    assert b"pandapowerNet" not in pickle.dumps(tasks)
+
+
+def test_an_item_that_kills_its_worker_costs_nothing_else_of_its_task():
+    with ProcessPoolExecutor(1, SPAWN) as pool, closing(workers.Workers(pool)) as crew:
+        values = dict(crew.run(range(20), lambda items: partial(doubled_but_for, 2, items)))
+    assert values == {item: 2 * item for item in range(20)} | {2: workers.DIED}
 
 
 def test_executors_that_cannot_work(case, monkeypatch):
     with pytest.raises(impid.ImpidError, match=r"bad_option.*executor"):
         estimate(*case, executor=4)
     with ThreadPoolExecutor(1) as pool:
-        on_worker = workers._solve
-        monkeypatch.setattr(workers, "_solve", lambda job, _: on_worker(job, "another version"))
+        on_worker = workers._run
+        monkeypatch.setattr(workers, "_run", lambda task, _: on_worker(task, "another version"))
         with pytest.raises(impid.ImpidError, match=r"executor_failed.*a worker has"):
             estimate(*case, executor=pool)
     with pytest.raises(impid.ImpidError, match=r"executor_failed.*shutdown"):
@@ -130,9 +133,11 @@ def test_a_run_resumes_after_its_finished_feeders(case, serial, tmp_path, solved
         estimate(*case, checkpoint=tmp_path)
     torn = tmp_path / "feeder-10.npz"
     torn.write_bytes(torn.read_bytes()[:-100])
+    edited = tmp_path / "feeder-20.json"
+    edited.write_text(edited.read_text().replace("main 240", "main 95"))
     net = copy.deepcopy(case[0])
     assert_same(estimate(net, case[1], checkpoint=tmp_path), serial)
-    assert solved == [10, 30, 40]
+    assert solved == [10, 20, 30, 40]
 
     pp.runpp(net, numba=False)
     with ThreadPoolExecutor(1) as closed:
@@ -168,6 +173,27 @@ def test_a_feeder_of_other_inputs_is_not_taken(case, serial, tmp_path, solved):
     solved.clear()
     assert_same(estimate(*case, checkpoint=tmp_path / "ours"), serial)
     assert solved == [20]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_killed_run_leaves_no_lock_although_its_forked_worker_lives(tmp_path):
+    script = (
+        "import os, pathlib, sys, time; from pandapower_impid.execution.checkpoint import Checkpoint\n"
+        "with Checkpoint(pathlib.Path(sys.argv[1])):\n"
+        "    os.fork() or print(os.getpid(), flush=True); time.sleep(60)"
+    )
+    net = town(1)
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], stdout=subprocess.PIPE) as run:
+        worker = int(run.stdout.readline())
+        try:
+            with pytest.raises(impid.ImpidError, match="folder_in_use"):
+                estimate(net, readings(net), checkpoint=tmp_path)
+            run.kill()
+            run.wait()
+            assert len(estimate(net, readings(net), checkpoint=tmp_path).feeders) == 1
+        finally:
+            run.kill()
+            os.kill(worker, signal.SIGKILL)
 
 
 def test_a_checkpoint_takes_no_foreign_folder(case, tmp_path):

@@ -198,19 +198,19 @@ def test_inspection_finds_the_lines_that_others_follow():
     """Lines 0 to 4 share one type, and so do 5 and 6. Each is a coin toss, with a doubt of 1/2, as are 13 others."""
     types = np.random.default_rng(0).integers(0, 2, (2000, 20))
     types[:, 1:5], types[:, 6] = types[:, :1], 1 - types[:, 5]
-    picks = choose(types, None, [np.arange(20)], 3)
+    picks = choose(lambda _: (np.arange(20), types, None), 1, 3)
     assert picks.index[0] < 5 <= picks.index[1] <= 6 < picks.index[2]
     expected = np.array([[1, 4, 15], [1, 1, 13], [1, 0, 12]]) / 20
     np.testing.assert_allclose(picks, expected, atol=0.005)
 
     ohm = (types * np.where(np.arange(20) == 6, 10.0, 1.0))[:, :, None]
-    assert choose(types, ohm, [np.arange(20)], 1).index[0] == 5
+    assert choose(lambda _: (np.arange(20), types, ohm), 1, 1).index[0] == 5
 
 
 @pytest.mark.parametrize(("seed", "stickiness"), [(0, 1), (1, 1), (2, 10), (3, 25)])
 def test_inspection_is_not_fooled_by_sampling_noise(seed, stickiness):
     types = np.random.default_rng(seed).choice(4, (600 // stickiness, 150), p=[0.6, 0.3, 0.08, 0.02])
-    picks = choose(types.repeat(stickiness, axis=0), None, [np.arange(150)], 4)
+    picks = choose(lambda _: (np.arange(150), types.repeat(stickiness, axis=0), None), 1, 4)
     assert (picks.others == 0).all()
     assert picks.remaining.iloc[-1] > 0.95
 

@@ -248,6 +248,7 @@ def test_parquet_is_read_feeder_by_feeder(order, tmp_path, monkeypatch):
     monkeypatch.setattr(
         parquet.ParquetTable, "_batches", lambda *args: (decoded.append(len(b)) or b for b in batches(*args))
     )
+    readings.regroup({bus: bus // 5 for bus in range(100)})
     tracemalloc.start()
     for buses in np.arange(100).reshape(20, 5):
         assert np.array_equal(readings.select(buses).p_mw, power[:, buses])

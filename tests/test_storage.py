@@ -92,10 +92,23 @@ def test_format_1_as_the_first_release_wrote_it(tmp_path):
     assert "service 16" in result.report(tmp_path / "report.html").read_text("utf-8")
 
 
+def test_format_2_as_it_was_first_written():
+    """Never write this folder anew either."""
+    result = impid.load_result(Path(__file__).parent / "data" / "result-format-2")
+    assert result.lines.std_type.tolist() == [LIBRARY[kind] for kind in (0, 1, 2, 3, 2)] * 2
+    assert result.audit().recorded_std_type.to_dict() == {8: "main 95"}
+    assert result.samples.r_ohm.shape == (20, 10)
+    np.testing.assert_allclose(result.samples.r_ohm.mean(), result.lines.r_ohm, rtol=0.02)
+    assert result.buses.r_ohm[14] == pytest.approx(result.lines.r_ohm[[5, 6, 8]].sum())
+    assert result.solution_nets(2)[0].line.r_ohm_per_km[8] == pytest.approx(1.91, rel=0.03)
+
+
 def test_the_files_open_without_this_package(result, saved):
-    assert json.loads((saved / "result.json").read_text())["format_version"] == 1
+    assert json.loads((saved / "result.json").read_text())["format_version"] == 2
     assert_same(pd.read_parquet(saved / "lines.parquet"), result.lines)
-    with np.load(saved / "samples.npz", allow_pickle=False) as arrays:
+    assert_same(pd.read_parquet(saved / "buses.parquet"), result.buses)
+    with np.load(saved / "estimates.npz") as index, np.load(saved / "samples/1.npz", allow_pickle=False) as arrays:
+        assert_same(arrays["lines"], index["lines"][index["block"] == 1])
         assert_same(arrays["ohm"][:, :, 0], result.samples.r_ohm[arrays["lines"]].to_numpy())
 
 
@@ -122,7 +135,7 @@ def test_additions_of_later_releases_are_tolerated(result, tmp_path):
 @pytest.mark.parametrize(
     ("change", "code"),
     [
-        ({"format_version": 2}, "newer_format"),
+        ({"format_version": 3}, "newer_format"),
         ({"method": "Oracle"}, "newer_format"),
         ({"format": "other"}, "no_result"),
         ({"format_version": "one"}, "damaged_result"),
@@ -137,8 +150,8 @@ def test_a_header_that_cannot_be_used(folder, change, code):
 
 
 def test_each_damaged_or_missing_file_is_named(folder):
-    files = [path for path in folder.iterdir() if not path.name.startswith(".")]
-    assert len(files) == 7
+    files = [path for path in folder.rglob("*.*") if not path.name.startswith(".")]
+    assert len(files) == 10
     for path in files:
         whole = path.read_bytes()
         path.write_bytes(whole[:-9])

@@ -8,7 +8,9 @@ import pandas as pd
 from nets import LIBRARY, make_net
 
 import pandapower_impid as impid
+from pandapower_impid.adapters.draws import Block
 from pandapower_impid.result import data_of
+from pandapower_impid.storage.samples import SampleFile
 
 
 def town(feeders=3):
@@ -30,6 +32,8 @@ def readings(net, **options):
 
 def assert_same(found, expected):
     """Equal in type and to the last bit, all the way down."""
+    if isinstance(expected, Block | SampleFile):  # it is the samples that count, not where they lie
+        found, expected = found.read(), expected.read()
     assert type(found) is type(expected)
     if isinstance(expected, impid.Result):
         assert_same(data_of(found), data_of(expected))

@@ -1,48 +1,69 @@
 """The table of buses: the impedance from the station to each, and the fault currents that follow from it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Complexes, Floats
-from .assemble import OHM_COLUMNS, Draws
+from ..core.arrays import Complexes, Floats, Ints
+from ..core.polytope import Polytope
+from ..core.solve import Method
+from .draws import Draws
 from .places import bus_places
 from .supply import Supply
-from .tables import Net, numbers, table
-from .thevenin import LineOhm, from_root
-from .topology import Tree, branch_graph, find_trees, fuse_buses
+from .tables import Columns, Net, stacked
+from .thevenin import from_root
+from .topology import Tree
+
+TAIL = 0.05  # of the posterior, on each side of a range
 
 
-def bus_table(
-    net: Net, lines: pd.DataFrame, draws: Draws, tail: float, three_wire: Collection[int] = ()
-) -> pd.DataFrame:
-    """Each figure follows from the fitted impedances in `lines`; its range leaves `tail` of the draws on each side.
+def tail_of(method: Method) -> float:
+    """The samples of `Polytope` only tell what is possible, so a range spans all of them."""
+    return 0.0 if isinstance(method, Polytope) else TAIL
 
-    The feeders of the roots in `three_wire` have no neutral.
+
+def bus_columns(
+    tree: Tree, lines: Ints, ohm: Floats, source: Complexes, vn_kv: float, tail: float, three_wire: bool
+) -> Columns:
+    """The figures of one tree by `bus`, from (1 + samples, lines, D) the fitted impedances and their samples.
+
+    A range leaves `tail` of the samples on each side. `source` is the impedance behind the root.
     """
-    trees, (graph, _) = find_trees(net), branch_graph(net, fuse_buses(net))
-    fitted = draws.fitted(lines)
-    as_known = _fitted_or_recorded(net, lines)
-    above: dict[int, complex] = {}
-    for tree in trees:
-        if (nodes := _nodes(tree)).index.isin(table(net, "trafo").get("hv_bus", ())).any():
-            above |= dict(zip(nodes.index, from_root(tree, graph, as_known)[0, 0, nodes], strict=True))
-    supply = Supply(net, trees, above)
+    columns, parts = pd.Index(lines), 2 if three_wire else 4
+    padded = np.pad(ohm[..., :parts], [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)  # for the other lines
+    figures = _figures(from_root(tree, lambda labels: padded[:, columns.get_indexer(labels)]), source, vn_kv / 3**0.5)
+    if three_wire:  # out on one phase, and back on another
+        figures |= {"r_loop_ohm": 2 * figures["r_ohm"], "x_loop_ohm": 2 * figures["x_ohm"]}
+    node = np.repeat(np.arange(len(tree.buses)), list(map(len, tree.buses)))
+    ranged = {k: v[node] for name, values in figures.items() for k, v in _ranged(name, values, tail).items()}
+    return {"bus": np.array(tree.all_buses), **ranged}
 
-    tables = []
-    for tree in trees:
-        nodes, phase_kv = _nodes(tree), float(net.bus.vn_kv[tree.root_bus]) / 3**0.5
-        paired = tree.root_bus in three_wire
-        ohm = from_root(tree, graph, _fitted_and_drawn(draws, fitted, 2 if paired else 4))
-        figures = _figures(ohm, supply.at(tree.root_bus), phase_kv)
-        if paired:  # out on one phase, and back on another
-            figures |= {"r_loop_ohm": 2 * figures["r_ohm"], "x_loop_ohm": 2 * figures["x_ohm"]}
-        by_node = pd.DataFrame(
-            {k: v for name, values in figures.items() for k, v in _ranged(name, values, tail).items()}
-        )
-        tables.append(by_node.iloc[nodes].set_axis(nodes.index))
-    return bus_places(net, trees).join(pd.concat(tables))
+
+def bus_table(net: Net, trees: list[Tree], supply: Supply, parts: int, known: Mapping[int, Columns]) -> pd.DataFrame:
+    """`known` holds the `bus_columns` of the trees that have an estimate, by root bus."""
+
+    def without_estimate(tree: Tree) -> Columns:
+        source, vn_kv = supply.at(tree.root_bus), float(net.bus.vn_kv[tree.root_bus])
+        return bus_columns(tree, np.zeros(0, int), np.zeros((2, 0, parts)), source, vn_kv, 0.0, False)
+
+    figures = stacked([known.get(tree.root_bus) or without_estimate(tree) for tree in trees])
+    return bus_places(net, trees).join(figures.set_index("bus").rename_axis(None))
+
+
+def from_draws(
+    net: Net, trees: list[Tree], lines: pd.DataFrame, draws: Draws, tail: float, three_wire: Collection[int] = ()
+) -> pd.DataFrame:
+    """The table for a result that was saved without it."""
+    supply, fitted, known = Supply(net, trees), draws.fitted(lines), {}
+    for root in supply.feeding:
+        supply.learn(root, lines)
+    tree_of = {line: tree for tree in trees for line in tree.lines}
+    for columns, block in draws.each():
+        tree, ohm = tree_of[block.lines[0]], np.concatenate([fitted[None, columns], block.ohm])
+        root, vn_kv = tree.root_bus, float(net.bus.vn_kv[tree.root_bus])
+        known[root] = bus_columns(tree, block.lines, ohm, supply.at(root), vn_kv, tail, root in three_wire)
+    return bus_table(net, trees, supply, draws.parts, known)
 
 
 def _figures(lines: Complexes, source: Complexes, phase_kv: float) -> dict[str, Floats]:
@@ -61,26 +82,3 @@ def _ranged(name: str, values: Floats, tail: float) -> dict[str, Floats]:
     """The first row is the fitted value, which a rare but distant type can pull out of the range of the others."""
     low, high = np.quantile(values[1:], (tail, 1 - tail), axis=0)
     return {name: values[0], f"{name}_low": np.minimum(low, values[0]), f"{name}_high": np.maximum(high, values[0])}
-
-
-def _fitted_and_drawn(draws: Draws, fitted: Floats, parts: int) -> LineOhm:
-    columns = pd.Index(draws.lines)
-
-    def line_ohm(lines: list[int]) -> Floats:
-        at = columns.get_indexer(lines)
-        return np.where((at < 0)[:, None], np.nan, np.concatenate([fitted[None, at], draws.ohm[:, at]]))[..., :parts]
-
-    return line_ohm
-
-
-def _fitted_or_recorded(net: Net, lines: pd.DataFrame) -> LineOhm:
-    """For the grid above a transformer, which seldom has readings."""
-    km = numbers(net.line, "length_km") / numbers(net.line, "parallel", 1)
-    recorded = pd.DataFrame({name: km * numbers(net.line, f"{name}_per_km") for name in OHM_COLUMNS[:2]}, lines.index)
-    known = lines[list(recorded)].where(lines.status != "unobserved").fillna(recorded)
-    return lambda labels: known.loc[labels].to_numpy(float)[None]
-
-
-def _nodes(tree: Tree) -> pd.Series:
-    """The node of each bus."""
-    return pd.Series({bus: node for node, buses in enumerate(tree.buses) for bus in buses})

@@ -12,7 +12,7 @@ from .tables import Net, in_service, numbers, texts
 _PHASES = {name: at for names in ("a b c", "l1 l2 l3", "1 2 3", "r s t") for at, name in enumerate(names.split())}
 
 
-@dataclass
+@dataclass(slots=True)
 class Customers:
     """The elements on one bus."""
 
@@ -34,11 +34,15 @@ def customers_by_bus(net: Net) -> dict[int, Customers]:
         powers = ("p_a_mw", "p_b_mw", "p_c_mw") if kind.startswith("asymmetric") else ("p_mw",)
         stated = np.column_stack([numbers(elements, power, 0) for power in powers])
         phases = [_PHASES.get(name.strip().lower().removesuffix(".0"), NO_PHASE) for name in texts(elements, "phase")]
-        for bus, name, mw, phase in zip(elements.get("bus", ()), texts(elements, "name"), stated, phases, strict=True):
+        is_load, generates = kind.endswith("load"), kind.endswith("sgen")
+        if len(powers) == 3:
+            phases = np.where(np.count_nonzero(stated, axis=1) == 1, np.abs(stated).argmax(1), phases).tolist()
+        rows = elements.get("bus", ()), texts(elements, "name"), np.abs(stated.sum(1)).tolist(), phases
+        for bus, name, mw, phase in zip(*rows, strict=True):
             held = found[int(bus)]
-            (held.loads if kind.endswith("load") else held.generators).add(loosely(text_of(name)))
-            held.demand_mw += abs(mw.sum()) * (not kind.endswith("sgen"))
-            held.generation_mw += abs(mw.sum()) * kind.endswith("sgen")
-            if kind.endswith("load"):
-                held.phases.add(int(np.abs(mw).argmax()) if len(mw) == 3 and np.count_nonzero(mw) == 1 else phase)
+            (held.loads if is_load else held.generators).add(loosely(text_of(name)))
+            held.demand_mw += mw * (not generates)
+            held.generation_mw += mw * generates
+            if is_load:
+                held.phases.add(phase)
     return dict(found)

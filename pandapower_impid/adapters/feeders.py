@@ -1,8 +1,9 @@
 """From a tree of the net to the core's `Feeder`."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,6 +72,12 @@ class LineData:
     @cached_property
     def positive_sequence(self) -> "LineData":
         return replace(self, ohm_per_km=self.ohm_per_km[:, :2], siemens_per_km=self.siemens_per_km[:, :1])
+
+    def only(self, lines: Collection[int]) -> "LineData":
+        rows = self.rows(lines)
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays: dict[str, Any] = {name: own[rows] for name, own in given.items() if isinstance(own, np.ndarray)}
+        return LineData({line: at for at, line in enumerate(lines)}, record=[self.record[at] for at in rows], **arrays)
 
     def rows(self, lines: Collection[int]) -> list[int]:
         return [self.row[line] for line in lines]

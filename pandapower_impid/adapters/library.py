@@ -2,8 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -34,6 +34,11 @@ class Catalogue:
     zero_sequence_std: float
     f_hz: float
     findings: tuple[Finding, ...] = ()
+
+    def only(self, lines: Collection[int]) -> "Catalogue":
+        """It keeps all types."""
+        candidates = {line: self.candidates[line] for line in lines}
+        return replace(self, candidates=candidates, pinned=self.pinned.intersection(lines), findings=())
 
     def library(self, names: Iterable[str], phased: bool) -> Library:
         """The named types, as arrays."""

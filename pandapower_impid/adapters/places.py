@@ -6,6 +6,7 @@ from .tables import Net, texts
 from .topology import Tree
 
 Place = tuple[int, int | None]  # root bus, outgoing line
+Names = dict[int | None, str]
 
 
 def line_places(net: Net, trees: list[Tree]) -> pd.DataFrame:
@@ -38,9 +39,9 @@ def _outgoing(tree: Tree) -> list[int | None]:
 
 
 def _table(net: Net, elements: pd.DataFrame, trees: list[Tree], places: dict[int, Place]) -> pd.DataFrame:
-    roots, lines = zip(*(places.get(label, (None, None)) for label in elements.index), strict=True)
-    root_names = {tree.root_bus: _root_name(net, tree) for tree in trees}
-    line_names = dict(zip(net.line.index, texts(net.line, "name"), strict=True))
+    found = [places.get(label, (None, None)) for label in elements.index.tolist()]
+    roots, lines = [root for root, _ in found], [line for _, line in found]
+    root_names, line_names = _root_names(net, trees), _names(net.line)
     columns = {
         "name": texts(elements, "name"),
         "root_bus": pd.array(roots, "Int64"),
@@ -51,7 +52,12 @@ def _table(net: Net, elements: pd.DataFrame, trees: list[Tree], places: dict[int
     return pd.DataFrame(columns, elements.index)
 
 
-def _root_name(net: Net, tree: Tree) -> str:
+def _root_names(net: Net, trees: list[Tree]) -> Names:
     """That of the bus, or else of the transformer or grid that feeds it."""
-    source = tree.sources[0]
-    return texts(net.bus.loc[[source.bus]], "name")[0] or texts(net[source.element].loc[[source.label]], "name")[0]
+    sources = [tree.sources[0] for tree in trees]
+    names = {element: _names(net[element]) for element in {"bus", *(source.element for source in sources)}}
+    return {source.bus: names["bus"][source.bus] or names[source.element][source.label] for source in sources}
+
+
+def _names(elements: pd.DataFrame) -> Names:
+    return dict(zip(elements.index, texts(elements, "name"), strict=True))

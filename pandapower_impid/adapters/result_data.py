@@ -1,7 +1,6 @@
 """All that a result holds, as the plain object that the report, the storage, the layers and the studies work on."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,15 +12,15 @@ from ..core.polytope import Polytope
 from ..core.solve import Method
 from ..core.trust import BEATEN, NO_ESTIMATE, SOUND, UNRELIABLE, Trust
 from ..findings import refusal
-from .assemble import WITHHELD, Tables
+from .assemble import Tables
 from .assumptions import heating
-from .buses import bus_table
+from .draws import Block
 from .samples import SolutionNets
+from .share import WITHHELD
 from .tables import Net, numbers
 from .writeback import Writer
 
 STATUSES = ("identified", "ambiguous", "not_in_library", "unobserved", "skipped")
-TAIL = 0.05  # of the posterior, on each side of a range
 RULED_OUT = 0.01  # the probability below which a record is doubted that the fit did not count as evidence
 AUDIT_COLUMNS = [
     *("recorded_std_type", "record_probability", "std_type", "probability", "status", "r_ohm", "x_ohm"),
@@ -46,10 +45,6 @@ class ResultData(Tables):
     def spans_samples(self) -> bool:
         """Whether the samples only tell what is possible, so that a range spans all of them."""
         return isinstance(self.method, Polytope)
-
-    @cached_property
-    def buses(self) -> pd.DataFrame:
-        return bus_table(self.net, self.lines, self.draws, 0.0 if self.spans_samples else TAIL, self.three_wire_roots)
 
     @property
     def distrusted(self) -> dict[int, Trust]:
@@ -110,10 +105,13 @@ class ResultData(Tables):
         if n is not None and n < 1:
             raise refusal("bad_option", f"n must be at least 1, not {n}.")
         draws = self.draws
-        # Samples that differ by less than their nets would show are one solution
-        as_typed = (draws.types != NO_TYPE) & (draws.length_std == 0) & (draws.connection_ohm == 0)
-        ohm = np.where(as_typed[..., None], self.writer.type_ohm(draws.lines, draws.types), draws.ohm)
-        return SolutionNets(self.writer, draws, *self.method._thin(np.nan_to_num(ohm).reshape(len(ohm), -1), n))
+
+        def as_shown(own: slice, block: Block) -> Floats:
+            """Samples that differ by less than their nets would show are one solution."""
+            as_typed = (block.types != NO_TYPE) & (draws.length_std[own] == 0) & (draws.connection_ohm[own] == 0)
+            return np.where(as_typed[..., None], self.writer.type_ohm(block.lines, block.types), block.ohm)
+
+        return SolutionNets(self.writer, draws, *self.method._thin(draws.points(as_shown), n))
 
     def _observed(self) -> tuple[Ints, Floats, Bools]:
         """The lines that the readings depend on, their fitted impedances, and their mask among the draws."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..core.arrays import Floats, Ints
 from ..core.network.feeder import NO_TYPE
-from .assemble import OHM_COLUMNS, Draws
+from .draws import OHM_COLUMNS, Block, Draws
 from .tables import Net
 from .writeback import Writer
 
@@ -41,14 +41,16 @@ class Samples:
         return self._table(3)
 
     def __repr__(self) -> str:
-        count, lines, parts = self._draws.ohm.shape
-        return f"{count} samples of {', '.join(OHM_COLUMNS[:parts])} for {lines} lines"
+        draws = self._draws
+        return f"{draws.count} samples of {', '.join(OHM_COLUMNS[: draws.parts])} for {len(draws.lines)} lines"
 
     def _table(self, part: int) -> pd.DataFrame:
-        if part >= self._draws.ohm.shape[2]:
+        if part >= self._draws.parts:
             raise AttributeError(f"there are samples of {OHM_COLUMNS[part]} only for readings by phase")
-        table = pd.DataFrame(self._draws.ohm[:, :, part], columns=self._draws.lines, copy=True)
-        return table.reindex(columns=self._lines).rename_axis("sample")
+        table = np.full((self._draws.count, len(self._lines)), np.nan)
+        for _, block in self._draws.each():
+            table[:, self._lines.get_indexer(block.lines)] = block.ohm[..., part]
+        return pd.DataFrame(table, columns=self._lines).rename_axis("sample")
 
 
 class SolutionNets(Sequence[Net]):
@@ -62,6 +64,10 @@ class SolutionNets(Sequence[Net]):
         self.weights = weights
         self._writer, self._draws, self._rows = writer, draws, rows
 
+    @cached_property
+    def _chosen(self) -> Block:
+        return self._draws.take(self._draws.lines, self._rows)
+
     def __len__(self) -> int:
         return len(self._rows)
 
@@ -74,8 +80,7 @@ class SolutionNets(Sequence[Net]):
     def __getitem__(self, at: int | slice) -> Net:
         if isinstance(at, slice):
             return SolutionNets(self._writer, self._draws, self._rows[at], self.weights[at])
-        draws, row = self._draws, self._rows[at]
-        types, ohm = draws.types[row], draws.ohm[row]
+        draws, types, ohm = self._draws, self._chosen.types[at], self._chosen.ohm[at]
         nominal = self._writer.type_ohm(draws.lines, types)[:, :2]
         stretch = (ohm[:, :2] * nominal).sum(1) / (nominal**2).sum(1)
         stretch[(types == NO_TYPE) | ((draws.length_std == 0) & (draws.connection_ohm == 0))] = 1

@@ -1,7 +1,8 @@
 """A net, its readings and the assumptions about them, checked and cut into feeders."""
 
+import copy
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..core.measurement.model import Model
@@ -49,7 +50,7 @@ class Study:
 
     def __init__(self, net: Net, meas: Any, assumptions: Assumptions, rings: bool = True) -> None:
         check_tables(net)
-        net, self._drawn = with_drawn_lengths(net)
+        net, drawn = with_drawn_lengths(net)
         self.net, self.assumptions = net, assumptions
         errors: list[Finding] = []
         try:
@@ -65,11 +66,14 @@ class Study:
         if errors:
             raise ImpidError(*errors)
 
-        self.trees = [tree for tree in find_trees(net) if tree.lines]
+        self.all_trees = find_trees(net)
+        self.trees = [tree for tree in self.all_trees if tree.lines]
         if not self.trees:
             message = "No line in service is connected to an ext_grid or a transformer. Add one where the net is fed."
             raise refusal("no_root", message)
-        self.line_data = LineData.of(net, assumptions, self.readings.phased, self._drawn)
+        self.readings.regroup({bus: tree.root_bus for tree in self.trees for bus in tree.all_buses})
+        self.line_data = LineData.of(net, assumptions, self.readings.phased, drawn)
+        self._drawn = set(drawn.tolist())
         self._consumers = consumer_buses(net)
         self._metered = set(self.readings.buses.tolist())
         self._stations = Substations(net, self.readings, self.trees, assumptions.power_factor)
@@ -81,6 +85,19 @@ class Study:
             cut = self._cut[tree.root_bus] = cut_rings(tree) if rings else tree
             if any(bus in self._metered for node in tree.buses[1:] for bus in node):
                 self.findings += describe_loops(tree, cut, rings)
+
+    def only(self, trees: list[Tree]) -> "Study":
+        """What it takes to make the parts of these trees. Neither its size nor its making grows with the net."""
+        own = copy.copy(self)
+        own.trees, own.all_trees, own.findings, own._metered = trees, trees, [], set()
+        own._cut = {tree.root_bus: self._cut[tree.root_bus] for tree in trees}
+        own._stations, own.net, own.readings = self._stations.only(trees)
+        lines = dict.fromkeys(line for tree in trees for line in (*tree.lines, *(line for _, line in tree.open_ended)))
+        own.line_data, own.catalogue = self.line_data.only(lines), self.catalogue.only(lines)
+        own._drawn = self._drawn.intersection(lines)
+        own._consumers = self._consumers.intersection(bus for tree in trees for bus in tree.all_buses)
+        own.assumptions = replace(self.assumptions, library=None, length_std=0.0, temperature_c=None)  # applied by now
+        return own
 
     def parts(self) -> Iterator[Part]:
         """The trees one by one; each one's readings are loaded only when it is asked for."""
@@ -105,7 +122,6 @@ class Study:
     def _prepare(self, tree: Tree, part: Part) -> None:
         cut = self._cut[tree.root_bus]
         part.left_out |= dict.fromkeys(cut.meshed_lines, ("skipped", "mesh"))
-        buses = [bus for node in tree.buses for bus in node]
         metered, unused = self._stations.metered(tree)
         part.findings += unused
         if not set(metered) - set(tree.buses[0]):
@@ -113,7 +129,7 @@ class Study:
             message = f"No meter beyond the root of the feeder at bus {tree.root_bus} has readings. Add them to meas."
             part.findings.append(Finding("no_readings", "warning", message, buses=(tree.root_bus,)))
             return
-        active = {*metered, *(bus for bus in buses if bus in self._consumers)}
+        active = {*metered, *(bus for bus in tree.all_buses if bus in self._consumers)}
         check_tree(self.net, cut, self.line_data, active)
         part.findings += describe_tree(cut)
         table = self._stations.select(tree, metered)
@@ -124,7 +140,9 @@ class Study:
         part.findings += self._assumed_zero_sequence() if feeder.has_neutral else []
         part.findings += untested_records(feeder, self.line_data)
         unknown = part.placement.line[feeder.lines.unknown_length[part.placement.position]]
-        part.findings += describe_lengths(self._drawn.intersection(part.placement.line).tolist(), unknown.tolist())
+        part.findings += describe_lengths(
+            sorted(self._drawn.intersection(part.placement.line.tolist())), unknown.tolist()
+        )
 
         table, feeds, unused = placed_monitors(table, tree, feeder, part.placement, self._consumers)
         meters, findings = build_meters(
@@ -152,7 +170,7 @@ class Study:
         part.model = Model(feeder, meters)  # without the copies of the readings that these checks have cached
 
     def _unsupplied(self) -> list[Finding]:
-        supplied = {bus for tree in self.trees for node in tree.buses for bus in node}
+        supplied = {bus for tree in self.trees for bus in tree.all_buses}
         node_of = fuse_buses(self.net)
         fed = {node_of.get(source.bus, -1) for source in find_sources(self.net)}
         buses = sorted(bus for bus in self._metered - supplied if node_of.get(bus) not in fed)

@@ -1,5 +1,6 @@
 """Readings on one side of a transformer, told as readings on the other."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -11,9 +12,9 @@ from ..core.measurement.meters import NO_PHASE
 from ..findings import Finding, Severity, listing
 from ..readings import NO_ELEMENT, MeterTable, Readings
 from .customers import Customers, customers_by_bus
-from .tables import Net, flags, in_service, numbers
+from .tables import Excerpt, Net, flags, in_service, numbers, table
 from .topology import CONSUMERS, Tree, consumer_buses, find_sources, fuse_buses
-from .transformer import Transformer
+from .transformer import TAP_TABLE, Transformer
 
 MOST_MISSING = 0.1  # share of a station's meters that may stand at their mean while the others are added up
 NO_LINE = -2  # stands for a branch that is no line, and so never has a monitor
@@ -43,11 +44,31 @@ class Substations:
         self._at: dict[int, list[Station]] = defaultdict(list)
         for station in self._stations.values():
             self._at[station.hv_bus].append(station)
+        self._monitors: dict[int, set[tuple[str, int]]] = defaultdict(set)
+        for bus, element, label in readings.monitors:
+            self._monitors[bus].add((element, label))
         self.customers = self._sized(customers_by_bus(net))
+
+    def only(self, trees: list[Tree]) -> tuple["Substations", Net, Readings]:
+        """As far as these trees need them: the stations, the rows of the net, and the readings."""
+        part, buses = copy.copy(self), [bus for tree in trees for bus in tree.all_buses]
+        sources = [source for tree in trees for source in tree.sources]
+        part._at = {bus: self._at[bus] for bus in buses if bus in self._at}
+        below = [station for stations in part._at.values() for station in stations]
+        above = [self._stations[source.label] for source in sources if source.element == "trafo"]
+        part._stations = {station.trafo: station for station in (*below, *above)}
+        part.customers = {bus: self.customers[bus] for bus in buses if bus in self.customers}
+        near = {*buses, *(s.hv_bus for s in above), *(bus for s in below for bus in (*s.busbar, *s.customers))}
+        part._read, part._consumers, part._direct = self._read & near, self._consumers & near, self._direct & near
+        part._monitors = {bus: self._monitors[bus] for bus in part._read if bus in self._monitors}
+        part._readings = self._readings.only(near)
+        grids = [source.label for source in sources if source.element == "ext_grid"]
+        part._net = _excerpt(self._net, sorted(near), list(part._stations), grids)
+        return part, part._net, part._readings
 
     def metered(self, tree: Tree) -> tuple[list[int], list[Finding]]:
         """The buses of a tree that have readings, of their own or from behind a transformer."""
-        buses = [bus for node in tree.buses for bus in node]
+        buses = tree.all_buses
         stations = [s for bus in buses for s in self._at.get(bus, ())]
         own, heard = self._read.intersection(buses), [s for s in stations if self._read.intersection(s.busbar)]
         behind = {s.hv_bus for s in stations if self._sources(s)}
@@ -91,7 +112,7 @@ class Substations:
         return replace(own, partial=np.isin(own.bus, list(partly)), findings=(*table.findings, *found))
 
     def _monitored(self, element: str, label: int, buses: Collection[int]) -> bool:
-        return any((bus, element, label) in self._readings.monitors for bus in buses)
+        return any((element, label) in self._monitors.get(bus, ()) for bus in buses)
 
     def _sources(self, station: Station) -> list[int]:
         """The buses whose readings tell all the power that a station delivers; none if there are no such."""
@@ -165,6 +186,15 @@ class Substations:
             held.generation_mw += generation
             held.phases.add(NO_PHASE)
         return customers
+
+
+def _excerpt(net: Net, buses: list[int], trafos: list[int], grids: list[int]) -> Net:
+    rows = Excerpt(bus=net.bus.vn_kv.loc[buses].to_frame())
+    rows |= {name: net[name].loc[labels] for name, labels in (("trafo", trafos), ("ext_grid", grids)) if labels}
+    if trafos and len(steps := table(net, TAP_TABLE)):
+        own = np.isin(numbers(steps, "id_characteristic"), numbers(rows.trafo, "id_characteristic_table"))
+        rows[TAP_TABLE] = steps[own]
+    return rows
 
 
 def _stations(net: Net, trees: list[Tree], consumers: set[int]) -> list[Station]:

@@ -9,11 +9,30 @@ from ..core.arrays import Bools, Floats
 
 Net = Any
 """A `pandapowerNet`. Its class has no static attributes, and its module differs between pandapower's versions."""
+Columns = dict[str, np.ndarray]
+"""A small table. Thousands of these are made, sent and joined in far less time than DataFrames."""
+
+
+class Excerpt(dict[str, pd.DataFrame]):
+    """Some rows of some of a net's tables. They are reached as in a net, and need no pandapower."""
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
 
 
 def table(net: Net, name: str) -> pd.DataFrame:
     found = net.get(name)
     return found if isinstance(found, pd.DataFrame) else pd.DataFrame()
+
+
+def stacked(tables: list[Columns]) -> pd.DataFrame:
+    """One below the other, with NaN where a table lacks a column."""
+    blanks = [np.full(len(next(iter(own.values()))), np.nan) for own in tables]
+    names = dict.fromkeys(name for own in tables for name in own)
+    pairs = list(zip(tables, blanks, strict=True))
+    return pd.DataFrame({name: np.concatenate([own.get(name, blank) for own, blank in pairs]) for name in names})
 
 
 def numbers(frame: pd.DataFrame, column: str, default: float = np.nan) -> Floats:

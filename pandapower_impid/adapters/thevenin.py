@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import networkx as nx
 import numpy as np
 
 from ..core.arrays import Complexes, Floats
@@ -14,11 +13,9 @@ LineOhm = Callable[[list[int]], Floats]
 UNKNOWN = complex(np.nan, np.nan)
 
 
-def from_root(tree: Tree, graph: nx.Graph, line_ohm: LineOhm) -> Complexes:
-    """(samples, sequences, nodes) for a tree of the net whose `branch_graph` is `graph`."""
-    place = {min(buses): at for at, buses in enumerate(tree.buses)}
-    edges = [(place[a], place[b], branch) for a, b, branch in graph.edges(place, data="branch") if a != b]
-    closing = [(a, b, branch) for a, b, branch in edges if tree.parent[a] != b and tree.parent[b] != a]
+def from_root(tree: Tree, line_ohm: LineOhm) -> Complexes:
+    """(samples, sequences, nodes)"""
+    closing = [(a, b, branch) for a, b, branch in tree.closing if a != b]
     ohm = _branch_ohm([*tree.branches[1:], *(branch for *_, branch in closing)], line_ohm)
     return driving_point(tree.parent, [(a, b) for a, b, _ in closing], ohm)
 

@@ -16,7 +16,7 @@ CONSUMERS = ("load", "sgen", "storage", "gen", "motor", "asymmetric_load", "asym
 SWITCH_R_OVER_X = 2.0  # runpp's default switch_rx_ratio
 
 
-@dataclass
+@dataclass(slots=True)
 class Branch:
     """All that joins two nodes: lines in parallel, or an element of known impedance."""
 
@@ -50,6 +50,10 @@ class Tree:
         return self.sources[0].bus
 
     @property
+    def all_buses(self) -> list[int]:
+        return [bus for node in self.buses for bus in node]
+
+    @property
     def lines(self) -> list[int]:
         """Lines connected at both ends."""
         return [line for branch in (*self.branches, *(b for *_, b in self.closing)) for line in branch.lines]
@@ -79,7 +83,7 @@ def find_trees(net: Net) -> list[Tree]:
             reached.update(place)
             tree.buses = [members[node] for node in place]
             tree.open_ended = [(at, line) for node, at in place.items() for line in open_ended.get(node, ())]
-            for node in place.keys() & sources.keys() - {root}:
+            for node in (place.keys() & sources.keys()) - {root}:
                 _mark_loop(tree, 0, place[node])  # two sources meet again in the grid above them
             tree.sources = [source for node in place for source in sources.get(node, ())]
             trees.append(tree)
@@ -117,8 +121,7 @@ def _connected(net: Net, name: str) -> pd.DataFrame:
     if not len(trafo):
         return trafo
     cut = {(label, bus) for bus, label, _ in _switches(net, "t" if name == "trafo" else "t3", closed=False)}
-    alive = set(in_service(net, "bus").index)
-    trafo = trafo.copy()
+    alive, trafo = in_service(net, "bus").index, trafo.copy()
     sides = [side for side in ("hv_bus", "mv_bus", "lv_bus") if side in trafo]
     for side in sides:
         trafo[side] = [bus if bus in alive and (label, bus) not in cut else -1 for label, bus in trafo[side].items()]
@@ -143,9 +146,10 @@ def branch_graph(net: Net, node_of: dict[int, int]) -> tuple[nx.Graph, dict[int,
     graph, open_ended = nx.Graph(), defaultdict(list)
 
     def branch(a: int, b: int) -> Branch:
-        if not graph.has_edge(a, b):
-            graph.add_edge(a, b, branch=Branch())
-        return graph[a][b]["branch"]
+        if edge := graph.get_edge_data(a, b):
+            return edge["branch"]
+        graph.add_edge(a, b, branch=(new := Branch()))
+        return new
 
     cut = {(label, bus) for bus, label, _ in _switches(net, "l", closed=False)}
     lines = in_service(net, "line").sort_index()
@@ -184,7 +188,7 @@ def _span(graph: nx.Graph, root: int) -> tuple[dict[int, int], Tree]:
     for above, node in nx.bfs_edges(graph, root):
         place[node] = len(place)
         tree.parent.append(place[above])
-        tree.branches.append(graph[above][node]["branch"])
+        tree.branches.append(graph.get_edge_data(above, node)["branch"])
     for a, b, branch in graph.edges(place, data="branch"):
         if tree.parent[place[a]] != place[b] and tree.parent[place[b]] != place[a]:
             branch.meshed = True

@@ -8,6 +8,8 @@ import pandas as pd
 from ..core.arrays import Complexes, Floats
 from .tables import Net, flags, numbers, table, texts
 
+TAP_TABLE = "trafo_characteristic_table"
+
 
 @dataclass(frozen=True)
 class Transformer:
@@ -86,7 +88,7 @@ def _tap(row: pd.DataFrame, tap: str) -> Floats:
 
 def _tabled(net: Net, row: pd.DataFrame) -> pd.Series | None:
     """The row of net.trafo_characteristic_table for the recorded tap, if the transformer has one."""
-    steps = table(net, "trafo_characteristic_table")
+    steps = table(net, TAP_TABLE)
     if not flags(row, "tap_dependency_table", False)[0]:
         return None
     own = numbers(steps, "id_characteristic") == numbers(row, "id_characteristic_table")

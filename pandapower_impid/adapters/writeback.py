@@ -111,6 +111,10 @@ class Writer:
         return with_values_of_types(self.net, FOR_FAULTS)
 
     @cached_property
+    def _heating(self) -> pd.Series:
+        return heating(self.net, self.temperature_c)
+
+    @cached_property
     def _stated(self) -> pd.DataFrame:
         return pd.DataFrame([self.net.std_types["line"][name] for name in self.type_names])
 
@@ -124,7 +128,7 @@ class Writer:
 
     def _scale_per_km(self, lines: Ints) -> Floats:
         scale = np.outer(1 / numbers(self.net.line.loc[lines], "parallel", 1), np.ones(len(self._columns)))
-        scale[:, ::2] *= heating(self.net, self.temperature_c).loc[lines].to_numpy()[:, None]
+        scale[:, ::2] *= self._heating.loc[lines].to_numpy()[:, None]
         return scale
 
     def _implied_km(self, net: Net, lines: Ints, types: Ints, ohm: Floats) -> Floats:
@@ -220,12 +224,7 @@ class Writer:
         if self.temperature_c is not None:
             _set(net, lines, "alpha", alpha(self.net).loc[lines])
             if self.phased and len(lines):
-                _set(
-                    net,
-                    lines,
-                    "r0_ohm_per_km",
-                    net.line.r0_ohm_per_km.loc[lines] * heating(self.net, self.temperature_c).loc[lines],
-                )
+                _set(net, lines, "r0_ohm_per_km", net.line.r0_ohm_per_km.loc[lines] * self._heating.loc[lines])
 
 
 def _fill_lengths(net: Net) -> None:

@@ -30,7 +30,7 @@ ESTIMATE = """\
 Identify the type and impedance of each line, and write to DIR:
 
   report.html          start here
-  results.xlsx         lines, buses, audit, findings, feeders and meters; each also as CSV
+  results.xlsx         stations, lines, buses, audit, findings, feeders and meters; each also as CSV
   lines.gpkg           the map for QGIS, if the net states its CRS or --crs does
   best_net.json        the most probable types, as pandapower JSON
   calibrated_net.json  the fitted impedances, best for predicting voltages

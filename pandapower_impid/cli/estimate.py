@@ -8,6 +8,7 @@ from typing import Any
 
 from ..estimate import estimate_impedances
 from ..execution.checkpoint import Checkpoint
+from ..execution.parts import at_work
 from ..execution.workers import process_pool
 from ..findings import refusal
 from ..output import check_folder, whole_folder
@@ -24,15 +25,16 @@ MOST_JOBS_ON_WINDOWS = 61  # ProcessPoolExecutor refuses more there
 def run(args: Namespace) -> Exit:
     check_folder(args.output, args.overwrite)
     method = make_method(args.method, args.set)
-    net, meas = read_inputs(args)
-    options = assumptions(args, net) | {"seed": args.seed, "device": args.device, "repair": args.repair}
-    crs = map_crs(args.crs, net)
-
     with _checkpoint(args) as checkpoint:
-        with _executor(args) as executor, told_at_once("meshed"):
-            step(args, f"Identifying {len(net.line)} lines")
+        with _executor(args) as executor:
+            with at_work(executor, checkpoint):
+                net, meas = read_inputs(args)
+            options = assumptions(args, net) | {"seed": args.seed, "device": args.device, "repair": args.repair}
             options |= {"executor": executor, "progress": progress(args), "checkpoint": checkpoint}
-            result = estimate_impedances(net, meas, method=method, **options)
+            crs = map_crs(args.crs, net)
+            step(args, f"Identifying {len(net.line)} lines")
+            with told_at_once("meshed"):
+                result = estimate_impedances(net, meas, method=method, **options)
         step(args, f"Writing {args.output}")
         with whole_folder(args.output, args.overwrite, checkpoint.folder) as stage:
             write_results(result, stage, meas if args.validation else None, args.solutions, crs)

@@ -10,15 +10,17 @@ import pandapower as pp
 import pandas as pd
 
 from ..adapters.tables import Net, texts
-from ..findings import Finding, ImpidError
+from ..findings import Finding, ImpidError, listing
 from ..output import whole_file, write_csv, write_xlsx
 from ..planning.labels import customers
 from ..result import Result, data_of
 from ..storage.results import INSIDE_OUTPUT
 from .console import say, told_warnings
+from .stations import stations_table
 
 REPORT = "report.html"
 MOST_LABELS = 200  # in one cell; the saved result has them all
+SHEET_ROWS = 2**20  # Excel's limit, with the heading
 
 
 @contextmanager
@@ -73,6 +75,7 @@ def _tables(result: Result) -> dict[str, pd.DataFrame]:
     net, buses = data_of(result).net, result.buses.rename_axis("bus")
     buses.insert(1, "customers", customers(net, buses.index.to_numpy()))
     return {
+        "stations": stations_table(data_of(result), buses),
         "lines": with_names(result.lines, net),
         "buses": buses,
         "audit": with_names(data_of(result).audit(), net),
@@ -84,7 +87,9 @@ def _tables(result: Result) -> dict[str, pd.DataFrame]:
 
 def write_tables(tables: dict[str, pd.DataFrame], workbook: Path) -> None:
     """As the sheets of a workbook, and as CSV files beside it."""
-    write_xlsx(tables, workbook)
+    if too_long := [name for name, table in tables.items() if len(table) >= SHEET_ROWS]:
+        say(f"{workbook.name} lacks the {listing('table', too_long)}: a sheet has too few rows. See the CSV files.")
+    write_xlsx({name: table for name, table in tables.items() if name not in too_long}, workbook)
     for name, table in tables.items():
         write_csv(table, workbook.with_name(f"{name}.csv"))
 

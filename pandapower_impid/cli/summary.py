@@ -20,6 +20,8 @@ def what_to_do(result: Result, folder: Path) -> str:
     steps = [*_verdicts(data), *_changes(data), *_records(data), *_weakest(data), *_input(data)]
     if (data.feeders.verdict != UNRELIABLE).any():
         steps.append(f"Plan with {folder / 'calibrated_net.json'}.")
+    if len(data.feeders) > MOST_OF_A_KIND:
+        steps.append(f"See {folder / 'stations.csv'} for all {len(data.feeders):,} stations, worst first.")
     steps += [f"Open {folder / REPORT} for the map and the evidence."]
     return "\n  ".join(["What to do:", *(printable(step.replace(SPACE, " ")) for step in steps)])
 

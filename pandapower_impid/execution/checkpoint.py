@@ -1,4 +1,4 @@
-"""The finished feeders of a run, kept so that the run can resume."""
+"""The folder that keeps the finished feeders of a run: its lock, and the inputs that it belongs to."""
 
 import hashlib
 import json
@@ -6,27 +6,25 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
-from zipfile import BadZipFile
 
 import numpy as np
+import pandas as pd
 from filelock import FileLock, Timeout
 
 from .. import __version__
 from ..adapters.study import Study
-from ..core.estimate import Estimate
-from ..core.solve import Method, Outcome
-from ..findings import Finding, refusal
+from ..findings import refusal
 from ..output import STAGE, whole_file, writing
-from ..storage.codec import decode_fields, encode_fields
-from ..storage.nets import encode_net
+from ..storage.codec import encode, encode_fields
+from .batch import Settings
+from .outlet import SAMPLES
 
 INPUTS = "inputs.json"
-FEEDERS = "feeder-*.npz"
 LOCK = ".impid-lock"
 
 
 class Checkpoint:
-    """A folder with a file for each finished feeder. Within `with`, no other run can use it.
+    """A folder with the files of each finished feeder. Within `with`, no other run can use it.
 
     The lock is the operating system's, so it ends with the process. With `restart`, what the folder holds is discarded.
     """
@@ -34,8 +32,6 @@ class Checkpoint:
     def __init__(self, folder: Path, restart: bool = False) -> None:
         self.folder, self._restart = folder.expanduser().absolute(), restart
         self._lock = FileLock(self.folder / LOCK, blocking=False)
-        self._loaded: set[int] = set()
-        self._digest = ""
 
     def __enter__(self) -> Self:
         if not self._restart:
@@ -50,15 +46,17 @@ class Checkpoint:
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._lock.is_locked:
+            self._delete(f"{STAGE}*")
         self._lock.release()
 
     @property
     def finished(self) -> int:
-        return sum(1 for _ in self.folder.glob(FEEDERS))
+        return sum(1 for _ in self.folder.glob(SAMPLES.format("*")))
 
-    def bind(self, study: Study, method: Method, seed: int, device: str, repair: bool) -> None:
-        """Refuses if the finished feeders are those of other inputs."""
-        inputs = _fingerprints(study, method, seed, device, repair)
+    def bind(self, study: Study, settings: Settings) -> str:
+        """The digest of the inputs. Refuses if the finished feeders are those of others."""
+        inputs = _fingerprints(study, settings)
         earlier = self._earlier_inputs()
         changed = [name for name, value in inputs.items() if earlier.get(name) != value]
         if changed and self.finished:
@@ -70,7 +68,7 @@ class Checkpoint:
         if changed:
             with whole_file(self.folder / INPUTS, overwrite=True) as path:
                 path.write_text(json.dumps({"checkpoint": inputs}, indent=1), "utf-8")
-        self._digest = _sha256(inputs)
+        return _sha256(inputs)
 
     def remove(self) -> None:
         """The lock's file goes last, since from then on another run may move in."""
@@ -80,39 +78,6 @@ class Checkpoint:
         self._lock.release()
         with suppress(OSError):
             self.folder.rmdir()
-
-    def load(self, root_bus: int) -> Outcome | None:
-        """None if the feeder is not finished, or if its file is damaged or of other inputs."""
-        try:
-            with self._path(root_bus).open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                arrays = dict(stored)
-            rest = json.loads(arrays.pop("rest").tobytes())
-            estimate = decode_fields(Estimate, rest["estimate"], findings=_findings(rest["of_estimate"]), **arrays)
-            outcome = decode_fields(Outcome, rest["outcome"], findings=_findings(rest["of_outcome"]), estimate=estimate)
-        except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile):
-            return None
-        if rest.get("inputs") != self._digest:
-            return None
-        self._loaded.add(root_bus)
-        return outcome
-
-    def save(self, root_bus: int, outcome: Outcome) -> None:
-        """A feeder that failed is not kept, so it gets another try."""
-        if (estimate := outcome.estimate) is None or root_bus in self._loaded:
-            return
-        arrays: dict[str, Any] = {name: v for name, v in vars(estimate).items() if isinstance(v, np.ndarray)}
-        rest = {
-            "inputs": self._digest,
-            "estimate": encode_fields(estimate, "findings", *arrays),
-            "outcome": encode_fields(outcome, "findings", "estimate"),
-            "of_estimate": [encode_fields(finding) for finding in estimate.findings],
-            "of_outcome": [encode_fields(finding) for finding in outcome.findings],
-        }
-        with whole_file(self._path(root_bus), overwrite=True) as path:
-            np.savez(path, rest=np.frombuffer(json.dumps(rest).encode(), np.uint8), **arrays)
-
-    def _path(self, root_bus: int) -> Path:
-        return self.folder / FEEDERS.replace("*", str(root_bus))
 
     def _delete(self, pattern: str) -> None:
         for path in sorted(self.folder.glob(pattern), key=lambda path: path.name == INPUTS):
@@ -131,27 +96,31 @@ class Checkpoint:
         return {}
 
 
-def _findings(stored: list[dict[str, Any]]) -> tuple[Finding, ...]:
-    return tuple(decode_fields(Finding, fields) for fields in stored)
-
-
-def _fingerprints(study: Study, method: Method, seed: int, device: str, repair: bool) -> dict[str, str]:
+def _fingerprints(study: Study, settings: Settings) -> dict[str, str]:
     """By the name that the user knows it under, a digest of each thing that an outcome depends on."""
     net = {name: entry for name, entry in study.net.items() if not name.startswith(("_", "res_"))}
     net |= {"converged": None, "OPF_converged": None}  # a power flow in between changes no input
-    candidates = [sorted(map(str, study.catalogue.candidates[line])) for line in study.net.line.index]
+    choices: dict[tuple[str, ...], int] = {}  # most lines share theirs
+    chosen = [choices.setdefault(study.catalogue.candidates[line], len(choices)) for line in study.net.line.index]
     inputs = {
-        "net": encode_net(net),
+        "net": {name: _of_entry(entry) for name, entry in net.items()},
         "readings": study.readings.fingerprint(),
-        "library": [candidates, sorted(study.catalogue.pinned)],
+        "library": [[sorted(map(str, names)) for names in choices], chosen, sorted(study.catalogue.pinned)],
         **encode_fields(study.assumptions, "library"),
-        "method": [type(method).__name__, encode_fields(method)],
-        "seed": seed,
-        "device": device,
-        "repair": repair,
+        "method": [type(settings.method).__name__, encode_fields(settings.method)],
+        **encode_fields(settings, "method"),
         "version of pandapower_impid": __version__,
     }
     return {name: _sha256(value) for name, value in inputs.items()}
+
+
+def _of_entry(entry: Any) -> Any:
+    """A table's floats count by their bytes, which is many times faster than by their digits."""
+    if not isinstance(entry, pd.DataFrame):
+        return encode(entry)
+    floats = entry.select_dtypes("float64")
+    content = hashlib.sha256(np.nan_to_num(floats.to_numpy(float), nan=-1e308).tobytes())  # NaN has many bit patterns
+    return [encode(floats.columns), content.hexdigest(), encode(entry.select_dtypes(exclude="float64"))]
 
 
 def _sha256(value: Any) -> str:

@@ -2,53 +2,125 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from numba.core import event
 
+from ..adapters.share import Share, without_estimate
 from ..adapters.study import Part, Study
-from ..core.measurement.model import Model
-from ..core.solve import Job, Method, Outcome
+from ..adapters.supply import Supply
+from ..adapters.topology import Tree
+from ..findings import Finding
+from ..output import Scratch, writing
+from ..readings import Errands, running
+from ..storage.samples import Keeper, SampleFile
+from .batch import Batch, Settings
 from .checkpoint import Checkpoint
-from .workers import Workers, solve
+from .outlet import Outlet
+from .workers import DIED, Workers, solve
 
 Item = TypeVar("Item")
-Solved = tuple[Part, Outcome | None]
 
 BAR = "{desc}: {n_fmt}/{total_fmt} |{bar:10}| {elapsed}<{remaining}{postfix}"  # without the rate, so that a stage fits
 
 
-def solve_parts(
-    study: Study,
-    method: Method,
-    seed: int,
-    device: str,
-    executor: Any,
-    progress: bool | None,
-    kept: Checkpoint | None,
-    repair: bool,
-) -> Iterator[Solved]:
-    """Each part with its outcome, or with None if it has nothing to identify, in the order in which they finish."""
-    workers = None if executor is None else Workers(executor)
-    if kept:
-        kept.bind(study, method, seed, device, repair)
+@contextmanager
+def at_work(executor: Any, kept: Checkpoint | None) -> Iterator[Workers | None]:
+    """Within the block, the executor's workers also make the passes over whole Parquet files."""
+    with ExitStack() as stack:
+        workers = None if executor is None else stack.enter_context(closing(Workers(executor)))
+        stack.enter_context(running(Errands(workers.attempt if workers else None, kept.folder if kept else None)))
+        yield workers
 
-    def job(model: Model) -> Job:
-        job = Job(model.feeder, model.meters, method, seed, device, repair=repair)
-        return job if workers else replace(job, tell=stages.begin)
 
-    known = ((part, kept.load(part.root_bus) if kept and part.model else None) for part in study.parts())
-    solved = _here(known, job) if workers is None else _spread(known, job, workers)
-    stages = _Stages(bar := with_bar(solved, len(study.trees), progress, "Identifying", "feeder"))
-    with event.install_listener("numba:compile", stages):
-        for part, outcome in bar:
-            if kept and outcome:
-                kept.save(part.root_bus, outcome)
-            stages.begin("")
-            yield part, outcome
+class Run:
+    """With workers or a checkpoint, samples go to disk as they come. `supply` must learn each share before the next."""
+
+    def __init__(
+        self, study: Study, supply: Supply, settings: Settings, workers: Workers | None, kept: Checkpoint | None
+    ) -> None:
+        self._study, self._supply, self._settings, self._workers = study, supply, settings, workers
+        self._keeper, self._stages = Keeper() if kept else None, _Stages(None)
+        self._sources: dict[int, Any] = {}  # by root bus, the impedance behind it
+        self._outlet = None
+        if kept or workers:
+            inputs = kept.bind(study, settings) if kept else None
+            self._scratch = Scratch(kept.folder if kept else None)
+            self._outlet = Outlet(kept.folder if kept else self._scratch.path, self._scratch.path, inputs)
+
+    def shares(self, progress: bool | None) -> Iterator[Share]:
+        """In the order in which they finish."""
+        bar = with_bar(self._level_by_level(), len(self._study.trees), progress, "Identifying", "feeder")
+        self._stages = _Stages(bar)
+        with event.install_listener("numba:compile", self._stages):
+            for share in bar:
+                yield self._stored(share)
+
+    def _level_by_level(self) -> Iterator[Share]:
+        """A station's fault currents need the estimate of the lines above its transformer, so those come first."""
+        levels = defaultdict(list)
+        for tree in self._study.trees:
+            levels[self._supply.depth(tree.root_bus)].append(tree)
+        for _, trees in sorted(levels.items()):
+            self._sources |= {tree.root_bus: self._supply.at(tree.root_bus) for tree in trees}
+            left = []
+            for tree in trees:
+                if share := self._finished(tree.root_bus):
+                    yield share
+                else:
+                    left.append(tree)
+            yield from self._spread(left, self._workers) if self._workers else map(self._here, left)
+
+    def _finished(self, root_bus: int) -> Share | None:
+        return self._outlet.read(root_bus, self._sources[root_bus]) if self._outlet and self._outlet.inputs else None
+
+    def _batch(self, trees: list[Tree]) -> Batch:
+        sources = [self._sources[tree.root_bus] for tree in trees]
+        return Batch(self._study.only(trees), sources, self._settings, self._outlet)
+
+    def _with_readings(self, trees: list[Tree]) -> Batch:
+        batch = self._batch(trees)
+        return replace(batch, parts=list(batch.study.parts()))
+
+    def _here(self, tree: Tree) -> Share:
+        share = self._batch([tree]).share(0, lambda job: solve(replace(job, tell=self._stages.begin)))
+        self._stages.begin("")
+        return share
+
+    def _spread(self, trees: list[Tree], workers: Workers) -> Iterator[Share]:
+        """The feeders whose worker could not reach the readings are sent again with them, one to a task."""
+        unread = []
+        for tree, share in workers.run(trees, self._batch):
+            if share is None:
+                unread.append(tree)
+            else:
+                yield _lost(tree) if share is DIED else share
+        for tree, share in workers.run(unread, self._with_readings, most=1):
+            yield _lost(tree) if share is DIED else share
+
+    def _stored(self, share: Share) -> Share:
+        """Samples that have no room among the temporary files stay in memory. A checkpoint must have room."""
+        if self._outlet and share.samples and not isinstance(share.samples, SampleFile):
+            with writing(self._outlet.folder) if self._keeper else suppress(OSError):
+                share = self._outlet.write(share, self._sources[share.root_bus])
+        if not isinstance(file := share.samples, SampleFile):
+            return share
+        return replace(share, samples=self._keeper.keep(file) if self._keeper else replace(file, scratch=self._scratch))
+
+
+def _lost(tree: Tree) -> Share:
+    message = (
+        f"The feeder at bus {tree.root_bus} ended its worker each time, also when it ran alone. Most likely it ran out "
+        "of memory: give the workers more, or use a shorter period. If all feeders fail so, the workers cannot "
+        'start: a script needs the guard `if __name__ == "__main__":`.'
+    )
+    part = Part(tree.root_bus, dict.fromkeys(tree.lines, ("", "")))
+    part.skip([Finding("worker_died", "error", message, buses=(tree.root_bus,))])
+    return without_estimate(part)
 
 
 class _Stages(event.Listener):
@@ -72,27 +144,6 @@ class _Stages(event.Listener):
         self._depth -= 1
         if not self._depth:
             self._show(self._stage)
-
-
-def _here(known: Iterable[Solved], job: Callable[[Model], Job]) -> Iterator[Solved]:
-    for part, outcome in known:
-        yield part, outcome if outcome or not part.model else solve(job(part.model))
-
-
-def _spread(known: Iterable[Solved], job: Callable[[Model], Job], workers: Workers) -> Iterator[Solved]:
-    """The next feeder's readings are loaded only when the workers have room for it."""
-    waiting: dict[int, Part] = {}
-    with closing(workers):
-        for part, outcome in known:
-            if outcome or not part.model:
-                yield part, outcome
-                continue
-            waiting[part.root_bus] = part
-            workers.start(job(part.model))
-            while workers.full:
-                yield from ((waiting.pop(root), outcome) for root, outcome in workers.finished())
-        while workers.busy:
-            yield from ((waiting.pop(root), outcome) for root, outcome in workers.finished())
 
 
 def with_bar(items: Iterable[Item], total: int, progress: bool | None, title: str, unit: str) -> Iterable[Item]:

@@ -1,32 +1,37 @@
-"""Jobs on a process pool or a Dask cluster, a few at a time, and again if their worker dies.
+"""Tasks on a process pool or a Dask cluster, a few at a time, and again if their worker dies."""
 
-Workers import this module and the core, but neither pandas nor pandapower.
-"""
-
-import copy
 import multiprocessing
 import os
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 from .. import __version__
 from ..core.kernels.device import using_device
 from ..core.solve import Job, Outcome
 from ..core.solve import solve as solve_unchecked
-from ..findings import Finding, ImpidError, refusal
+from ..findings import ImpidError, refusal
 
-JOBS_PER_WORKER = 2  # one running and one waiting, so that no worker idles while the next feeder is read
+Item = TypeVar("Item")
+Task = Callable[[], list[Any]]  # gives a value for each of its items
+
+TASKS_PER_WORKER = 2  # one running and one waiting, so that no worker idles while the next task is made
+MOST_IN_A_TASK = 16  # a task costs this process some 5 ms, whatever it holds
+SHARES = 4  # a task takes at most this part of what is left for a worker, so that all end at about the same time
 TRIES_ALONE = 2
+DIED = object()  # the value of an item that ends its worker
 
 
 class Workers:
-    """Runs jobs on the user's executor, which it never shuts down. Jobs are known by their feeder's root bus."""
+    """Runs tasks on the user's executor, which it never shuts down."""
 
     def __init__(self, executor: Any) -> None:
         distributed = sys.modules.get("distributed")
@@ -37,32 +42,51 @@ class Workers:
         self._executor = executor if self._client is None else executor.get_executor(pure=False)
         self._deaths = (BrokenExecutor, distributed.KilledWorker) if distributed else (BrokenExecutor,)
         self._spare: ProcessPoolExecutor | None = None
-        self._running: dict[Future[Outcome], Job] = {}
 
-    @property
-    def busy(self) -> bool:
-        return bool(self._running)
+    def run(
+        self,
+        items: Sequence[Item],
+        task: Callable[[list[Item]], Task],
+        most: int = MOST_IN_A_TASK,
+        retry: bool = True,
+    ) -> Iterator[tuple[Item, Any]]:
+        """Each item with its value or DIED, as they finish. A task is made only when the workers have room for it."""
+        waiting, running = deque(items), dict[Future[Any], list[Item]]()
+        try:
+            while waiting or running:
+                count = self._count() if waiting else 0
+                while waiting and len(running) < TASKS_PER_WORKER * count:
+                    size = min(max(len(waiting) // (SHARES * count), 1), most)
+                    batch = [waiting.popleft() for _ in range(size)]
+                    running[self._submit(task(batch))] = batch
+                done = wait(running, return_when=FIRST_COMPLETED).done
+                if any(self._values(future) is None for future in done):
+                    done = wait(running).done  # any of the lost may be the cause, so nothing may run beside them
+                lost = []
+                for future in done:
+                    if (values := self._values(future)) is None:
+                        lost.append(running.pop(future))
+                    else:
+                        yield from zip(running.pop(future), values, strict=True)
+                for batch in lost:
+                    if retry and len(batch) > 1:
+                        yield from self.run(batch, task, 1)
+                    else:
+                        yield from ((item, self._alone(task([item])) if retry else DIED) for item in batch)
+        finally:
+            for future in running:
+                future.cancel()
 
-    @property
-    def full(self) -> bool:
-        return len(self._running) >= JOBS_PER_WORKER * self._count()
+    def attempt(self, work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
+        """`work` of each item, in order. It is None where a worker died, or met a file that it could not use."""
 
-    def start(self, job: Job) -> None:
-        self._running[self._submit(job)] = job
+        def task(places: list[int]) -> Task:
+            return partial(_attempt, work, [items[at] for at in places])
 
-    def finished(self) -> Iterator[tuple[int, Outcome]]:
-        """Waits for at least one job."""
-        done = wait(self._running, return_when=FIRST_COMPLETED).done
-        if any(self._outcome(future) is None for future in done):
-            # Any of the lost jobs may be the cause, so each is tried with the workers to itself
-            done = wait(self._running).done
-        outcomes = [(self._running.pop(future), self._outcome(future)) for future in done]
-        for job, outcome in sorted(outcomes, key=lambda pair: pair[1] is None):
-            yield job.feeder.root_bus, outcome or self._alone(job)
+        values = dict(self.run(range(len(items)), task, retry=False))
+        return [None if values[at] is DIED else values[at] for at in range(len(items))]
 
     def close(self) -> None:
-        for future in self._running:
-            future.cancel()
         if self._spare is not None:
             self._spare.shutdown(cancel_futures=True)
 
@@ -71,18 +95,21 @@ class Workers:
             return max(sum(self._client.nthreads().values()), 1)  # asked each time, since a cluster may grow
         return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
 
-    def _submit(self, job: Job) -> Future[Outcome]:
+    def _submit(self, task: Task) -> Future[Any]:
         try:
             with warnings.catch_warnings():
                 # Readings travel in the task: Dask can send a task again, whereas scattered data dies with its worker
                 warnings.filterwarnings("ignore", "Sending large graph")
-                return (self._spare or self._executor).submit(_solve, replace(job, threads=1), __version__)
+                try:
+                    return (self._spare or self._executor).submit(_run, task, __version__)
+                except BrokenExecutor:
+                    return self._new_pool().submit(_run, task, __version__)
         except Exception as error:
-            failed: Future[Outcome] = Future()
+            failed: Future[Any] = Future()
             failed.set_exception(error)
             return failed
 
-    def _outcome(self, future: Future[Outcome]) -> Outcome | None:
+    def _values(self, future: Future[Any]) -> list[Any] | None:
         """None if the worker died."""
         try:
             return future.result()
@@ -95,27 +122,16 @@ class Workers:
             )
             raise refusal("executor_failed", message) from error
 
-    def _alone(self, job: Job) -> Outcome:
-        for _ in range(TRIES_ALONE):
-            future = self._submit(job)
-            if future.done() and isinstance(future.exception(), BrokenExecutor):
-                self._replace_pool()
-                future = self._submit(job)
-            if outcome := self._outcome(future):
-                return outcome
-        root = job.feeder.root_bus
-        message = (
-            f"The feeder at bus {root} ended its worker each time, also when it ran alone. Most likely it ran out of "
-            "memory: give the workers more, or use a shorter period. If all feeders fail so, the workers cannot "
-            'start: a script needs the guard `if __name__ == "__main__":`.'
-        )
-        return Outcome((Finding("worker_died", "error", message, buses=(root,)),))
+    def _alone(self, task: Task) -> Any:
+        tries = (self._values(self._submit(task)) for _ in range(TRIES_ALONE))
+        return next(filter(None, tries), [DIED])[0]
 
-    def _replace_pool(self) -> None:
-        """A process pool that lost a worker takes no more jobs, so one like it stands in until the run ends."""
+    def _new_pool(self) -> ProcessPoolExecutor:
+        """A process pool that lost a worker takes no more tasks, so one like it stands in until the run ends."""
         if self._spare is not None:
             self._spare.shutdown()
         self._spare = process_pool(self._count(), getattr(self._executor, "_mp_context", None))
+        return self._spare
 
 
 def process_pool(count: int, context: Any = None) -> ProcessPoolExecutor:
@@ -143,8 +159,15 @@ def solve(job: Job) -> Outcome:
     return outcome if outcome.estimate is None else replace(outcome, findings=(*outcome.findings, *findings))
 
 
-def _solve(job: Job, version: str) -> Outcome:
+def _run(task: Task, version: str) -> list[Any]:
     if version != __version__:
         raise RuntimeError(f"a worker has pandapower_impid {__version__}")
-    # Dask hands over read-only views of its buffers, for which numba would compile each kernel anew
-    return solve(copy.deepcopy(job))
+    return task()
+
+
+def _attempt(work: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    values = [None] * len(items)
+    for at, item in enumerate(items):
+        with suppress(ImpidError, OSError):
+            values[at] = work(item)
+    return values

@@ -6,6 +6,7 @@ chance. So the cells' means are taken twice, from each half of the samples, and 
 and a gain counts only if it clearly beats the best that types shifted against their samples achieve.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal
@@ -14,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.result_data import ResultData
-from ..adapters.topology import find_trees
 from ..core.arrays import Floats, Ints
 from ..core.estimate import IDENTIFIED
 from ..execution.parts import with_bar
@@ -28,6 +28,8 @@ SHIFTS = (0.2, 0.35, 0.5, 0.65, 0.8)  # of a cell's samples; a shift keeps their
 MARGIN = 2.0  # over the best gain by chance
 FEWEST = 5  # samples in each half of a cell, below which it is not split further
 COLUMNS = ["own", "others", "remaining"]
+
+Sampled = tuple[Ints, Ints, Floats | None]  # a feeder's lines, (samples, lines) types, and perhaps their impedances
 
 
 def worth_inspecting(
@@ -52,27 +54,32 @@ def worth_inspecting(
     if target not in ("type", "ohm"):
         raise refusal("bad_option", f"target must be 'type' or 'ohm', not {target!r}.")
     draws = data.draws
-    kept = slice(None, None, -(-len(draws.types) // MAX_SAMPLES))
-    feeders = [np.flatnonzero(np.isin(draws.lines, tree.lines)) for tree in find_trees(data.net)]
-    ohm = draws.ohm[kept, :, :2] if target == "ohm" else None
-    picks = choose(draws.types[kept], ohm, feeders, n, progress)
-    picks.index = pd.Index(draws.lines[picks.index.to_numpy(int)], name="line")
+    kept = slice(None, None, -(-draws.count // MAX_SAMPLES))
+
+    def samples(feeder: int) -> Sampled:
+        _, block = draws.of_feeder(feeder)
+        return block.lines, block.types[kept], block.ohm[kept, :, :2] if target == "ohm" else None
+
+    picks = choose(samples, len(draws.blocks), n, progress)
+    picks.index = pd.Index(picks.index, int, name="line")
     found = data.lines.loc[picks.index, ["std_type", "probability"]].join(picks).rename_axis("line")
     return found.assign(name=names(data.net, "line").reindex(found.index))
 
 
-def choose(
-    types: Ints, ohm: Floats | None, feeders: list[Ints], count: int, progress: bool | None = False
-) -> pd.DataFrame:
-    """Greedy picks among the columns of (samples, lines) types. The columns of different `feeders` are independent."""
-    doubts = [_Doubt.of(types, ohm, columns) for columns in feeders if len(columns)]
-    total = remaining = sum(doubt.variance for doubt in doubts)
-    offers = [doubt.offer() for doubt in with_bar(doubts, len(doubts), progress, "Weighing inspections", "feeder")]
+def choose(samples: Callable[[int], Sampled], feeders: int, count: int, progress: bool | None = False) -> pd.DataFrame:
+    """Greedy picks among the lines of independent feeders. Only the samples of those with a pick stay in memory."""
+    total, offers = 0.0, []
+    for feeder in with_bar(range(feeders), feeders, progress, "Weighing inspections", "feeder"):
+        doubt = _Doubt.of(*samples(feeder))
+        total += doubt.variance
+        offers.append(doubt.offer())
+    remaining, doubts = total, dict[int, _Doubt]()
     rows: dict[int, Floats] = {}
     while len(rows) < count and any(offers):
         (others, own, place), at = max((offer, number) for number, offer in enumerate(offers) if offer)
+        doubts[at] = doubts.get(at) or _Doubt.of(*samples(at))
         remaining = max(remaining - own - others, 0)
-        rows[doubts[at].columns[place]] = np.array([own, others, remaining]) / total
+        rows[doubts[at].lines[place]] = np.array([own, others, remaining]) / total
         doubts[at].inspect(place)
         offers[at] = doubts[at].offer()
     return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS, dtype=float)
@@ -82,20 +89,20 @@ def choose(
 class _Doubt:
     """S samples of the L lines of one feeder that are in doubt, with K types and D numbers to narrow for each."""
 
-    columns: Ints  # (L,)
+    lines: Ints  # (L,)
     is_type: np.ndarray  # (S, L, K) float32
     values: np.ndarray  # (S, L, D) float32
     cell: Ints  # (S,) the same for samples that agree on all inspected lines
 
     @classmethod
-    def of(cls, types: Ints, ohm: Floats | None, columns: Ints) -> "_Doubt":
-        varied = np.ptp(types[:, columns], axis=0) > 0
+    def of(cls, lines: Ints, types: Ints, ohm: Floats | None) -> "_Doubt":
+        varied = np.ptp(types, axis=0) > 0
         if ohm is not None:
-            varied |= np.ptp(ohm[:, columns], axis=0).any(1)
-        columns = columns[varied]
+            varied |= np.ptp(ohm, axis=0).any(1)
+        columns = np.flatnonzero(varied)
         is_type = (types[:, columns, None] == np.unique(types[:, columns])).astype(np.float32)
         values = is_type if ohm is None else (ohm[:, columns] - ohm[:, columns].mean(0)).astype(np.float32)
-        return cls(columns, is_type, values, np.zeros(len(types), int))
+        return cls(lines[columns], is_type, values, np.zeros(len(types), int))
 
     @property
     def variance(self) -> float:
@@ -108,9 +115,9 @@ class _Doubt:
 
     def offer(self) -> tuple[float, float, int] | None:
         """The best next line: what it tells of the others and of itself, and its place. None if there is none."""
-        others, own = np.zeros((1 + len(SHIFTS), len(self.columns))), np.zeros(len(self.columns))
+        others, own = np.zeros((1 + len(SHIFTS), len(self.lines))), np.zeros(len(self.lines))
         in_first = np.arange(len(self.cell)) < len(self.cell) // 2
-        for cell in np.unique(self.cell) if len(self.columns) else ():
+        for cell in np.unique(self.cell) if len(self.lines) else ():
             rows = self.cell == cell
             own += rows.mean() * self._own_gain(rows)
             if min((rows & in_first).sum(), (rows & ~in_first).sum()) >= FEWEST:

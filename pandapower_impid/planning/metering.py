@@ -78,7 +78,7 @@ class _Pick:
 def _has_estimate(data: ResultData, part: Part) -> bool:
     if part.model is None or part.placement is None:
         return False
-    return bool(np.isin(part.placement.line, data.draws.lines).all())
+    return bool((data.draws.columns.get_indexer(part.placement.line) >= 0).all())
 
 
 def _weigh(data: ResultData, part: Part, count: int) -> tuple[float, list[_Pick]]:
@@ -117,7 +117,7 @@ class _Doubt:
     def __init__(self, data: ResultData, part: Part) -> None:
         assert part.model is not None and part.placement is not None
         model, feeder, placement = part.model, part.model.feeder, part.placement
-        drawn = data.draws.ohm[:, pd.Index(data.draws.lines).get_indexer(placement.line)] / placement.scale[:, None]
+        drawn = data.draws.take(placement.line).ohm / placement.scale[:, None]
         if drawn.shape[2] != feeder.n_parts:
             raise refusal("bad_option", "Only one of result and meas has phases. Pass the result's own readings.")
         _, rows = np.unique(placement.position, return_index=True)

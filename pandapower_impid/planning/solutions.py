@@ -23,14 +23,13 @@ def solution_nets(data: ResultData, n: int) -> SolutionNets:
     """
     if not isinstance(n, Integral) or n < 1:
         raise refusal("bad_option", f"n must be a whole number, 1 or more, not {n!r}.")
-    draws = data.draws
-    points = draws.ohm.reshape(len(draws.ohm), -1)
+    points = data.draws.points()
     rows, counts = distinct(points)
     if len(rows) > n:
         spaced = np.arange(n) * len(points) // n
         rows, counts = distinct(points[spaced])
         rows = spaced[rows]
-    return SolutionNets(data.writer, draws, rows, counts / counts.sum())
+    return SolutionNets(data.writer, data.draws, rows, counts / counts.sum())
 
 
 def weighted_range(values: Sequence[pd.Series], weights: Floats) -> pd.DataFrame:

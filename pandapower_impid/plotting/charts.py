@@ -74,9 +74,10 @@ def plot_library(result: Result, *, lines: Iterable[int] | None = None, ax: Axes
     chosen = _estimated(data, lines)
     if not len(chosen := chosen[data.per_km_scale.x_ohm[chosen] > 0]):
         raise refusal("bad_option", "None of these lines has a length, so none has an impedance per km.")
-    columns = pd.Index(draws.lines).get_indexer(chosen)
-    every = -(-len(draws.ohm) * len(chosen) // MAX_DOTS)
-    per_km = draws.ohm[::every, columns, :2] / data.per_km_scale.loc[chosen].to_numpy()
+    columns = draws.columns.get_indexer(chosen)
+    every = -(-draws.count * len(chosen) // MAX_DOTS)
+    per_km = draws.take(draws.lines[columns], slice(None, None, every)).ohm[..., :2]
+    per_km /= data.per_km_scale.loc[chosen].to_numpy()
     types = pd.DataFrame([writer.net.std_types["line"][name] for name in writer.type_names])
     r, x = numbers(types, "r_ohm_per_km"), numbers(types, "x_ohm_per_km")
 

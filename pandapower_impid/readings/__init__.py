@@ -5,12 +5,14 @@ bus, `binding` ties them to a net, and `table` lines them up.
 """
 
 from .binding import Readings, bind
+from .files.errands import Errands, running
 from .measurements import Measurements, count_places, read_measurements
 from .preview import preview
 from .table import NO_ELEMENT, MeterTable
 
 __all__ = [
     "NO_ELEMENT",
+    "Errands",
     "Measurements",
     "MeterTable",
     "Readings",
@@ -18,4 +20,5 @@ __all__ = [
     "count_places",
     "preview",
     "read_measurements",
+    "running",
 ]

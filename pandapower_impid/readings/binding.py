@@ -1,22 +1,29 @@
 """Readings tied to the buses of a net."""
 
+import copy
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..findings import Finding, ImpidError
-from .files.sources import Input
+from ..output import Scratch
+from .files.errands import ahead, scratch_parent
+from .files.parquet import ParquetTable
+from .files.sources import Input, said_once
+from .files.spool import Spool
 from .measurements import Measurements, read_measurements
 from .placement import Place, place
 from .series.tidy import tidy
 from .series.voltage import in_per_unit
 from .series.wiring import as_wired
 from .table import MeterTable, tabulate
-from .tracks import NO_PHASE, PAIRS, PER_UNIT, Source, Track, in_order
+from .tracks import NO_PHASE, PAIRS, PER_UNIT, Options, Source, Track, in_order
 
 
 class Readings:
@@ -28,18 +35,21 @@ class Readings:
 
     def __init__(self, read: Input, places: dict[Source, Place], vn_kv: dict[int, float], found: list[Finding]) -> None:
         self._options, self._files, self._places, self._vn_kv = read.options, read.files, places, vn_kv
+        self._stores: dict[int, ParquetTable | Spool] = dict(enumerate(self._files))  # where each file's rows are now
+        self._is_lazy = bool(self._files)
         tracks = self._placed(read.tracks)
         if not self._files:
             tracks = self._prepared(tracks, found)
         self._tracks: dict[int, list[Track]] = defaultdict(list)
         for track in tracks:
             self._tracks[int(track.source.bus)].append(track)
-        self._on_disk: dict[int, set[Source]] = defaultdict(set)
+        self._on_disk: dict[int, list[tuple[int, Source]]] = defaultdict(list)  # by bus: numbers of files, and sources
         phases = {track.phase for track in tracks}
-        for file in self._files:
-            for source in file.phases.keys() & places.keys():
-                self._on_disk[int(places[source].source.bus)].add(source)
-                phases |= {*file.phases[source], places[source].phase}
+        for number, file in enumerate(self._files):
+            for source, own in file.phases.items():
+                if placed := places.get(source):
+                    self._on_disk[int(placed.source.bus)].append((number, source))
+                    phases.update(own, (placed.phase,))
         self.buses = np.array(sorted(self._tracks.keys() | self._on_disk.keys()), np.int64)
         self.phased = bool(phases - {NO_PHASE, *PAIRS})
         sources = {found.source for found in places.values()}
@@ -55,11 +65,46 @@ class Readings:
         chosen = sorted(set(map(int, buses)))
         tracks = [track for bus in chosen for track in self._tracks.get(bus, ())]
         found: list[Finding] = []
-        if self._files:
-            sources = {source for bus in chosen for source in self._on_disk.get(bus, ())}
-            tracks += self._placed([track for file in self._files for track in file.tracks(sources, found)])
+        if self._is_lazy:
+            for number, sources in self._wanted(chosen).items():
+                tracks += self._placed(self._stores[number].tracks(sources, found))
             tracks = self._prepared(tracks, found)
         return tabulate(as_wired(tracks, self._vn_kv, found, three_wire), found, self._vn_kv)
+
+    def only(self, buses: Iterable[int]) -> "Readings":
+        """What it takes to `select` among these buses, and nothing that grows with the others."""
+        part, chosen = copy.copy(self), sorted(set(buses))
+        wanted = self._wanted(chosen)
+        part._stores = {number: self._stores[number].only(sources) for number, sources in wanted.items()}
+        part._places = {source: self._places[source] for sources in wanted.values() for source in sources}
+        part._tracks = {bus: self._tracks[bus] for bus in chosen if bus in self._tracks}
+        part._on_disk = {bus: self._on_disk[bus] for bus in chosen if bus in self._on_disk}
+        part._vn_kv = {bus: self._vn_kv[bus] for bus in chosen}
+        part.buses = np.array(sorted(part._tracks.keys() | part._on_disk.keys()), np.int64)
+        part._options, part._files, part.findings, part.monitors = Options(zone=self._options.zone), [], (), set()
+        return part
+
+    @property
+    def within_reach(self) -> bool:
+        """Whether this process can read the files."""
+        return all(store.within_reach for store in self._stores.values())
+
+    def regroup(self, feeder_at: Mapping[int, int]) -> None:
+        """Get ready for a `select` of each feeder's buses, by regrouping the files in which the feeders are mixed."""
+        tables = {number: store for number, store in self._stores.items() if isinstance(store, ParquetTable)}
+        if not tables:
+            return
+        feeder_of = {s: feeder_at[bus] for bus, own in self._on_disk.items() if bus in feeder_at for _, s in own}
+        if not (scattered := [number for number, table in tables.items() if table.is_scattered(feeder_of)]):
+            return
+        scratch, found = Scratch(scratch_parent()), []
+        moves = [(tables[n].only(tables[n].phases), scratch.path / str(n)) for n in scattered]
+        for number, move, done in zip(scattered, moves, ahead(_regrouped, moves), strict=True):
+            with suppress(ImpidError):  # then each feeder reads the file itself, and those that it fails say why
+                spool, findings = done or _regrouped(move)
+                self._stores[number], spool.scratch = spool, scratch
+                found += findings
+        self.findings += tuple(said_once(found))
 
     def fingerprint(self) -> str:
         """A hash of the readings and their buses."""
@@ -73,10 +118,21 @@ class Readings:
             for channel in sorted(track.values):
                 content.update(np.nan_to_num(track.values[channel], nan=np.inf).tobytes())  # NaN has many bit patterns
         if self._files:
-            content.update(b"".join(sorted(file.digest() for file in self._files)))
+            bare = [file.only(()) for file in self._files]
+            digests = zip(bare, ahead(ParquetTable.digest, bare), strict=True)
+            content.update(b"".join(sorted(digest or file.digest() for file, digest in digests)))
+            content.update(repr(self._files[0].statements).encode())  # all have the same
             ratings = [self._vn_kv[bus] for bus in self.buses.tolist()]
             content.update(repr((sorted(self._places.items()), ratings, self._options)).encode())
         return content.hexdigest()
+
+    def _wanted(self, buses: Iterable[int]) -> dict[int, set[Source]]:
+        """By the number of the file, in order, the sources at these buses."""
+        wanted = defaultdict(set)
+        for bus in buses:
+            for number, source in self._on_disk.get(bus, ()):
+                wanted[number].add(source)
+        return dict(sorted(wanted.items()))
 
     def _placed(self, tracks: list[Track]) -> list[Track]:
         return [
@@ -99,6 +155,11 @@ class Readings:
             raise ImpidError(Finding("no_readings", "error", message), *found)
         if PER_UNIT not in channels and any(finding.code == "voltage_unit" for finding in found):
             raise ImpidError(*(replace(f, severity="error") if f.code == "voltage_unit" else f for f in found))
+
+
+def _regrouped(move: tuple[ParquetTable, Path]) -> tuple[Spool, list[Finding]]:
+    table, path = move
+    return table.regrouped(path)
 
 
 def bind(meas: Any, net: Any) -> Readings:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import islice
 
 import pandas as pd
 
@@ -36,11 +37,12 @@ def verdicts(data: ResultData) -> list[Section]:
 
 
 def changes(data: ResultData) -> list[Section]:
+    changed, places = [finding for finding in data.findings if finding.code == LINE_CHANGED], _Places(data)
+    rows = iter(_of_lines(data, data.lines.loc[[line for finding in changed for line in finding.lines], []]))
     return [
-        _entry(data, finding)
-        | {"time": next(iter(finding.times), None), "candidates": _of_lines(data, data.lines.loc[list(finding.lines)])}
-        for finding in data.findings
-        if finding.code == LINE_CHANGED
+        places.entry(finding)
+        | {"time": next(iter(finding.times), None), "candidates": list(islice(rows, len(finding.lines)))}
+        for finding in changed
     ]
 
 
@@ -58,9 +60,9 @@ def weakest(data: ResultData) -> Section:
     resistance = "r_loop_ohm" if "r_loop_ohm" in buses else "r_ohm"
     per_unit = buses[resistance] / net.bus.vn_kv[buses.index] ** 2
     buses = buses.loc[per_unit.sort_values(ascending=False, kind="stable").index].groupby("root_bus").head(WEAKEST)
-    names = _customer_names(data)
+    names, places = _customer_names(data), _Places(data)
     rows = [
-        row | {"bus": bus, "customer": ", ".join(names.get(bus, ())) or row["name"], "lines": _lines_at(data, [bus])}
+        row | {"bus": bus, "customer": ", ".join(names.get(bus, ())) or row["name"], "lines": places.lines_at([bus])}
         for bus, row in buses.to_dict("index").items()
     ]
     known = buses.columns[buses.notna().any()]
@@ -71,9 +73,10 @@ def weakest(data: ResultData) -> Section:
 def findings(data: ResultData) -> dict[str, list[Section]]:
     """As `doubts`, `timing` and `notes`, each by kind, since a town repeats the same finding for many feeders."""
     groups: dict[tuple[str, str], list[Section]] = defaultdict(list)
+    located = _Places(data)
     for finding in data.findings:
         if finding.code != LINE_CHANGED:
-            groups[finding.severity, finding.code].append(_entry(data, finding))
+            groups[finding.severity, finding.code].append(located.entry(finding))
     places: dict[str, list[Section]] = {"doubts": [], "timing": [], "notes": []}
     for (severity, code), entries in groups.items():
         place = "doubts" if severity != "info" else "timing" if code == TIMING else "notes"
@@ -87,20 +90,31 @@ def inspection(data: ResultData) -> list[Section]:
     return [row for row in _of_lines(data, picks) if row["root_bus"] not in data.distrusted]
 
 
-def _entry(data: ResultData, finding: Finding) -> Section:
-    lines = data.lines.index.intersection(finding.lines or _lines_at(data, finding.buses))
-    places = data.lines.loc[lines, ["root_bus", "root_name"]].dropna().drop_duplicates()
-    return {
-        "message": finding.message,
-        "lines": lines.tolist(),
-        "stations": places.root_bus.tolist(),
-        "station": places.root_name.iloc[0] if len(places) == 1 else "",
-    }
+class _Places:
+    """Tells where things are, without a pass over the net for each."""
 
+    def __init__(self, data: ResultData) -> None:
+        line, placed = data.net.line, data.lines.dropna(subset="root_bus")
+        self._row = {label: row for row, label in enumerate(line.index.tolist())}
+        self._station = dict(
+            zip(placed.index, zip(placed.root_bus.tolist(), placed.root_name, strict=True), strict=True)
+        )
+        self._at: dict[int, list[int]] = defaultdict(list)
+        for end in (line.from_bus, line.to_bus):
+            for label, bus in end.items():
+                self._at[bus].append(label)
 
-def _lines_at(data: ResultData, buses: Iterable[int]) -> list[int]:
-    line = data.net.line
-    return line.index[line.from_bus.isin(buses) | line.to_bus.isin(buses)].tolist()
+    def lines_at(self, buses: Iterable[int]) -> list[int]:
+        return self._in_order(line for bus in buses for line in self._at.get(bus, ()))
+
+    def entry(self, finding: Finding) -> Section:
+        lines = self._in_order(finding.lines) if finding.lines else self.lines_at(finding.buses)
+        stations = dict(self._station[line] for line in lines if line in self._station)
+        name = next(iter(stations.values())) if len(stations) == 1 else ""
+        return {"message": finding.message, "lines": lines, "stations": list(stations), "station": name}
+
+    def _in_order(self, lines: Iterable[int]) -> list[int]:
+        return sorted({line for line in lines if line in self._row}, key=self._row.__getitem__)
 
 
 def _of_lines(data: ResultData, table: pd.DataFrame) -> list[Section]:

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +12,29 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..adapters.assemble import Draws
+from ..adapters.assemble import three_wire_roots
+from ..adapters.buses import from_draws, tail_of
+from ..adapters.draws import Block, Draws
 from ..adapters.places import line_places
 from ..adapters.result_data import ResultData
+from ..adapters.tables import Net
 from ..adapters.topology import find_trees
 from ..adapters.writeback import Writer
 from ..core.polytope import Polytope
 from ..core.posterior import Posterior
+from ..core.solve import Method
 from ..findings import Finding, ImpidError, refusal
 from ..output import whole_folder
-from .codec import decode, decode_fields, encode, encode_fields, field_names
+from .codec import decode, decode_fields, encode, encode_fields
 from .nets import decode_net, encode_net
+from .samples import Keeper, SampleFile, content_of
 
 FORMAT = "pandapower_impid result"
-FORMAT_VERSION = 1
-HEADER, NET, SAMPLES = "result.json", "net_tables.json", "samples.npz"
-TABLES = {name: f"{name}.parquet" for name in ("lines", "type_probabilities", "feeders", "meters")}
+FORMAT_VERSION = 2
+HEADER, NET, ESTIMATES = "result.json", "net_tables.json", "estimates.npz"
+SAMPLES, ALL_SAMPLES = "samples/{}.npz", "samples.npz"  # of each feeder, and in format 1 of all
+TABLES = {name: f"{name}.parquet" for name in ("lines", "buses", "type_probabilities", "feeders", "meters")}
+BY_LINE = ("lines", "block", "best_types", "length_std", "connection_ohm")  # the arrays of ESTIMATES
 METHODS = {"Posterior": Posterior, "Polytope": Polytope}
 INSIDE_OUTPUT = "result"  # where `impid estimate` saves, within its output folder
 
@@ -35,9 +43,10 @@ def save_result(result: ResultData, folder: Path, overwrite: bool) -> Path:
     with whole_folder(folder, overwrite) as stage:
         for name, file in TABLES.items():
             getattr(result, name).to_parquet(stage / file)
-        np.savez_compressed(stage / SAMPLES, **{name: getattr(result.draws, name) for name in field_names(Draws)})
+        np.savez_compressed(stage / ESTIMATES, **{name: getattr(result.draws, name) for name in BY_LINE})
         (stage / NET).write_text(json.dumps(encode_net(result.net), separators=(",", ":")), "utf-8")
         header = _header(result) | {"sha256": {path.name: _sha256(path) for path in sorted(stage.iterdir())}}
+        header["samples"] = _write_samples(result.draws, stage)
         (stage / HEADER).write_text(json.dumps(header, indent=1), "utf-8")
     return folder
 
@@ -47,15 +56,15 @@ def read_result(folder: Path) -> ResultData:
     with _reading(folder / HEADER) as path:
         header = json.loads(path.read_bytes())
         _check_format(header, folder)
-        checksums = {name: header["sha256"][name] for name in (*TABLES.values(), SAMPLES, NET)}
+        files = [*TABLES.values(), NET, ESTIMATES]
+        if is_format_1 := header["format_version"] == 1:
+            files = [*(file for file in files if file not in (TABLES["buses"], ESTIMATES)), ALL_SAMPLES]
+        checksums = {name: header["sha256"][name] for name in files}
     tables = {}
     for name, file in TABLES.items():
-        with _reading(folder / file, checksums[file]) as path:
-            tables[name] = pd.read_parquet(path)
-    with _reading(folder / SAMPLES, checksums[SAMPLES]) as path, np.load(path, allow_pickle=False) as arrays:
-        stored = {name: arrays[name] for name in field_names(Draws) if name in arrays}
-        stored.setdefault("connection_ohm", np.zeros(len(stored["lines"])))  # the first releases knew none
-        draws = Draws(**stored)
+        if file in checksums:
+            with _reading(folder / file, checksums[file]) as path:
+                tables[name] = pd.read_parquet(path)
     with _reading(folder / NET, checksums[NET]) as path:
         net = decode_net(json.loads(path.read_bytes()))
     with _reading(folder / HEADER):
@@ -63,9 +72,53 @@ def read_result(folder: Path) -> ResultData:
         writer = decode_fields(Writer, header["write_back"], net=net)
         method = decode_fields(METHODS[header["method"]], header["options"])
         power_factor = decode(header["power_factor"])
-    if "root_bus" not in tables["lines"]:  # as the first release saved them
-        tables["lines"] = tables["lines"].join(line_places(net, find_trees(net)))
+    with _reading(folder / files[-1], checksums[files[-1]]) as path, np.load(path, allow_pickle=False) as stored:
+        arrays = dict(stored)
+    if is_format_1:
+        draws = _upgrade(tables, arrays, net, method)
+    else:
+        with _reading(folder / HEADER):
+            draws = Draws(**{name: arrays[name] for name in BY_LINE}, **_open_samples(header["samples"], folder))
     return ResultData(**tables, draws=draws, findings=findings, writer=writer, method=method, power_factor=power_factor)
+
+
+def _write_samples(draws: Draws, folder: Path) -> dict[str, Any]:
+    """One feeder at a time. Returns the header's entry."""
+    (folder / SAMPLES).parent.mkdir()
+    files = []
+    for number, block in enumerate(draws.blocks):
+        file = SampleFile.of(content := content_of(block), folder / SAMPLES.format(number))
+        file.path.write_bytes(content)
+        files.append({"size": file.size, "sha256": file.sha256})
+    return {"count": draws.count, "parts": draws.parts, "files": files}
+
+
+def _open_samples(entry: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Only the sizes of the files are checked now. Their content is when they are read."""
+    keeper, blocks = Keeper(), []
+    for number, stored in enumerate(entry["files"]):
+        file = SampleFile((folder / SAMPLES.format(number)).absolute(), stored["size"], stored["sha256"])
+        with _reading(file.path) as path:
+            if path.stat().st_size != file.size:
+                raise ValueError("it has changed since it was saved")
+        blocks.append(keeper.keep(file))
+    return {"count": entry["count"], "parts": entry["parts"], "blocks": tuple(blocks)}
+
+
+def _upgrade(tables: dict[str, pd.DataFrame], arrays: dict[str, Any], net: Net, method: Method) -> Draws:
+    """Adds to the `tables` what format 1 lacks, and cuts its samples into feeders."""
+    trees, lines, types, ohm = find_trees(net), arrays["lines"], arrays["types"], arrays["ohm"]
+    if "root_bus" not in tables["lines"]:  # as the first release saved them
+        tables["lines"] = tables["lines"].join(line_places(net, trees))
+    block, _ = pd.factorize(tables["lines"].root_bus.loc[lines])
+    feeders = [slice(*ends) for ends in pairwise(np.searchsorted(block, np.arange(block[-1] + 2)))]
+    blocks = tuple(Block(lines[own], types[:, own], ohm[:, own]) for own in feeders)
+    connection_ohm = arrays.get("connection_ohm", np.zeros(len(lines)))  # the first releases knew none
+    count, _, parts = ohm.shape
+    draws = Draws(lines, block, arrays["best_types"], arrays["length_std"], connection_ohm, count, parts, blocks)
+    three_wire = three_wire_roots(tables["meters"])
+    tables["buses"] = from_draws(net, trees, tables["lines"], draws, tail_of(method), three_wire)
+    return draws
 
 
 def _header(result: ResultData) -> dict[str, Any]:

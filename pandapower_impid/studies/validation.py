@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..adapters.assemble import OHM_COLUMNS
 from ..adapters.assumptions import Assumptions
+from ..adapters.draws import OHM_COLUMNS
 from ..adapters.library import with_zero_sequence
 from ..adapters.result_data import ResultData
 from ..adapters.study import Study

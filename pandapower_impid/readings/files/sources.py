@@ -19,6 +19,7 @@ from .. import limits
 from ..series.statements import Statements
 from ..tables.labels import text_of
 from ..tracks import Options, Source, Track
+from .errands import ahead
 from .formats import format_of, opening
 from .frames import read_frame
 from .outputwriter import VARIABLE, is_output_folder, read_output_folder
@@ -28,6 +29,7 @@ from .workbook import read_workbook
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq")
 _LOGGED = re.compile(rf"res_bus(?:_3ph)?\.({VARIABLE.pattern})")
+_Keyed = tuple[Path, str | None]  # a file, and its key in the user's mapping
 
 
 @dataclass
@@ -49,11 +51,12 @@ class Input:
         """Read all of the source, and raise the causes of all that could not be read."""
         parts = list(self._parts(source, None))
         lines = _lines_of_texts([part for part, _, _ in parts if isinstance(part, Path)])
+        tables = self._surveyed_ahead([(part, key) for part, key, _ in parts if isinstance(part, Path)])
         errors: list[Finding] = []
         strangers = []
         for part, key, in_folder in parts:
             try:
-                self._read_part(part, key, lines)
+                self._read_part(part, key, lines, tables)
             except ImpidError as error:
                 if in_folder and error.findings[0].code == "no_table":
                     strangers.append(part.name)
@@ -63,7 +66,7 @@ class Input:
                 break
         if errors:
             raise ImpidError(*errors)
-        self.findings[:] = _said_once(self.findings)
+        self.findings[:] = said_once(self.findings)
         if strangers:
             message = (
                 f"Found no table with a time column in {listing('file', strangers)}. Move away what is no readings."
@@ -111,23 +114,48 @@ class Input:
             and not any(part.startswith((".", "~$", "_")) for part in path.relative_to(folder).parts)
             and results.isdisjoint(path.parents)
             and path.is_file()
-            and path.resolve() != self.meter_file
+            and (self.meter_file is None or path.resolve() != self.meter_file)
         )
 
-    def _read_part(self, part: pd.DataFrame | Path, key: str | None, lines: Mapping[Path, int]) -> None:
+    def _surveyed_ahead(self, files: list[_Keyed]) -> dict[_Keyed, ParquetTable | None]:
+        """A file that cannot be read is reported when its turn comes."""
+        tables = {}
+        for path, key in files:
+            with suppress(OSError):
+                if format_of(path) == "parquet":
+                    tables[path, key] = self._table(path, key)
+        return dict(zip(tables, ahead(ParquetTable.surveyed, list(tables.values())), strict=True))
+
+    def _table(self, path: Path, key: str | None) -> ParquetTable:
+        return ParquetTable(path, (key, _stem(path)) if key else (_stem(path),), self.options)
+
+    def _add(self, table: ParquetTable) -> None:
+        table.ratios = self.options.ratios
+        self.files.append(table)
+        self.findings += table.findings
+        self.options.met.update(table.options.met)
+        for name, uses in table.options.uses.items():
+            self.options.uses.setdefault(name, {}).update(uses)
+
+    def _read_part(
+        self, part: Any, key: str | None, lines: Mapping[Path, int], tables: Mapping[_Keyed, ParquetTable | None]
+    ) -> None:
         if isinstance(part, pd.DataFrame):
             self.tracks += read_frame(part, key, self.integer_labels, self.options, self.findings)
             return
-        stem = text_of(Path(part.stem).stem if part.suffix.lower() in (".gz", ".bz2") else part.stem)
         with opening(part):
-            if part.is_dir():
+            if (part, key) in tables:
+                self._add(tables[part, key] or self._table(part, key).surveyed())
+            elif part.is_dir():
                 self.tracks += read_output_folder(part, self.findings)
-            elif (kind := format_of(part)) == "parquet":
-                self.files.append(ParquetTable(part, (key, stem) if key else (stem,), self.options, self.findings))
-            elif kind == "workbook":
-                self.tracks += read_workbook(part, key, stem, self.options, self.findings)
+            elif format_of(part) == "workbook":
+                self.tracks += read_workbook(part, key, _stem(part), self.options, self.findings)
             else:
-                self.tracks += read_text(part, lines.get(part, 0), key, stem, self.options, self.findings)
+                self.tracks += read_text(part, lines.get(part, 0), key, _stem(part), self.options, self.findings)
+
+
+def _stem(path: Path) -> str:
+    return text_of(Path(path.stem).stem if path.suffix.lower() in (".gz", ".bz2") else path.stem)
 
 
 def _lines_of_texts(paths: list[Path]) -> dict[Path, int]:
@@ -145,7 +173,7 @@ def _lines_of_texts(paths: list[Path]) -> dict[Path, int]:
     return lines
 
 
-def _said_once(findings: list[Finding]) -> list[Finding]:
+def said_once(findings: list[Finding]) -> list[Finding]:
     """A folder may hold thousands of tables with the same columns."""
     tables = defaultdict(list)
     for finding in findings:

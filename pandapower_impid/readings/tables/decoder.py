@@ -4,7 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
-from copy import copy
+from copy import copy, deepcopy
+from dataclasses import replace
 from datetime import UTC
 from itertools import pairwise
 
@@ -46,6 +47,10 @@ class Decoder:
         self._findings = list(layout.findings)
         self._skipped: dict[str, tuple[int, str]] = {}  # problem: how often, and the first case
 
+    def fork(self, ratios: dict[str, dict[str, float]]) -> "Decoder":
+        """A decoder that knows what this one has learned, and keeps what it learns to itself."""
+        return deepcopy(self, {id(self.layout): self.layout, id(self._options): replace(self._options, ratios=ratios)})
+
     def findings(self) -> list[Finding]:
         """What was found since the last call."""
         found = list(dict.fromkeys([*self._findings, *self.calendar.findings, *self.flags.findings()]))
@@ -60,6 +65,10 @@ class Decoder:
     def skip(self, problem: str, count: int, first: str) -> None:
         earlier, first = self._skipped.get(problem, (0, first))
         self._skipped[problem] = earlier + count, first
+
+    def learn_decimals(self, columns: Columns) -> None:
+        with suppress(ImpidError):  # later rows may tell
+            self._numerals.learn(columns)
 
     def numbers(self, columns: Columns) -> dict[int, np.ndarray]:
         """The numeric columns among those given."""

@@ -72,7 +72,9 @@ def find_open_points(
     assumed, readings = Assumptions.of(library, length_std, assumptions), bind(meas, net)
     judge, switches = Judge(readings, method, seed, device, executor), Switches(net)
     lines, buses, findings, unread = Rows(), Rows(), [], []
-    for area in _meshed_areas(switches.all_closed()):
+    areas = list(_meshed_areas(switches.all_closed()))
+    readings.regroup({bus: number for number, area in enumerate(areas) for bus in area.node})
+    for area in areas:
         try:
             series, found = read_series(net, readings, area.node, len(area.roots), assumed.power_factor)
         except ImpidError as error:

@@ -1,0 +1,56 @@
+"""A few feeders from their readings to their shares of the result. This is what a worker runs."""
+
+import copy
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from ..adapters.buses import tail_of
+from ..adapters.share import Share, share_of, without_estimate
+from ..adapters.study import Part, Study
+from ..core.arrays import Complexes
+from ..core.solve import Job, Method, Outcome
+from .outlet import Outlet
+from .workers import solve
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: Method
+    seed: int
+    device: str
+    repair: bool
+
+
+@dataclass(frozen=True)
+class Batch:
+    study: Study  # of these feeders only
+    sources: list[Complexes]  # by tree, the impedance behind its root
+    settings: Settings
+    outlet: Outlet | None
+    parts: list[Part] | None = None  # by tree, for a worker that cannot reach the readings
+
+    def __call__(self) -> list[Share | None]:
+        """None for each feeder if the readings are out of reach. Samples that cannot be written are returned."""
+        if self.parts is None and not self.study.readings.within_reach:
+            return [None] * len(self.sources)
+        shares: list[Share | None] = []
+        for at, source in enumerate(self.sources):
+            share = self.share(at, _on_worker)
+            with suppress(OSError):
+                share = self.outlet.write(share, source) if self.outlet and share.samples else share
+            shares.append(share)
+        return shares
+
+    def share(self, at: int, solver: Callable[[Job], Outcome]) -> Share:
+        tree, how = self.study.trees[at], self.settings
+        part = self.study.part(tree) if self.parts is None else self.parts[at]
+        if part.model is None:
+            return without_estimate(part)
+        job = Job(part.model.feeder, part.model.meters, how.method, how.seed, how.device, repair=how.repair)
+        return share_of(self.study, tree, part, solver(job), self.sources[at], tail_of(how.method))
+
+
+def _on_worker(job: Job) -> Outcome:
+    # Dask hands over read-only views of its buffers, for which numba would compile each kernel anew
+    return solve(replace(copy.deepcopy(job), threads=1))
