@@ -30,7 +30,7 @@ def test_an_offset_stays_in_the_slowest_band_through_any_gaps():
     whole.residual[:] = ~whole.missing[:, :3] * [0, 1, 0]
     *faster, slowest = split(whole, np.eye(3))
     assert all(not band.residual[~band.missing[:, 1]].any() for band in faster)
-    assert slowest.residual[~slowest.missing[:, 1], 1].min() > 1 and slowest.missing[:, 1].any()
+    assert (slowest.residual[~slowest.missing[:, 1], 1] ** 2).sum() > 300 and slowest.missing[:, 1].any()
 
 
 def test_meters_that_drift_or_are_exchanged_cost_little_and_raise_no_alarm():

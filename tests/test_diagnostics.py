@@ -161,7 +161,9 @@ def test_metres_and_placeholders_are_told_apart(noise):
 def test_one_placeholder_among_real_lengths_is_named():
     model = simulated(**FINE)
     km = np.where(model.feeder.lines.label == 0, 1.0, model.feeder.lines.km)
-    assert only(with_lengths(model, km), "dummy_lengths")[1].lines == (0,)
+    fit, finding = only(with_lengths(model, km), "wrong_length")
+    assert finding.lines == (0,)
+    np.testing.assert_allclose(path_ohm(fit), path_ohm(alarms(model)[0]), rtol=0.02)
 
 
 @either_noise

@@ -114,7 +114,8 @@ def test_pinning_one_line_of_a_chain_settles_the_other():
 
 def test_a_pin_that_the_readings_contradict_is_reported():
     result = estimate(hidden(NET), NOISY, library={3: "service 16"})
-    assert any(finding.code == "poor_fit" and 3 in finding.lines for finding in result.findings)
+    assert [(f.code, f.lines) for f in result.findings if f.severity != "info"] == [("poor_fit", (3,))]
+    np.testing.assert_allclose(result.lines.r_ohm, ohms(NET), rtol=0.15)
 
 
 @pytest.mark.parametrize("r_ohm_per_km", [0.05, 0.52, 3.5])

@@ -30,6 +30,8 @@ from .screening.trials import Regress
 from .trust import SOUND, Trust
 
 NOTICEABLE = 3.0  # standard deviations
+# Real households show 0.03, and misfiled customers 0.1 or more. Lengths then hold the estimate, and do not spoil it
+GROSS_COUPLING_ERROR = 0.08
 
 logger = logging.getLogger(__name__)
 
@@ -178,12 +180,13 @@ def _tested(fit: Fit, job: Job, regress: Regress, rng: np.random.Generator) -> t
         return fit, estimate, held_out(estimate.fit or fit, estimate.chain_ohm(job.feeder))
 
     fit, estimate, test = identified(fit)
-    lines = fit.model.feeder.lines
+    lines, last = fit.model.feeder.lines, estimate.fit or fit
     # Under a wrong tree, the readings are too unsure to correct lengths that are only guessed
-    unchecked = (lines.leeway > 1) & (estimate.fit or fit).departs_from_tree
-    if (known := (unchecked | test.is_beaten | estimate.strained) & ~lines.unknown_length).any():
+    unchecked = (lines.leeway > 1) & last.departs_from_tree
+    spoilt = (test.is_beaten or estimate.strained) and last.coupling_error < GROSS_COUPLING_ERROR
+    if (known := (unchecked | spoilt) & ~lines.unknown_length).any():
         with suppress(ImpidError):
-            other, freed, retest = identified(regress(lengths.freed(estimate.fit or fit, known)))
+            other, freed, retest = identified(regress(lengths.freed(last, known)))
             if not retest.is_beaten:  # only the given lengths could show a wrong unit
                 units = [finding for finding in estimate.findings if finding.code == "scale_mismatch"]
                 return other, replace(freed, findings=(*units, *freed.findings)), retest, True

@@ -37,13 +37,18 @@ class Trust:
         of_feeder = {finding.code for finding in warned if finding.buses == (model.feeder.root_bus,)}
         seen, chain = model.seen[model.feeder.chain], model.feeder.chain
         is_foreign, unaided = estimate.probability.sum(1) < 0.5, estimate.connection_ohm < AID * estimate.mean_ohm[:, 0]
-        foreign, typed = (len(set(chain[seen & lines])) for lines in (is_foreign, ~is_foreign & unaided))
+        foreign, typed = (len(set(chain[seen & some])) for some in (is_foreign, ~is_foreign & unaided))
+        # A pin that the readings contradict says nothing of the tree. Unless its line was freed, it bends the others
+        lines = model.feeder.lines
+        misfits = [set(finding.lines) for finding in warned if finding.code == "poor_fit"]
+        of_pins = [own for own in misfits if own and own <= set(lines.label[lines.pinned])]
+        bent = any(own & set(lines.label[~lines.unknown_length]) for own in of_pins)
         causes = {
             cls(UNRELIABLE, BEATEN): test.is_beaten,
             cls(UNRELIABLE, NO_FIT): estimate.fit is not None and not fit.is_sound,
             cls(UNRELIABLE, WRONG_UNIT): "scale_mismatch" in of_feeder,
-            cls(IMPEDANCES_ONLY, WRONG_TREE): fit.departs_from_tree or any(f.code == "poor_fit" for f in warned),
-            cls(IMPEDANCES_ONLY, WRONG_LENGTHS): freed or estimate.strained,
+            cls(IMPEDANCES_ONLY, WRONG_TREE): fit.departs_from_tree or len(misfits) > len(of_pins),
+            cls(IMPEDANCES_ONLY, WRONG_LENGTHS): freed or bent or estimate.strained,
             cls(IMPEDANCES_ONLY, WRONG_LIBRARY): foreign >= LEAST_CHAINS and foreign > typed,
         }
         return next((trust for trust, holds in causes.items() if holds), cls(SOUND))

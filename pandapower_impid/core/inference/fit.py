@@ -96,16 +96,21 @@ class Fit:
         start = self.point.values[POWER_GAINS]
         return bool(abs(np.mean(self.step.values().get(POWER_GAINS, start) - start)) < LINEAR_GAIN)
 
+    @cached_property
+    def coupling_error(self) -> float:
+        """(27), as a share of a typical customer's own drop."""
+        if self.by_band is None or not self.by_band.coupling_error:
+            return 0.0
+        drops = np.abs(self.model.sensitivity(self.chain_ohm)[: 2 * self.model.meters.loaded.sum() : 2]).max(1)
+        return self.by_band.coupling_error / float(np.median(drops))
+
     @property
     def departs_from_tree(self) -> bool:
         """Whether the voltages answer to the loads so differently from any tree's that types cannot be told."""
-        if self.by_band is None or not self.by_band.coupling_error:
-            return False
         meters, customers = self.model.meters, slice(0, 2 * self.model.meters.loaded.sum(), 2)
-        drops = np.abs(self.model.sensitivity(self.chain_ohm)[customers]).max(1)
         # Clocks that differ leave such an error too, and so do unmetered customers with the habits of metered ones
         excused = np.nan_to_num(meters.apart).max() + SHARED_HABITS * self.readings.unread[customers].mean()
-        return bool(self.by_band.coupling_error > (MOST_COUPLING_ERROR + excused) * np.median(drops))
+        return bool(self.coupling_error > MOST_COUPLING_ERROR + excused)
 
     def is_steady(self, before: "Fit") -> bool:
         """Whether the misfit is about what it was."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..effects.impedances import broad_prior
 from ..effects.voltage_gains import VOLTAGE_GAINS
 from ..measurement.batches import Batches
@@ -69,6 +69,18 @@ def _iterated(fit: Fit, readings: Observations, rounds: int, rough: bool) -> Fit
             return replace(fit, converged=True, rough=not ended)
     # On nearly exact readings the noise may go on falling, while the steps stay within their own standard errors
     return replace(fit, converged=fit.step.length < 2 * fit.step.determined)
+
+
+def glance(fit: Fit, model: Model, rows: Ints) -> float:
+    """The log evidence a reading after one step from a fit, for other readings of its meters at some of its `rows`.
+
+    It takes a tenth of the time of a fit, and serves to pick the rivals that are worth one.
+    """
+    readings = Observations.of(model)
+    point = replace(first_point(readings, fit.chain_ohm), level_pu=fit.point.level_pu[rows])
+    point = point.with_values({VOLTAGE_GAINS: fit.step.values()[VOLTAGE_GAINS]})
+    after = one_round(readings, Batches.of(readings), fit.known, fit.prior, point, fit, learn=False)
+    return after.step.posterior.log_evidence / (~np.isnan(model.vm_pu[readings.usable])).sum()
 
 
 def _spare_readings(fit: Fit) -> int:

@@ -7,7 +7,7 @@ from operator import add
 import numpy as np
 
 from ...findings import refusal
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..effects.effect import Setting
 from ..effects.impedances import impedance_jacobian
 from ..effects.jacobian import Jacobian
@@ -76,9 +76,11 @@ def one_round(
         noise = _learn(at, earlier, errors, before, whole)
     weights = Weights(readings, errors, noise)
     limits = _spike_limits(at, weights, SPIKE_SIGMAS if before else FIRST_SPIKE_SIGMAS)
-    counted = spread_evenly(np.flatnonzero(at.kept), len(at.kept) if before else FIRST_SNAPSHOTS)
+    counted = np.flatnonzero(at.kept) if before else _for_a_first_step(at)
     banded = as_meters and has_bands(len(counted))
-    sums = Sums(at, weights, relative, limits, counted[: 0 if banded else None], exact=noise.voltage.min() < EXACT_PU)
+    # The first step is long, and one on exact readings is judged finely, so neither can do with a mean over the gaps
+    exact = before is None or noise.voltage.min() < EXACT_PU
+    sums = Sums(at, weights, relative, limits, counted[: 0 if banded else None], exact)
     statistics, by_band, solve = sums.statistics, None, partial(Step.of, broad=prior, blocks=others)
     if before is not None and banded:
         fitted = min(before.step.determined / (sums.kept.sum() * errors.contrasts.shape[1]), 0.5)
@@ -122,6 +124,13 @@ def one_round(
 def tolerance(noise: Noise) -> float:
     """pu, of a power flow whose error is lost in this noise."""
     return float(np.clip(noise.voltage.min() ** 1.5, 1e-11, 1e-4))
+
+
+def _for_a_first_step(at: Linearisation) -> Ints:
+    """Some rows, and in a long series only from the half with the fewest gaps, since those cost the most."""
+    rows = np.flatnonzero(at.kept)
+    gaps = at.readings.missing[rows].sum(1)
+    return spread_evenly(rows[gaps <= np.median(gaps)] if len(rows) > FIRST_SNAPSHOTS / 4 else rows, FIRST_SNAPSHOTS)
 
 
 def _check_usable(at: Linearisation) -> None:

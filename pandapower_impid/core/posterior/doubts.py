@@ -40,10 +40,12 @@ def unaligned_readings(fit: Fit, last: Fit) -> list[Finding]:
     meters = fit.model.meters
     # Unmetered neighbours look much like noise in the metered powers
     explained = meters.mismatch.any() or fit.readings.unread[: 2 * meters.loaded.sum()].any()
-    # So do those on phases that nobody reads, and a wrong tree
-    explained |= not fit.model.sensor_terminals.share.any(0).all() or last.departs_from_tree
+    explained |= not fit.model.sensor_terminals.share.any(0).all()  # so do those on phases that nobody reads
     explained |= last.by_band is not None and last.by_band.each[0].active < MOST_METER_POWER_NOISE
     if explained or (noise := Residuals(fit).power_noise) < MOST_METER_POWER_NOISE:
+        return []
+    # So does a wrong tree. Noise dilutes each load's drops by its own amount (15), but departs from the tree no further
+    if last.departs_from_tree and last.coupling_error > noise**2 / 4:
         return []
     root = fit.model.feeder.root_bus
     message = (

@@ -90,7 +90,8 @@ def relinearised(fit: Fit, prior: Prior, rng: np.random.Generator) -> tuple[Fit,
         listed = np.where(as_fitted[..., None], ohm, prior.mean[np.arange(feeder.n_lines), types]).mean(0)
         seeming = ohm.mean(0) + np.outer(split.ohm.mean(0), feeder.in_series) + factors.added(amount)
         before, fit = fit, refit(fit, seeming, shares(types, prior.n_types))
-        if blur < 2 and fit.is_steady(before) and fit.is_linear and before.charging_error < 1 + 2 * fit.charging_error:
+        settled = fit.is_steady(before) and fit.is_linear and before.charging_error < 1 + 2 * fit.charging_error
+        if blur < 2 and (settled or before.departs_from_tree):  # under a wrong tree, no types will settle it
             break
     prior = replace(prior, connections=learn_connections(fit, fit.likelihood, prior))
     return fit, prior, FeederFactors.of(fit, fit.likelihood, listed, spread, prior.connections), sampler.planner

@@ -31,7 +31,8 @@ def wrong_unit(
     typed = probability.sum(1).min() > 1 - SUSPECT or np.mean(probability.max(1) >= IDENTIFIED) > 0.5
     if typed and not prior.connections.mean[0]:
         return []
-    if fit.model.feeder.lines.unknown_length.mean() > 1 / 3:  # their guessed lengths would be the evidence
+    # Guessed lengths would be the evidence, or a misfit that has another cause
+    if fit.model.feeder.lines.unknown_length.mean() > 1 / 3 or fit.departs_from_tree or not fit.is_sound:
         return []
     sampler, as_read = start(fit, likelihood, prior, REPLICAS, rng, "cpu")
     best, factor, plain = as_read, 1.0, replace(prior, connections=NO_CONNECTIONS)

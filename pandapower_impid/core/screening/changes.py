@@ -37,7 +37,8 @@ def after_a_change(trial: Trial) -> Trial | None:
     if before is None or after is None:
         return None
     verdict = _verdict(before.residuals.fit, after.residuals.fit)
-    if verdict is None:
+    # Where the readings fit badly anyway, any two periods differ; and a short one is too short to show that
+    if verdict is None or (before.misfit and (after.misfit or len(after.rows) < len(before.rows))):
         return None
     change = replace(verdict, times=(trial.state.timeline.time[rows[start]],))
     return replace(after, state=replace(trial.state, changes=(*trial.state.changes, change)))

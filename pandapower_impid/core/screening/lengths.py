@@ -21,9 +21,10 @@ def far_off(residuals: Residuals) -> tuple[Model, list[Verdict]]:
     """Reactance hardly varies among cables, so where it goes with the length, it is the type that the library lacks."""
     model, feeder, sums = residuals.model, residuals.model.feeder, residuals.estimables
     (low, high), (x_low, x_high) = (np.array(each.factors(RANGE))[:, :-1] for each in (sums.apparent, sums.reactance))
+    pinned = np.bincount(feeder.chain, ~feeder.lines.pinned, feeder.n_chains) == 0  # so no foreign type is allowed
     short, long = (
-        (low > LENGTH_FACTOR) & (x_high > LENGTH_FACTOR),
-        (high < 1 / LENGTH_FACTOR) & (x_low < 1 / LENGTH_FACTOR),
+        (low > LENGTH_FACTOR) & (pinned | (x_high > LENGTH_FACTOR)),
+        (high < 1 / LENGTH_FACTOR) & (pinned | (x_low < 1 / LENGTH_FACTOR)),
     )
     service = np.isin(np.arange(feeder.n_chains), Customers.of(model).service)
     short &= ~service | (_resistance(residuals) > SPREAD.most / 2)  # less may be a bad terminal
@@ -33,9 +34,11 @@ def far_off(residuals: Residuals) -> tuple[Model, list[Verdict]]:
     factor = (sums.apparent.value / np.sqrt(sums.apparent.least * sums.apparent.most).clip(1e-300))[:-1]
     verdicts = [
         Verdict.of(Kind.WRONG_LENGTH, lines=np.flatnonzero(lines), seems=seems)
-        for seems, lines in (("short", wrong & short[feeder.chain]), ("long", wrong & long[feeder.chain]))
-        if lines.any()
+        for seems, chains in (("short", short), ("long", long))
+        if (lines := wrong & (chains & ~pinned)[feeder.chain]).any()
     ]
+    if (lines := wrong & pinned[feeder.chain]).any():
+        verdicts.append(Verdict.of(Kind.WRONG_PIN, lines=np.flatnonzero(lines)))
     return _as_unknown(model, wrong, factor[feeder.chain].clip(LEAST_FACTOR)), verdicts
 
 

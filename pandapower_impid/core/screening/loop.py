@@ -34,6 +34,7 @@ from .verdicts import Kind, RefusalError, Verdict
 from .wording import KEPT, NOT_PROVEN, TURNED_OFF, finding
 
 MOST_REPAIRS = 12
+MOST_FLEXIBLE = 3  # passes after such a repair; what is still amiss then is the net, and no single meter
 EASED = 0.75  # of the squared residuals, as when one of four equal mistakes is repaired
 
 
@@ -51,7 +52,7 @@ def screen(model: Model, regress: Regress, repair: bool = True) -> tuple[Fit, li
         trial, suspected = _repaired(_first_trial(state, regress))
         trial = trial.whole()
         state = scale.as_fitted(trial.state, trial.residuals.fit)
-        doubts = [*scale.of_the_feeder(trial.residuals, bool(trial.misfit)), *quality.coarse_voltages(trial.residuals)]
+        doubts = [*_factor_on_all(trial), *quality.coarse_voltages(trial.residuals)]
         doubts += [] if suspected else signs.doubts(trial.residuals)
         trial, of_effects = _reviewed(trial if repair else _as_given(trial))
     except (RefusalError, ImpidError) as error:
@@ -75,10 +76,20 @@ def screen(model: Model, regress: Regress, repair: bool = True) -> tuple[Fit, li
     ]
 
 
+def _factor_on_all(trial: Trial) -> list[Verdict]:
+    """One line that is far off can carry the feeder's total with it, so a factor has to show without that line."""
+    freed, far_off = lengths.far_off(trial.residuals)
+    chains = {freed.feeder.chain[line] for verdict in far_off for line in verdict.lines}
+    lone = len(chains) == 1 < freed.seen.sum() / 2 and not trial.misfit
+    return scale.of_the_feeder(((lone and trial.on(freed)) or trial).residuals, bool(trial.misfit))
+
+
 def _reviewed(trial: Trial) -> tuple[Trial, list[Finding]]:
     findings: list[Finding] = []
     for effect in EFFECTS:
         model, found = effect.review(trial.residuals.fit)
+        if not found and trial.misfit:  # any test fires then, and the effect would only take up that misfit
+            continue
         if (revised := trial.on(model)) is not None:
             trial, findings = revised, findings + found
     return trial, findings
@@ -96,9 +107,9 @@ def _first_trial(state: Corrections, regress: Regress) -> Trial:
 
 def _repaired(trial: Trial) -> tuple[Trial, list[Verdict]]:
     """With all repairs that are proven; and the verdict of one that is not, which ends the search."""
-    firm, suspected = trial, []
+    firm, suspected, flexible = trial, [], 0
     for _ in range(MOST_REPAIRS):
-        if (better := _next_repair(trial)) is None:
+        if flexible == MOST_FLEXIBLE or (better := _next_repair(trial)) is None:
             break
         if not better.proven:
             known = _verdicts(trial.state)
@@ -106,7 +117,7 @@ def _repaired(trial: Trial) -> tuple[Trial, list[Verdict]]:
             suspected *= not _is_flexible(better.state) or _leaves_nothing(better)
             break
         trial = better
-        firm = firm if _is_flexible(trial.state) else trial
+        firm, flexible = (firm, flexible + 1) if _is_flexible(trial.state) else (trial, 0)
     return (trial, suspected) if trial is firm or _leaves_nothing(trial) else (firm, [])
 
 
@@ -165,7 +176,7 @@ def _of_single_meters(trial: Trial) -> Trial | None:
         trial.best(chain(*rivals, unmetered.loads(*at), places.swaps(trial)), convincing)
         or trial.first(stuck.voltages(*at))
         or trial.first(places.strays(trial), _leaves_nothing)  # if not, it is a whole branch that is misplaced
-        or trial.first(places.odd_voltages(trial) if trial.misfit else (), _is_in_order)
+        or trial.first(places.odd_voltages(trial) if places.could_be_one_meter(trial) else (), _is_in_order)
     )
 
 

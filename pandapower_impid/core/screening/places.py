@@ -16,6 +16,7 @@ from .verdicts import Kind, Verdict
 
 MOST_SUSPECTS = 6
 MOST_PAIRS = 4
+MOST_DISPLACED = 4  # two pairs that are swapped; more come from a wrong net
 LEAST_SENSORS = 5  # among fewer, the rest fit whichever one is left out
 
 
@@ -32,7 +33,7 @@ def swaps(trial: Trial) -> Iterator[Corrections]:
     """Two meters' readings, or only their voltages, or only their powers."""
     residuals, state, model = trial.residuals, trial.state, trial.residuals.model
     displaced = _displaced(residuals)
-    if not (len(displaced) > 1 or trial.misfit):
+    if not (len(displaced) > 1 or trial.misfit) or len(displaced) > MOST_DISPLACED:
         return
     nodes, phase = model.meters.node[model.sensors], state.phase.copy()
     for place in displaced:
@@ -51,7 +52,9 @@ def swaps(trial: Trial) -> Iterator[Corrections]:
 def strays(trial: Trial) -> Iterator[Corrections]:
     """The voltage that gains most from another place, if it spoils the fit and does so in each half of the series."""
     model = trial.residuals.model
-    for _, sensor, node, _ in _displaced(trial.residuals)[:1] if trial.misfit and len(model.sensors) > 3 else []:
+    if len(model.sensors) <= 3 or not could_be_one_meter(trial):
+        return
+    for _, sensor, node, _ in _displaced(trial.residuals)[:1]:
         column = model.sensors[sensor]
         halves = (trial.under(trial.state, half) for half in np.array_split(trial.rows, 2))
         if model.meters.loaded[column] and all(half and column in _strayed(half.residuals) for half in halves):
@@ -68,6 +71,11 @@ def odd_voltages(trial: Trial) -> Iterator[Corrections]:
     worst = [*np.argsort(-below)[: min(2, np.count_nonzero(below > RANGE))], *np.argsort(-residuals.mean_squares)[:2]]
     for sensor in dict.fromkeys(worst):
         yield replace(trial.state, odd_voltage=(int(model.sensors[sensor]),))
+
+
+def could_be_one_meter(trial: Trial) -> bool:
+    """Whether the misfit may come from a single voltage. That can draw a neighbour or two after it, but no more."""
+    return bool(trial.misfit) and len(_displaced(trial.residuals)) < MOST_DISPLACED
 
 
 def are_settled(trial: Trial) -> bool:

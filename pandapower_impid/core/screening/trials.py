@@ -11,7 +11,8 @@ import numpy as np
 from ...findings import ImpidError
 from ..arrays import Bools, Ints
 from ..inference.fit import Fit
-from ..inference.gauss_newton import polished
+from ..inference.gauss_newton import glance, polished
+from ..inference.linearisation import spread_evenly
 from ..measurement.model import Model
 from . import misfit, thresholds
 from .corrections import Corrections
@@ -20,7 +21,8 @@ from .timeline import excerpt
 from .verdicts import Verdict
 
 SPIKE = 12.0  # about what one costs in log-likelihood, beside a sound reading
-MOST_TRIALS = 16
+MOST_RIVALS, MOST_TRIALS = 16, 3  # that get a glance, and a fit: the winner, a variant of it, and another cause
+GLANCED = 256  # snapshots
 
 Regress = Callable[[Model], Fit]
 
@@ -69,7 +71,7 @@ class Trial:
 
     def best(self, repairs: Iterable[Corrections], check: Callable[["Trial"], bool] = bool) -> "Trial | None":
         """The one that gains most, if it gains enough; it may still not be `proven`. Near ties go to the earlier."""
-        trials = list(filter(check, self._fitted(islice(repairs, MOST_TRIALS))))
+        trials = list(filter(check, self._fitted(self._promising(list(islice(repairs, MOST_RIVALS))))))
         if not trials or (base := self.under(self.state)) is None:
             return None
         inflation = max(trials, key=lambda trial: trial._log_evidence).residuals.fit.scatter.inflation
@@ -107,6 +109,25 @@ class Trial:
             if as_is and repaired.gain_over(as_is, repaired.residuals.fit.scatter.inflation) < thresholds.HALF:
                 return False
         return True
+
+    def _promising(self, repairs: list[Corrections]) -> list[Corrections]:
+        """The best at a glance, in their order. A further load has nothing to be compared with, and is always tried."""
+        if len(repairs) <= MOST_TRIALS:
+            return repairs
+        fit, some = self.residuals.fit, spread_evenly(self.residuals.rows, GLANCED)
+
+        def promise(state: Corrections) -> float:
+            model = state.model(self.rows[some])
+            if state.unmetered != self.state.unmetered or not np.array_equal(model.sensors, fit.model.sensors):
+                return np.inf
+            try:
+                return glance(fit, model, some)
+            except (ImpidError, np.linalg.LinAlgError):
+                return -np.inf
+
+        promises = np.array(list(map(promise, repairs)))
+        count = MOST_TRIALS + np.count_nonzero(promises == np.inf)
+        return [repairs[at] for at in np.sort(np.argsort(-promises, kind="stable")[:count])]
 
     def _fitted(self, repairs: Iterable[Corrections]) -> Iterator["Trial"]:
         return filter(None, map(self.under, repairs))

@@ -22,6 +22,7 @@ class Kind(Enum):
     METER_FACTOR = auto()
     ODD_VOLTAGE = auto()
     WRONG_LENGTH = auto()
+    WRONG_PIN = auto()
     # Refused
     FEEDER_FACTOR = auto()
     HUGE_POWER = auto()

@@ -124,6 +124,10 @@ TEXTS = {
         "wrong_length", "warning", "The length of {lines} is far too {seems} for any type in the library.",
         "Correct length_km. If it is right, look for {other}.",
         "It was taken as unknown, so that it moves no other line."),
+    Kind.WRONG_PIN: Text(
+        "poor_fit", "warning", "The readings contradict the pinned type of {lines}, or else its length.",
+        "Check both, or give the line more than one candidate in library.",
+        "Its impedance was left free, so that it moves no other line."),
     Kind.OUTAGE: Text(
         "dropped_snapshots", "info",
         "In {count} intervals, all voltages of a phase of {feeder} dip together, as in an outage. They were left out.",
