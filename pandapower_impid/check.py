@@ -16,7 +16,7 @@ from .core.inference.linearisation import first_point
 from .core.kernels.threads import threads
 from .core.measurement.balances import balances
 from .core.measurement.observations import Observations
-from .findings import Finding, listing
+from .findings import Finding, ImpidError, listing
 
 METER_COLUMNS = ["root_bus", "bus", "meter", "role", "power", "voltage"]
 
@@ -69,6 +69,11 @@ def check_identifiability(
     left_out, findings, tables = study.outside_trees(), list(study.findings), []
     meters: list[pd.DataFrame] = []
     for part in study.parts():
+        try:
+            if part.model is not None:
+                part.model.feeder.check_size()
+        except ImpidError as error:
+            part.skip(error.findings)
         findings += part.findings
         left_out |= part.left_out
         if part.model is not None:

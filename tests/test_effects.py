@@ -112,6 +112,7 @@ def test_the_jacobian_of_each_effect_is_the_change_that_it_makes():
     meas[["p_mw", "q_mvar"]] *= 0.01  # so that the first order is all there is
     model = model_of(net, meas.assign(vm_pu=1.0))
     model.meters.drifts[model.meters.loaded] = model.meters.rescaled[-1] = True
+    model.meters.unsure_ohm[np.isin(model.meters.node, [0, 6])] = 0.01
     fit = regress(model, rounds=1)
     point = first_point(fit.readings, model.feeder.typical_ohm)
     assert len(fit.step.places) == len(EFFECTS) - 2  # but for the power gains and the transformers

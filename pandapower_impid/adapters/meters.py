@@ -76,6 +76,9 @@ def build_meters(
         own_drop=padded(table.own_drop, 0.0),
         drifts=np.zeros(len(bus), bool),
         rescaled=np.zeros(len(bus), bool),
+        stands_for=np.zeros(len(bus), int),
+        unsure_ohm=np.zeros(len(bus)),
+        unsure_mva=np.zeros(len(bus), complex),
     )
     findings = _findings(sorted(unmetered), table.bus[q_assumed], power_factor)
     consuming = {node_of[bus] for bus in consumers if bus in node_of}

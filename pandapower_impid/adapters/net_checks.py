@@ -12,7 +12,7 @@ from .rings import FIND_THEM
 from .tables import Net, in_service, numbers, rated_kv, table
 from .topology import Tree
 
-MAX_UNKNOWNS = 6000  # numbers in the chain impedances of one tree; the normal matrix is its square
+MAX_SECTIONS = 6000  # of one tree, some 3,000 customers; its table of paths has the square of that
 MAX_MESHED_UNKNOWNS = 2400  # with loops that are skipped: more takes minutes, for a net that is most likely wrong
 MAX_TYPES = 100
 SPLIT_PHASE_KV = (0.12, 0.24)
@@ -107,10 +107,10 @@ def check_feeder(feeder: Feeder) -> None:
             f"{FIND_THEM}"
         )
         findings.append(Finding("meshed", "error", message, buses=(feeder.root_bus,)))
-    elif feeder.n_chains * feeder.n_parts > MAX_UNKNOWNS:
+    elif feeder.n_chains > MAX_SECTIONS:
         message = (
             f"The tree at bus {feeder.root_bus} has {feeder.n_chains} sections between forks and meters; the limit is "
-            f"{MAX_UNKNOWNS // feeder.n_parts}. Estimate its outgoing feeders one by one."
+            f"{MAX_SECTIONS}. Estimate its outgoing feeders one by one."
         )
         findings.append(Finding("limit_exceeded", "error", message, buses=(feeder.root_bus,)))
     if len(feeder.library.names) > MAX_TYPES:

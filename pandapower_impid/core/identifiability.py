@@ -52,6 +52,7 @@ class Identifiability:
 
 
 def identifiability(model: Model) -> Identifiability:
+    model.feeder.check_size()
     model, feeder = model.at(None), model.feeder  # real shares on rings, for which the rows are the exact Jacobian
     drops = Drops.of(model, _telling_snapshots(model), bridge_gaps=True)
     matrix = drops.matrix()

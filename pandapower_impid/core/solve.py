@@ -1,7 +1,7 @@
 """One feeder from readings to estimate. This is what a worker runs."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -12,24 +12,27 @@ from numpy.typing import NDArray
 
 from ..findings import Finding, ImpidError
 from .arrays import Bools, Floats, Ints
-from .bundles import Bundle, bundles, reads_busbar, with_busbar
 from .estimate import IDENTIFIED, POOR_FIT, PRIOR_ONLY, WRONG_LENGTH, Estimate
 from .identifiability import identifiability
 from .inference.fit import Fit
 from .inference.held_out import HeldOut, held_out
 from .inference.linearisation import first_point
-from .joining import as_repaired, joined_estimate, joined_findings, placed
 from .kernels.threads import threads
 from .measurement.balances import balances
 from .measurement.meters import NO_MONITOR, Meters
 from .measurement.model import Model
 from .measurement.observations import Observations
-from .network.feeder import NO_TYPE, Feeder
+from .network.feeder import MAX_UNKNOWNS, NO_TYPE, Feeder
+from .partition.bundles import Bundle, bundles, cuts, reads_busbar
+from .partition.equivalents import Equivalent
+from .partition.joining import as_repaired, joined_estimate, joined_findings, placed
 from .screening import lengths, screen
 from .screening.trials import Regress
 from .trust import SOUND, Trust
 
 NOTICEABLE = 3.0  # standard deviations
+MOST_RELABELLED = 0.15  # of the phases; with twice that wrong, a simulated bundle exchanged two of them
+FINEST_METER_PU = 1e-4  # less noise than rounding to tenths of a volt leaves
 # Real households show 0.03, and misfiled customers 0.1 or more. Lengths then hold the estimate, and do not spoil it
 GROSS_COUPLING_ERROR = 0.08
 
@@ -89,13 +92,12 @@ class _Solved:
 
 def solve(job: Job) -> Outcome:
     """Never raises, so that one feeder cannot sink the others."""
-    parts = bundles(job.feeder, job.meters) if job.method._IN_BUNDLES else [Bundle.whole(job.feeder, job.meters)]
-    findings: list[list[Finding]] = [[] for _ in parts]
-    solved: list[_Solved] = []
+    found: list[tuple[Bundle, list[Finding]]] = []
     try:
         with threads(job.threads):
-            solved.extend(_in_turn(job, parts, findings))
-            return _joined(job, parts, solved, joined_findings(job.feeder, parts, findings))
+            nodes = cuts(job.feeder, job.meters) if job.method._IN_BUNDLES else []
+            solved = _in_turn(job, nodes, found) or _in_turn(job, [], found)
+            return _joined(job, [part for part, _ in found], solved, joined_findings(job.feeder, found))
     except ImpidError as error:
         causes = error.findings
     except Exception as error:
@@ -105,20 +107,44 @@ def solve(job: Job) -> Outcome:
             f"{__name__} has the traceback, at level DEBUG."
         )
         causes = (Finding("failed", "error", message, buses=(job.feeder.root_bus,)),)
-    findings[min(len(solved), len(parts) - 1)] += causes
-    return Outcome(tuple(joined_findings(job.feeder, parts, findings)))
+    return Outcome((*joined_findings(job.feeder, found), *causes))
 
 
-def _in_turn(job: Job, parts: list[Bundle], findings: list[list[Finding]]) -> Iterator[_Solved]:
-    """Where the busbar's voltage is not read, the first bundle tells it to the others."""
-    first, told = None, not reads_busbar(job.feeder, job.meters)
-    for at, part in enumerate(parts):
-        feeder, meters = part.cut(job.feeder, job.meters) if len(parts) > 1 else (job.feeder, job.meters)
-        own = replace(job, feeder=feeder, meters=with_busbar(meters, first) if first else meters)
-        rng = np.random.default_rng([job.seed, abs(feeder.root_bus), at])
-        solved, fit = _bundle(own, rng, findings[at], f"part {at + 1} of {len(parts)}: " * (len(parts) > 1))
-        first = first or (fit if told else None)
-        yield solved
+def _in_turn(job: Job, nodes: list[int], found: list[tuple[Bundle, list[Finding]]]) -> list[_Solved]:
+    """The bundles beyond each of these nodes, and then those at the busbar. Empty if the cuts prove unfit.
+
+    Where a node's voltage is not read, its first bundle tells it to the others. What is `found` outlasts a failure.
+    """
+    feeder, meters, taken, solved = job.feeder, job.meters, np.zeros(job.feeder.n_chains + 1, bool), []
+    found.clear()
+    for node in (*nodes, 0):
+        parts = bundles(feeder, meters, node, taken) if job.method._IN_BUNDLES else [Bundle.whole(feeder, meters)]
+        told, beyond = node or not reads_busbar(feeder, meters), None
+        for part in parts:
+            own, readings = part.cut(feeder, meters)
+            readings = beyond.as_root(readings, feeder.root_bus) if beyond else readings
+            rng, taken[part.chains + 1] = np.random.default_rng([job.seed, abs(feeder.root_bus), len(found)]), True
+            found.append((part, []))
+            place = f"part {len(found)}: " * (own is not feeder)
+            result, fit = _bundle(replace(job, feeder=own, meters=readings), rng, found[-1][1], place)
+            solved.append(result)
+            if node and _needs_whole(feeder, readings, fit):
+                return []
+            if node or (told and not beyond and len(parts) > 1):
+                further = Equivalent.of(fit, result.estimate.ohm, meters.time, part.columns)
+                beyond = beyond + further if beyond else further
+        meters = beyond.as_load(meters, node) if beyond and node else meters
+    return solved
+
+
+def _needs_whole(feeder: Feeder, given: Meters, fit: Fit) -> bool:
+    """Beyond a cut, nothing ties the phases to the station's but the labels; and their angles are known only roughly.
+
+    No meter notices the angles, but a calculation's readings do.
+    """
+    relabelled = np.mean(fit.model.meters.phase[: len(given.phase)] != given.phase)
+    unfit = relabelled > MOST_RELABELLED or fit.voltage_std < FINEST_METER_PU
+    return bool(unfit and feeder.n_phases == 3 and feeder.fixed_ohm.size <= MAX_UNKNOWNS)
 
 
 def _bundle(job: Job, rng: np.random.Generator, found: list[Finding], place: str) -> tuple[_Solved, Fit]:
@@ -151,7 +177,7 @@ def _bundle(job: Job, rng: np.random.Generator, found: list[Finding], place: str
         fit=None,
     )
     seen, meters = fit.model.seen[job.feeder.chain], fit.meter_columns() | estimate.meters
-    return _Solved(estimate, trust, seen, np.where(wrong_length, WRONG_LENGTH, reason), meters, fit.model.meters), fit
+    return _Solved(estimate, trust, seen, np.where(wrong_length, WRONG_LENGTH, reason), meters, fit.model.meters), last
 
 
 def _joined(job: Job, parts: list[Bundle], solved: list[_Solved], findings: list[Finding]) -> Outcome:
@@ -160,7 +186,8 @@ def _joined(job: Job, parts: list[Bundle], solved: list[_Solved], findings: list
     estimate = joined_estimate(parts, [own.estimate for own in solved])
     trust = Trust.worst([own.trust for own in solved])
     seen, reason = placed(lines, [own.seen for own in solved]), placed(lines, [own.reason for own in solved])
-    meters = {name: placed(columns, [own.meters[name] for own in solved]) for name in solved[0].meters}
+    read = slice(len(job.meters.bus))  # without the equivalents
+    meters = {name: placed(columns, [own.meters[name] for own in solved])[read] for name in solved[0].meters}
     figures = {"verdict": trust.verdict, "reason": trust.reason, **estimate.figures}
     if (job.meters.feeds != NO_MONITOR).any():
         readings = Observations.of(Model(job.feeder, as_repaired(job.meters, parts, [s.repaired for s in solved])))

@@ -7,6 +7,7 @@ from .drift import DRIFT
 from .earthing import EARTHING
 from .effect import Effect
 from .power_gains import POWER_GAINS
+from .told_voltages import TOLD_VOLTAGES
 from .transformer_drops import TRANSFORMER_DROPS
 from .unread_powers import UNREAD_POWERS
 from .voltage_gains import VOLTAGE_GAINS
@@ -21,4 +22,5 @@ EFFECTS: tuple[Effect, ...] = (
     TRANSFORMER_DROPS,
     EARTHING,
     CONNECTIONS,
+    TOLD_VOLTAGES,
 )

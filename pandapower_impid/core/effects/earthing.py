@@ -35,7 +35,7 @@ class Earthing(Effect):
         return np.pad(_rise(at.readings.model, at.neutral.relief), ((0, at.readings.profiles.shape[1]), (0, 0)))
 
     def neutral(self, model: Model, chain_ohm: Floats, values: Floats) -> Neutral:
-        return Neutral.of(model.feeder, chain_ohm, np.unique(model.loads.node), float(values[0]))
+        return Neutral.of(model.feeder, chain_ohm, model.customers_at, float(values[0]))
 
 
 EARTHING = Earthing()

@@ -38,6 +38,7 @@ def regress(
     readings stays in the residuals. `refit` adds the rest of the model. Where that is to follow, the fit may be
     `rough`: it ends with the first round that learns the noise, if that round's step is small.
     """
+    model.feeder.check_size()
     readings, prior = Observations.of(model), broad_prior(model.feeder)
     batches = Batches.of(readings, device)
     fit = one_round(readings, batches, known or Known(), prior, first_point(readings, prior.mean), None)

@@ -70,7 +70,7 @@ class Neighbours:
         """From (T, 2 J) powers with NaN in their gaps."""
         count = len(power)
         s = power.reshape(count, -1, 2)
-        read = ~np.isnan(s[..., 0]) & model.meters.loaded[model.load_columns]
+        read = ~np.isnan(s[..., 0]) & model.of_customers
         metered = np.asarray(read.any(0))
         exports = ((s[..., 0] < 0) & read).sum(0) > EXPORTING * read.sum(0)
         consumes = metered & ~exports if (metered & ~exports).any() else metered
@@ -197,6 +197,7 @@ def load_prior(model: Model, power: Floats, filled: Floats, near: Neighbours, mo
             for group in [own, *([term] for term in own)]:
                 terms.add(0.0, PIECE_STD, *group)
     spread[assumed, 1] = TAN_PHI_STD * np.sqrt((filled[:, 2 * assumed] ** 2).mean(0))
+    spread += meters.unsure_mva[columns, None].view(float)
     prior = terms.prior(np.column_stack(profiles), spread.ravel())
     if monitors is None:
         return prior

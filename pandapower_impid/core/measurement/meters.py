@@ -44,6 +44,9 @@ class Meters:
     own_drop: Complexes  # (C,) what that transformer is taken to add to vm_pu, per MW and per Mvar
     drifts: Bools  # (C,) the voltage is taken to drift with the meter's own heat
     rescaled: Bools  # (C,) the screening has put a rough factor on the power
+    stands_for: Ints  # (C,) 0 for a meter; else the column is an `Equivalent` of so many customers
+    unsure_mva: Complexes  # (C,) the noise in the P and the Q of such a column
+    unsure_ohm: Floats  # (C,) the error of a voltage that is told by another bundle, per ampere; else 0
 
     def of_columns(self, columns: Ints) -> "Meters":
         """A copy with only those."""
@@ -54,7 +57,8 @@ class Meters:
 def with_columns(meters: Meters, node: Ints, phase: Ints, **values: Any) -> Meters:
     """With further columns, which have no readings unless `values` gives some."""
     unknown = dict.fromkeys(("p_mw", "q_mvar", "vm_pu", "demand_mw", "generation_mw", "sampled"), np.nan)
-    new = unknown | {"bus": -1, "name": "", "node": node, "phase": phase, "mismatch": 0.0, "own_drop": 0.0} | values
+    nil = dict.fromkeys(("mismatch", "own_drop", "stands_for", "unsure_mva", "unsure_ohm"), 0)
+    new = unknown | nil | {"bus": -1, "name": "", "node": node, "phase": phase} | values
     customer = int(meters.loaded.argmax())
 
     def extended(name: str) -> NDArray:

@@ -83,6 +83,18 @@ class Model:
         return np.r_[np.flatnonzero(self.meters.loaded), np.repeat(self.totals, len(IMBALANCES)), self.monitors]
 
     @cached_property
+    def of_customers(self) -> Bools:
+        """(J,) the loads that are neither a monitor nor an equivalent."""
+        return (self.meters.loaded & (self.meters.stands_for == 0))[self.load_columns]
+
+    @cached_property
+    def customers_at(self) -> Ints:
+        """(n + 1,) 1 for a node with a load, or as many as an equivalent there stands for."""
+        count = np.zeros(self.feeder.n_chains + 1, int)
+        np.maximum.at(count, self.loads.node, self.meters.stands_for[self.load_columns].clip(1))
+        return count
+
+    @cached_property
     def monitors(self) -> Ints:
         """(K,) the columns that hold a flow. As loads they draw nothing; see `monitors`."""
         return np.flatnonzero(self.meters.feeds != NO_MONITOR)
@@ -144,6 +156,7 @@ class Model:
     def daily_patterns(self) -> Floats:
         """(M, any) the principal ways in which a load at each customer moves the voltages, with typical cables."""
         effect = DAILY_MW * self.less_levels(self.at(None).sensitivity(self.feeder.typical_ohm)[::2].T)
+        effect *= np.sqrt(self.meters.stands_for[self.load_columns].clip(1))
         variance, axes = np.linalg.eigh(effect @ effect.T)
         return (axes * np.sqrt(variance.clip(0)))[:, -DAILY_PATTERNS:]
 

@@ -98,7 +98,8 @@ class Observations:
     @cached_property
     def prior(self) -> LoadPrior:
         """Of the powers that are never read."""
-        if not (self.unread.any() or self.model.meters.q_assumed.any() or self.monitors):
+        meters = self.model.meters
+        if not (self.unread.any() or meters.q_assumed.any() or meters.unsure_mva.any() or self.monitors):
             return LoadPrior.none(*self.power.shape)
         return load_prior(self.model, self.power, self.filled, self.neighbours, self.monitors)
 

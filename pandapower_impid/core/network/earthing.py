@@ -24,17 +24,19 @@ class Neutral:
     relief_slope: Complexes  # the same per siemens of each electrode
 
     @classmethod
-    def of(cls, feeder: Feeder, chain_ohm: Floats, electrodes: Ints, siemens: float) -> "Neutral":
-        """With an electrode of this conductance at each of the given nodes."""
+    def of(cls, feeder: Feeder, chain_ohm: Floats, counts: Ints, siemens: float) -> "Neutral":
+        """With (n + 1,) so many electrodes of this conductance at each node."""
         ohm = neutral_ohm(chain_ohm)
         ohm = ohm.real.clip(0) + 1j * ohm.imag  # an early estimate may be negative, and would make the soil resonate
         length_km = np.bincount(feeder.chain, np.sqrt(feeder.lines.km * feeder.lines.shunt_km), feeder.n_chains)
         path, positive = distribution(feeder, chain_ohm), (chain_ohm[:, 0] + 1j * chain_ohm[:, 1]) / 3
-        earthed = path[:, electrodes]
+        electrodes, weight = np.flatnonzero(counts), np.sqrt(counts[counts > 0])
+        earthed = path[:, electrodes] * weight[:, None]
         # On a ring, z0 and z1 each divide the current in their own way
         wires = np.array([ohm] if len(path) == 1 else [-positive, ohm + positive])
         rise = (earthed * wires[:, None] @ path.transpose(0, 2, 1)).sum(0)  # at each electrode, were none of them there
-        loop = rise[:, electrodes] + (earthed[-1] * SOIL_OHM_PER_KM * length_km) @ earthed[-1].T + STATION_OHM
+        loop = (rise[:, electrodes] + STATION_OHM * weight[:, None]) * weight
+        loop += (earthed[-1] * SOIL_OHM_PER_KM * length_km) @ earthed[-1].T
         across = np.linalg.solve(np.eye(len(electrodes)) + siemens * loop, rise)
         return cls(path - siemens * across.T @ earthed, siemens * rise.T @ across, across.T @ across)
 

@@ -5,10 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ...findings import refusal
 from ..arrays import Bools, Complexes, Floats, Ints
 
 NO_TYPE = -1
 """In an array of types: no record, or a cable outside the library."""
+
+MAX_UNKNOWNS = 6000  # numbers in the chain impedances of what is fitted as one; the normal matrix is its square
 
 UNKNOWN_LENGTH_STD = 0.05  # the `length_std` of an unknown length, which then only sets the makers' tolerance
 MAPPED_LENGTH_STD = 0.1  # relative; the margins of the screening allow for so much
@@ -165,6 +168,16 @@ class Feeder:
         """(n, D) with the geometric mean of each line's candidates."""
         allowed = self.lines.allowed[:, :, None]
         return self.chain_ohm(np.exp((np.log(self.type_ohm.clip(1e-12)) * allowed).sum(1) / allowed.sum(1)))
+
+    def check_size(self) -> None:
+        """Before it is fitted or analysed as one."""
+        if self.fixed_ohm.size > MAX_UNKNOWNS:
+            message = (
+                f"The feeder at bus {self.root_bus} has {self.n_chains} sections between forks and meters that would "
+                f"have to be solved as one; the limit is {MAX_UNKNOWNS // self.n_parts}. Only an estimate with "
+                "Posterior takes more, in parts: it needs branches without rings and, on one cable, phase labels."
+            )
+            raise refusal("limit_exceeded", message, buses=(self.root_bus,))
 
     def chain_ohm(self, line_ohm: Floats) -> Floats:
         """(n, D) chain impedances from (L, D) line impedances."""

@@ -147,7 +147,8 @@ def _foreign_ohm_per_km(feeder: Feeder) -> Floats:
 def _structure(model: Model, family: Ints, record: Ints) -> Structure:
     feeder = model.feeder
     chains, parent = feeder.n_chains, feeder.upstream - 1
-    consumers = model.carries[np.unique(model.loads.node, return_index=True)[1]].sum(0)
+    loaded, first = np.unique(model.loads.node, return_index=True)
+    consumers = model.customers_at[loaded] @ model.carries[first]
     role = np.searchsorted(ROLE_LIMITS, consumers)
     most_beyond = np.zeros(chains + 1, int)
     np.maximum.at(most_beyond, feeder.upstream, consumers)

@@ -61,10 +61,12 @@ class Corrections:
         return np.any([getattr(self, name) != getattr(other, name) for name in arrays], axis=0)
 
     def changed(self, columns: Any, **values: Any) -> "Corrections":
-        """With new values for some columns."""
+        """With new values for some columns. An equivalent has been screened already, and stays as it is."""
         arrays = {name: getattr(self, name).copy() for name in values}
+        screened = self.given.meters.stands_for > 0
         for name, array in arrays.items():
             array[columns] = values[name]
+            array[screened] = getattr(self, name)[screened]
         return replace(self, **arrays)
 
     def scaled(self, columns: Any, p: float, q: float) -> "Corrections":

@@ -14,6 +14,7 @@ from .thresholds import LENGTH_FACTOR, RANGE
 from .verdicts import Kind, Verdict
 
 GUESS_SPREAD = 1.0  # of the logarithm of a length that is taken from the fit, about as for one that is empty
+SHORTEST_KM = 2e-3  # a map places a joint within a metre or so, and a shorter line may as well have no length
 LEAST_FACTOR = 1e-3  # metres for kilometres
 
 
@@ -28,7 +29,8 @@ def far_off(residuals: Residuals) -> tuple[Model, list[Verdict]]:
     )
     service = np.isin(np.arange(feeder.n_chains), Customers.of(model).service)
     short &= ~service | (_resistance(residuals) > SPREAD.most / 2)  # less may be a bad terminal
-    wrong = (short | (long & (high > 0)))[feeder.chain] & ~feeder.lines.unknown_length
+    long &= (high > 0) & (np.bincount(feeder.chain, feeder.lines.km, feeder.n_chains) > SHORTEST_KM)
+    wrong = (short | long)[feeder.chain] & ~feeder.lines.unknown_length
     if not wrong.any():
         return model, []
     factor = (sums.apparent.value / np.sqrt(sums.apparent.least * sums.apparent.most).clip(1e-300))[:-1]

@@ -41,6 +41,7 @@ def swaps(trial: Trial) -> Iterator[Corrections]:
         phase[column] = phase[column] if phase[column] == NO_PHASE or model.feeder.n_phases == 1 else place.phase
     candidates = [*combinations([place.sensor for place in displaced[:3]], 2), *_crossed(residuals)]
     pairs = dict.fromkeys(tuple(sorted(pair)) for pair in candidates if nodes[pair[0]] != nodes[pair[1]])
+    pairs = {pair: None for pair in pairs if not model.meters.stands_for[model.sensors[list(pair)]].any()}
     for what, pair in product(("readings", "voltages", "powers"), list(pairs)[:MOST_PAIRS]):
         columns = model.sensors[list(pair)]
         other = columns[::-1]
@@ -70,7 +71,8 @@ def odd_voltages(trial: Trial) -> Iterator[Corrections]:
     below = np.where(own < 0, 0, residuals.estimables.apparent.negative[own])
     worst = [*np.argsort(-below)[: min(2, np.count_nonzero(below > RANGE))], *np.argsort(-residuals.mean_squares)[:2]]
     for sensor in dict.fromkeys(worst):
-        yield replace(trial.state, odd_voltage=(int(model.sensors[sensor]),))
+        if not model.meters.stands_for[model.sensors[sensor]]:
+            yield replace(trial.state, odd_voltage=(int(model.sensors[sensor]),))
 
 
 def could_be_one_meter(trial: Trial) -> bool:
@@ -104,6 +106,7 @@ def _displaced(residuals: Residuals) -> list[Place]:
     model, count = residuals.model, residuals.sound.sum(0).clip(1)
     squares = np.maximum(residuals.mean_squares, residuals.resolution**2)
     ratio = squares / np.quantile(squares, 0.4)
+    ratio *= model.meters.stands_for[model.sensors] == 0
     worst = np.argsort(-ratio)[:MOST_SUSPECTS]
     if not len(worst := worst[ratio[worst] > 1 + RANGE * np.sqrt(2 / count[worst])]):
         return []

@@ -51,6 +51,7 @@ def spikes(fit: Fit) -> list[Verdict]:
     counts = np.bincount(
         np.r_[model.sensors, model.load_columns], np.r_[fit.spikes.sum(0), powers.sum(0)], len(model.meters.bus)
     )
+    counts *= model.meters.stands_for == 0
     if (piled := counts > max(MOST_SPIKES * len(fit.kept), 10 + 5 * np.median(counts))).any():
         found.append(Verdict.of(Kind.PILED_SPIKES, np.flatnonzero(piled), count=counts.max()))
     if counts.any():

@@ -75,7 +75,7 @@ class Residuals:
     @cached_property
     def metered(self) -> Bools:
         """(J,) the loads that are customers with readings."""
-        return self.read[:, ::2].any(0) & self.model.meters.loaded[self.model.load_columns]
+        return self.read[:, ::2].any(0) & self.model.of_customers
 
     @cached_property
     def power_error(self) -> Floats:

@@ -152,7 +152,7 @@ def _sigmas_off(sums: Estimable) -> float:
 
 def _giants(model: Model, power: Floats) -> Bools:
     """(J,) the customers that dwarf the others, from (T, 2 J) powers."""
-    size = np.quantile(np.abs(power[:, ::2]), 0.75, axis=0) * model.meters.loaded[model.load_columns]
+    size = np.quantile(np.abs(power[:, ::2]), 0.75, axis=0) * model.of_customers
     return size > (50 * np.quantile(size[size > 0], 0.25) if size.any() else 0)
 
 

@@ -21,6 +21,9 @@ def on_all_meters(residuals: Residuals, state: Corrections) -> Iterator[Correcti
     some = np.arange(0, len(residuals.rows), -(-len(residuals.rows) // SNAPSHOTS))
     precision, hour = residuals.white_precision, residuals.timeline.hour
     seen, expected = residuals.drop[some] - residuals.values[some], residuals.power @ residuals.sensitivity
+    if (on_time := residuals.model.meters.stands_for[residuals.model.load_columns].repeat(2) > 0).any():
+        of_equivalents = residuals.power[:, on_time] @ residuals.sensitivity[on_time]
+        seen, expected = seen - of_equivalents[some], expected - of_equivalents
     weighted = seen @ precision
     of_seen, of_expected = (weighted * seen).sum(1), np.einsum("tm,tm->t", expected @ precision, expected)
 

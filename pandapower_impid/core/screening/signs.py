@@ -17,9 +17,11 @@ FLIPS = ((-1, -1), (-1, 1), (1, -1))  # of P and Q; where the readings cannot ch
 def on_all_meters(residuals: Residuals, state: Corrections) -> Iterator[Corrections]:
     """The fit is as good as ever, but with negative impedances."""
     sums, everyone = residuals.estimables, state.given.meters.loaded
-    if max(sums.apparent.negative[-1], sums.resistance.negative[-1]) > SUSPICION:
+    # The lines that feed an equivalent carry mostly its power, which has the right sign, and they rule the total
+    at = slice(None if state.given.meters.stands_for.any() else -1, None)
+    if max(sums.apparent.negative[at].max(), sums.resistance.negative[at].max()) > SUSPICION:
         yield from (state.scaled(everyone, *flip) for flip in FLIPS[:2])
-    if sums.reactance.negative[-1] > SUSPICION:
+    if sums.reactance.negative[at].max() > SUSPICION:
         yield state.scaled(everyone, *FLIPS[2])
 
 

@@ -87,7 +87,8 @@ def _sound_variance(residuals: Residuals, weights: Floats) -> float:
     """Of a weighted sum of the residuals: from noise, rounding, timing, assumed power factors and known customers."""
     fit, readings = residuals.fit, residuals.fit.readings
     errors = np.hypot(residuals.power_error, METER_NOISE) * np.repeat(readings.rms[::2], 2)
-    errors = np.where(readings.unread, 2 * readings.prior.spread, errors) * (residuals.sensitivity @ weights)
+    unread = readings.unread | ~np.repeat(residuals.model.of_customers, 2)
+    errors = np.where(unread, 2 * readings.prior.spread, errors) * (residuals.sensitivity @ weights)
     predicted = np.nan_to_num(residuals.vm_pu - residuals.excerpt(fit.residual))
     rounding = shared_rounding(predicted, readings.step_pu, fit.noise.voltage)
     return float(weights**2 @ fit.noise.voltage**2 + errors @ errors + 2 * abs(weights @ rounding @ weights))

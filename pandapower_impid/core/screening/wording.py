@@ -9,6 +9,7 @@ from ..measurement.meters import Meters
 from ..measurement.model import Model
 from .verdicts import Kind, Verdict
 
+ALL_METERS = "all meters of the feeder"
 NOT_PROVEN = "This is not proven in both halves of the series and against other causes, so nothing was changed."
 KEPT = "This method needs a length, so it was kept."
 TURNED_OFF = "Repairs are turned off, so nothing was changed."
@@ -194,7 +195,8 @@ def finding(model: Model, verdict: Verdict, instead: str = "") -> Finding:
         "lines": listing("line", lines),
         "if_balanced": " If customers are single-phase, add a phase column." * (feeder.n_phases == 1),
     }
-    words["who"] = "all meters of the feeder" if columns == np.flatnonzero(meters.loaded).tolist() else words["meters"]
+    everyone = np.flatnonzero(meters.loaded & (meters.stands_for == 0)).tolist()
+    words["who"] = ALL_METERS if columns == everyone else words["meters"]
     sentences = " ".join(filter(None, (text.seen, text.done and (instead or text.done), text.remedy)))
     message = sentences.format_map(words | verdict.facts | _particulars(model, verdict, **verdict.facts))
     buses = tuple(meters.bus[columns]) if columns or len(lines) else (feeder.root_bus,)

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..findings import Finding, listing
-from .arrays import Ints
+from ...findings import Finding, listing
+from ..arrays import Ints
+from ..estimate import Estimate
+from ..measurement.meters import Meters
+from ..network.feeder import Feeder
+from ..screening.wording import ALL_METERS
 from .bundles import Bundle
-from .estimate import Estimate
-from .measurement.meters import Meters
-from .network.feeder import Feeder
 
 WORST = {"converged": np.min, "snapshots": np.max}  # of the other figures, a station has the mean of its lines'
 
@@ -52,22 +53,26 @@ def placed(places: list[Ints], values: list[NDArray], axis: int = 0) -> NDArray:
     return np.concatenate(values, axis).take(sources[np.unique(np.concatenate(places), return_index=True)[1]], axis)
 
 
-def joined_findings(feeder: Feeder, parts: list[Bundle], findings: list[list[Finding]]) -> list[Finding]:
-    """One that speaks of the whole feeder names the outgoing lines that it holds for, unless it holds for all."""
-    found: dict[Finding, list[Bundle]] = {}
-    for part, own in zip(parts, findings, strict=True):
+def joined_findings(feeder: Feeder, parts: list[tuple[Bundle, list[Finding]]]) -> list[Finding]:
+    """Those in the same words are one. If it speaks of the feeder but holds for some bundles only, it names those."""
+    found: dict[tuple[str, str], list[tuple[Bundle, Finding]]] = {}
+    for part, own in parts:
         for finding in own:
-            found.setdefault(finding, []).append(part)
+            found.setdefault((finding.code, finding.message), []).append((part, finding))
 
-    def narrowed(finding: Finding, where: list[Bundle]) -> Finding:
-        heads = np.concatenate([part.chains[feeder.upstream[part.chains] == 0] for part in where])
+    def joined(alike: list[tuple[Bundle, Finding]]) -> Finding:
+        where, each = zip(*alike, strict=True)
+        labels = {name: sum((getattr(own, name) for own in each), ()) for name in ("buses", "lines")}
+        finding = replace(each[0], **labels, times=tuple(dict.fromkeys(time for own in each for time in own.times)))
+        heads = np.concatenate([part.chains[feeder.upstream[part.chains] == part.root] for part in where])
         heads = heads[np.diff(feeder.first_line)[heads] > 0]
-        if finding.buses != (feeder.root_bus,) or len(where) == len(parts) or not len(heads):
+        of_feeder = finding.buses == (feeder.root_bus,) or ALL_METERS in finding.message
+        if not of_feeder or len(where) >= len(parts) or not len(heads):
             return finding
-        outgoing = listing("outgoing line", feeder.lines.label[feeder.first_line[heads]], 12)
-        return replace(finding, message=f"{finding.message} This was found beyond {outgoing}.")
+        first = listing("line", feeder.lines.label[feeder.first_line[heads]], 12)
+        return replace(finding, message=f"{finding.message} This was found from {first} onwards.")
 
-    return [narrowed(*item) for item in found.items()]
+    return list(map(joined, found.values()))
 
 
 def as_repaired(given: Meters, parts: list[Bundle], repaired: list[Meters]) -> Meters:
@@ -76,7 +81,7 @@ def as_repaired(given: Meters, parts: list[Bundle], repaired: list[Meters]) -> M
         return repaired[0]
     p_mw, q_mvar, phase = given.p_mw.copy(), given.q_mvar.copy(), given.phase.copy()
     for part, own in zip(parts, repaired, strict=True):
-        customers = np.flatnonzero(given.loaded[part.columns])
+        customers = np.flatnonzero(given.loaded[part.columns[part.columns < len(given.bus)]])
         cells = np.ix_(np.searchsorted(given.time, own.time), part.columns[customers])
         p_mw[cells], q_mvar[cells] = own.p_mw[:, customers], own.q_mvar[:, customers]
         phase[part.columns[customers]] = own.phase[customers]
