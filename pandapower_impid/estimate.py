@@ -84,10 +84,11 @@ def estimate_impedances(
         run = Run(study, assembly.supply, Settings(method, int(seed), device, bool(repair)), workers, kept)
         for share in run.shares(progress):
             assembly.add(share)
-    if not assembly.any_solved:
-        raise ImpidError(*assembly.findings)
+        if not assembly.any_solved:
+            raise ImpidError(*assembly.findings)
+        tables = assembly.tables()
+        tables.draws = run.held(tables.draws)
 
-    tables = assembly.tables()
     names, temperature = tuple(tables.type_probabilities.columns), assumptions.line_temperature(net)
     roots = tables.three_wire_roots
     in_delta = [bus for tree in study.trees if tree.root_bus in roots for bus in tree.all_buses]

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from numba.core import event
 
+from ..adapters.draws import Draws
 from ..adapters.share import Share, without_estimate
 from ..adapters.study import Part, Study
 from ..adapters.supply import Supply
@@ -44,7 +45,7 @@ class Run:
         self, study: Study, supply: Supply, settings: Settings, workers: Workers | None, kept: Checkpoint | None
     ) -> None:
         self._study, self._supply, self._settings, self._workers = study, supply, settings, workers
-        self._keeper, self._stages = Keeper() if kept else None, _Stages(None)
+        self._stages = _Stages(None)
         self._sources: dict[int, Any] = {}  # by root bus, the impedance behind it
         self._outlet = None
         if kept or workers:
@@ -59,6 +60,11 @@ class Run:
         with event.install_listener("numba:compile", self._stages):
             for share in bar:
                 yield self._stored(share)
+
+    def held(self, draws: Draws) -> Draws:
+        """With files that last as long as the draws. This comes at the end, so that a killed run leaves no links."""
+        keep = Keeper().keep if self._outlet and self._outlet.inputs else lambda f: replace(f, scratch=self._scratch)
+        return replace(draws, blocks=tuple(keep(own) if isinstance(own, SampleFile) else own for own in draws.blocks))
 
     def _level_by_level(self) -> Iterator[Share]:
         """A station's fault currents need the estimate of the lines above its transformer, so those come first."""
@@ -105,11 +111,9 @@ class Run:
     def _stored(self, share: Share) -> Share:
         """Samples that have no room among the temporary files stay in memory. A checkpoint must have room."""
         if self._outlet and share.samples and not isinstance(share.samples, SampleFile):
-            with writing(self._outlet.folder) if self._keeper else suppress(OSError):
+            with writing(self._outlet.folder) if self._outlet.inputs else suppress(OSError):
                 share = self._outlet.write(share, self._sources[share.root_bus])
-        if not isinstance(file := share.samples, SampleFile):
-            return share
-        return replace(share, samples=self._keeper.keep(file) if self._keeper else replace(file, scratch=self._scratch))
+        return share
 
 
 def _lost(tree: Tree) -> Share:
