@@ -234,6 +234,14 @@ def test_jobs_give_the_serial_result(inputs, expected, monkeypatch):
     assert_same(impid.load_result("out"), expected)
 
 
+def test_jobs_read_parquet_themselves(inputs, monkeypatch):
+    pd.read_csv(inputs[1]).to_parquet("meas.parquet")
+    expected = estimate(pp.from_json(inputs[0]), "meas.parquet", length_std=0.05)
+    monkeypatch.delattr("pandapower_impid.readings.files.parquet.ParquetTable._open")
+    assert main(["estimate", inputs[0], "meas.parquet", "-o", "out", "--jobs", "1", *QUICK]) == 0
+    assert_same(impid.load_result("out"), expected)
+
+
 def test_a_scheduler_gives_the_serial_result(inputs, expected, monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.delattr(execution, "solve")
