@@ -21,6 +21,7 @@ from .study import Part, Study
 from .tables import Columns
 from .topology import Tree
 
+RECORD_SAMPLES = 2000  # they tell a share of 1 %, below which a record is doubted, within a quarter
 WITHHELD = (POOR_FIT, WRONG_LENGTH)  # reasons for which nothing is said of a type or a record
 HIDDEN_PART = ("constant power factor", "extreme power factor", "single phase")  # reasons that hide a part of z
 
@@ -60,7 +61,8 @@ def share_of(study: Study, tree: Tree, part: Part, outcome: Outcome, source: Com
     findings = [*part.findings, *findings]
     findings += _line_findings(lines, any(finding.code == "unmetered_load" for finding in findings))
 
-    agreement = resistance_records(lines, samples.ohm[..., 0] - connection_ohm, study.line_data, study.catalogue)
+    some = samples.ohm[:: -(-len(samples.ohm) // RECORD_SAMPLES), :, 0]
+    agreement = resistance_records(lines, some - connection_ohm, study.line_data, study.catalogue)
     of_draws = {"best_types": solved.renumbered(estimate.best_types), "connection_ohm": connection_ohm}
     phases = {name: np.array(feeder.phase_names, object)[outcome.meters[name]] for name in ("phase", "recorded_phase")}
     ohm = np.concatenate([solved.of_rows(estimate.mean_ohm)[None], samples.ohm])

@@ -95,5 +95,7 @@ class Weighing:
 
 def _cleaned(band: Band, weights: Weights) -> Cleaned:
     """The spikes were set aside in the snapshots, and are gaps by now."""
+    if not band.missing.any():
+        return weights.complete(band.residual)
     kept = np.ones(len(band.row), bool)
     return weights.clean(Gaps.of(band.missing, kept), band.residual, kept)

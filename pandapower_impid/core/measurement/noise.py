@@ -19,6 +19,7 @@ POOLING = 30.0  # readings' worth of belief that a meter is as noisy as the typi
 WORTH_A_SOURCE = 6.0  # gain in log likelihood
 MOST_METER_POWER_NOISE = 0.15  # more comes from voltages and powers that do not cover the same time
 ITERATIONS, TAKEOVER_ITERATIONS = 12, 3
+SETTLED = 0.05  # gain in log likelihood of an iteration; the variances are then within their standard errors
 FINEST_VOLTAGE = 1e-6  # pu, a fortieth of what meters resolve; it takes two more rounds to learn less noise than that
 OF_METERS, OF_PRIORS = ("active", "reactive"), ("assumed", "unread")  # the kinds of error in the powers
 
@@ -99,9 +100,15 @@ def learn_noise(model: NoiseModel, scatter: Floats, count: float, start: Noise, 
     """
     learned = [kind for kind in model.shapes if known.power is None or kind in OF_PRIORS]
 
-    def improved(noise: Noise, iterations: int) -> Noise:
-        for _ in range(iterations):
-            w, _ = model.precision(noise)
+    def improved(noise: Noise, iterations: int) -> tuple[Noise, float]:
+        """With its log likelihood."""
+        before = -np.inf
+        for left in range(iterations, -1, -1):
+            w, log_det_w = model.precision(noise)
+            log_likelihood = count * (log_det_w - float(np.vdot(w, scatter))) / 2
+            if not left or abs(log_likelihood - before) < SETTLED:
+                break
+            before = log_likelihood
             seen = w @ scatter @ w
             sizes: dict[str, Any] = {
                 kind: getattr(noise, kind) * _std_ratio(w, seen, model.shapes[kind]) for kind in learned
@@ -109,19 +116,15 @@ def learn_noise(model: NoiseModel, scatter: Floats, count: float, start: Noise, 
             if known.voltage is None:
                 sizes["voltage"] = np.maximum(_pooled_std(noise.voltage**2, w, seen, count), floor)
             noise = replace(noise, **sizes)
-        return noise
+        return noise, log_likelihood
 
-    def log_likelihood(noise: Noise) -> float:
-        w, log_det_w = model.precision(noise)
-        return count * (log_det_w - float(np.vdot(w, scatter))) / 2
-
-    noise = improved(_restart(model, scatter, start, floor, known), ITERATIONS)
+    noise, log_likelihood = improved(_restart(model, scatter, start, floor, known), ITERATIONS)
     if known.power is not None:
         return noise
     # The iteration only creeps towards 0, so a source goes if the others can take over what it explains
-    enough = log_likelihood(noise) - WORTH_A_SOURCE
     for without in (replace(noise, active=0.0, reactive=0.0), replace(noise, reactive=0.0), replace(noise, active=0.0)):
-        if log_likelihood(simpler := improved(without, TAKEOVER_ITERATIONS)) > enough:
+        simpler, reached = improved(without, TAKEOVER_ITERATIONS)
+        if reached > log_likelihood - WORTH_A_SOURCE:
             return simpler
     return noise
 

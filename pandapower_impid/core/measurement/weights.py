@@ -113,6 +113,13 @@ class Weights:
             device=gaps.device,
         )
 
+    def complete(self, residual: Floats) -> Cleaned:
+        """What `clean` makes of (T, M) residuals on the host that have neither gaps nor spikes."""
+        weighted, count, nothing = residual @ self.precision, len(residual), np.zeros((len(residual), 0))
+        log_likelihood = (count * self.log_det - np.vdot(weighted, residual)) / 2
+        none = np.zeros((0, self._sensors)), np.zeros((0, 2), int)
+        return Cleaned(np.ones(count, bool), weighted, nothing, nothing, nothing > 0, *none, log_likelihood, "cpu")
+
     def unread_estimator(self) -> tuple[Floats, Floats]:
         """(M, 2 J) takes W r to the posterior means of the powers that are never read; and their (2 J,) variances."""
         errors, unread = self.structure, self.readings.unread

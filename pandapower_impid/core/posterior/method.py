@@ -58,7 +58,7 @@ class Posterior:
     use_records: bool = True
     n_samples: int = 1000
     replicas: int = 6
-    sweeps: int = 300
+    sweeps: int = 200
 
     _DOUBTED: ClassVar[float] = 0.5
     _IN_BUNDLES: ClassVar[bool] = True

@@ -119,6 +119,7 @@ def of_the_feeder(residuals: Residuals, misfits: bool) -> list[Verdict]:
     if low / SLACK < (factor := _over_records(residuals)) < high * SLACK:
         return [Verdict.of(Kind.POSSIBLE_FACTOR, low=factor, high=factor, basis="records")]
     doubtful = by_reactance > (RANGE / 2 if by_resistance else RANGE) and _off(low, high, 1.15)
+    doubtful &= by_resistance or not rough  # guesses tend to be off alike, and the small reactances show that first
     doubtful |= known.sum() > 3 and _off(lows[-1], highs[-1], 2 * SLACK)
     return [Verdict.of(Kind.POSSIBLE_FACTOR, **facts)] if doubtful else []
 
