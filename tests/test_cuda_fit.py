@@ -9,7 +9,7 @@ from nets import LIBRARY, estimate, hidden, model_of, street
 from test_rings import meshed_street
 
 import pandapower_impid as impid
-from pandapower_impid.core.inference import gauss_newton, statistics
+from pandapower_impid.core.inference import brief_gaps, gauss_newton, statistics
 from pandapower_impid.core.inference.gauss_newton import refit, regress
 from pandapower_impid.core.inference.linearisation import spread_over_lines
 from pandapower_impid.core.measurement import batches
@@ -73,6 +73,11 @@ CASES = {
 def test_the_fit_is_that_of_the_cpu(cupy, case):
     assert_same_fit(model_of(*CASES[case](), library=LIBRARY))
     assert {"sweep", "eliminate"} <= {kernel.body.__name__ for kernel, *_ in cupy.launches}
+
+
+def test_brief_gaps_count_by_their_mean_there_too(cupy, monkeypatch):
+    monkeypatch.setattr(brief_gaps, "ENOUGH", 32)
+    assert_same_fit(model_of(NET, with_long_gap(readings(gaps=0.03, spikes=0.005), buses=[5])))
 
 
 def test_a_long_gap_is_one_product_however_many_threads_share_it(cupy, monkeypatch):

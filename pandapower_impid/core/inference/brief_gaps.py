@@ -44,7 +44,7 @@ class BriefGaps:
         for part in range(2):
             hidden[:, xp.asarray(2 * model.load_of[model.sensors[own]] + part)] |= brief[:, xp.asarray(own)]
         squares = features**2
-        features = xp.where(hidden & (squares > PEAK * squares.sum(0)), features.mean(0), features)
+        features = xp.where(hidden & (squares > PEAK * squares.sum(0)), features.sum(0) / len(features), features)
         if not self.lasting.any():
             return features, None
         return features, _without(self.weights, missing & self.lasting, cleaned.kept, cleaned.device)
