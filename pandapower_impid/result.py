@@ -146,7 +146,7 @@ class Result:
             f"  {trust.verdict}: the feeder at bus {root}, since {trust.reason}"
             for root, trust in self._data.distrusted.items()
         ]
-        if records := self.lines.record_probability.count():
+        if records := self.lines.record_probability[self.lines.status != "unobserved"].count():
             rows.append(f"  records: {len(self._data.audit())} of {records} doubted")
         codes = dict.fromkeys(f"{finding.code} ({finding.severity})" for finding in self.findings)
         return "\n".join([*rows, f"  findings: {', '.join(codes) or 'none'}"])

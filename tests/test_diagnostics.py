@@ -163,7 +163,7 @@ def test_one_placeholder_among_real_lengths_is_named():
     km = np.where(model.feeder.lines.label == 0, 1.0, model.feeder.lines.km)
     fit, finding = only(with_lengths(model, km), "wrong_length")
     assert finding.lines == (0,)
-    np.testing.assert_allclose(path_ohm(fit), path_ohm(alarms(model)[0]), rtol=0.02)
+    np.testing.assert_allclose(path_ohm(fit), path_ohm(alarms(model)[0]), atol=3e-4)
 
 
 @either_noise

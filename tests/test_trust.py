@@ -133,6 +133,16 @@ def test_one_odd_voltage_is_set_aside_and_blames_no_unit(giant):
     assert not codes(result) & {"scale_mismatch", "poor_fit"} and result.audit().empty
 
 
+def test_a_large_plant_beside_two_odd_voltages_is_no_wrong_unit():
+    truth = street(8)
+    truth.load.loc[7, "p_mw"] *= 60
+    meas = impid.simulate_measurements(truth, **METERS)
+    for odd, taken_at in ((23, 14), (5, 0)):
+        meas.loc[meas.bus == odd, "vm_pu"] = meas.vm_pu[meas.bus == taken_at].to_numpy() + 1e-3
+    result = estimate(truth, meas, library=LIBRARY, length_std=0.05)
+    assert warned(result) and not any("labelled" in finding.message for finding in result.findings)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_no_range_goes_below_zero(seed):
     rng = np.random.default_rng(seed)

@@ -59,8 +59,9 @@ def screen(model: Model, regress: Regress, repair: bool = True) -> tuple[Fit, li
         causes = error.findings if isinstance(error, ImpidError) else [finding(model, error.verdict)]
         raise ImpidError(*causes, *(finding(model, verdict, instead) for verdict in _verdicts(state))) from None
 
-    # A factor on all lines, or a wrong tree, would make many lengths look wrong
+    # A factor on all lines, a wrong tree, or a fit that has not settled would make many lengths look wrong
     explained = trial.misfit or any(verdict.kind == Kind.POSSIBLE_FACTOR for verdict in doubts)
+    explained = explained or not trial.residuals.fit.converged
     freed, of_lengths = (trial.residuals.model, []) if explained else lengths.far_off(trial.residuals)
     changed = {line for change in state.changes for line in change.lines}  # their cause is known
     of_lengths = [verdict for verdict in of_lengths if not changed.issuperset(verdict.lines)]

@@ -12,7 +12,7 @@ from ..arrays import Bools, Floats
 from ..effects.bypass import BYPASS
 from ..inference.fit import Fit
 from ..measurement.model import Model
-from ..network.feeder import NO_TYPE, Feeder
+from ..network.feeder import IN_THE_DROP, NO_TYPE, Feeder
 from .corrections import Corrections
 from .estimable import Estimable, ohm_range
 from .residuals import Residuals
@@ -55,8 +55,8 @@ def after_fit(residuals: Residuals) -> None:
     model, feeder = residuals.model, residuals.model.feeder
     rows = slice(None, None, -(-len(residuals.rows) // SNAPSHOTS))
     if (giants := _giants(model, residuals.fit.readings.filled[residuals.rows[rows]])).any():
-        unfelt = residuals.estimables.apparent.factors(RANGE)[1][:-1] < 1 / GROSS
-        if (giants := giants & (model.carries & unfelt).any(1)).any() and not _one_km(feeder).any():
+        giants[giants] = [_is_unfelt(residuals.fit, load) for load in np.flatnonzero(giants)]
+        if giants.any() and not _one_km(feeder).any():
             raise RefusalError(_of_giants(model, giants))
     seen = np.where(residuals.sound, centred(residuals.vm_pu, residuals.sound), residuals.predicted)
     most = residuals.power @ model.sensitivity(residuals.library_ohm[1])
@@ -98,7 +98,7 @@ def of_the_feeder(residuals: Residuals, misfits: bool) -> list[Verdict]:
         raise RefusalError(Verdict.of(Kind.DUMMY_LENGTHS, lines=np.flatnonzero(_one_km(feeder))))
     if lows[-1] > 2 * GROSS or 0 < highs[-1] < 0.5 / GROSS:
         raise RefusalError(Verdict.of(Kind.FEEDER_FACTOR, low=lows[-1], high=highs[-1], basis="library"))
-    if not (known := np.isfinite(lows[:-1])).any():
+    if not (known := np.isfinite(lows[:-1])).any() or not residuals.fit.converged:
         return []
 
     # A tenth of the chains may be of a foreign type, and up to half may be off where the lengths are rough. A misfit
@@ -155,6 +155,13 @@ def _giants(model: Model, power: Floats) -> Bools:
     """(J,) the customers that dwarf the others, from (T, 2 J) powers."""
     size = np.quantile(np.abs(power[:, ::2]), 0.75, axis=0) * model.of_customers
     return size > (50 * np.quantile(size[size > 0], 0.25) if size.any() else 0)
+
+
+def _is_unfelt(fit: Fit, load: int) -> bool:
+    """On its whole way from the root. A single line that seems to have no impedance may have many other causes."""
+    model = fit.model
+    weights = np.outer(model.load_terminals.path[load] ** 2 * model.seen, IN_THE_DROP[: model.feeder.n_parts])
+    return bool(Estimable.of(fit, weights * model.feeder.in_series).factors(RANGE)[1][-1] < 1 / GROSS)
 
 
 def _of_giants(model: Model, loads: Bools) -> Verdict:

@@ -233,7 +233,8 @@ def _particulars(model: Model, verdict: Verdict, **facts: Any) -> dict[str, str]
             bypass = " If both are right, some power passes the meter unread." * int(facts["factor"] > 1)
             return {"causes": _causes(facts["factor"] / 1.2, facts["factor"] * 1.2), "bypass": bypass}
         case Kind.WRONG_LENGTH:
-            return {"other": "a bad joint" if facts["seems"] == "short" else "a second cable beside it"}
+            beside = "a second cable beside it, or a voltage that is taken before it"
+            return {"other": "a bad joint" if facts["seems"] == "short" else beside}
         case Kind.FEEDER_FACTOR | Kind.POSSIBLE_FACTOR:
             low, high = max(facts["low"], facts["high"] / 100), facts["high"]
             split = feeder.vn_kv <= SPLIT_PHASE_KV and not feeder.three_wire and low / 1.25 < 2 < high * 1.25
