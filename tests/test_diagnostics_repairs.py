@@ -120,3 +120,13 @@ def test_a_meter_that_jumps_or_a_load_that_arrives_is_no_changed_line():
     halved = spoiled(clean, [9], lambda power: power / (1 + later))
     for model in (jumped, halved):
         assert "line_changed" not in {finding.code for finding in alarms(model)[1]}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_meters_that_are_all_mixed_up_cost_few_fits_and_are_no_changed_line(seed):
+    clean, fits = simulated(20, seed, **NOISY), []
+    order = np.r_[0, 1 + np.random.default_rng(seed).permutation(20)]
+    model = spoiled(clean, slice(None), lambda values: values[:, order], ("p_mw", "q_mvar", "vm_pu"))
+    _, found = alarms(model, lambda model: fits.append(model) or regress(model, rough=True))
+    assert "poor_fit" in {finding.code for finding in found} and len(fits) <= 20
+    assert not {"line_changed", "swapped_meters"} & {finding.code for finding in found}

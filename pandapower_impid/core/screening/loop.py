@@ -174,7 +174,7 @@ def _of_single_meters(trial: Trial) -> Trial | None:
 
     rivals = signs.on_some_meters(*loads), shifts.on_some_meters(*loads), scale.on_one_meter(*loads)
     return (
-        trial.best(chain(*rivals, unmetered.loads(*at), places.swaps(trial)), convincing)
+        trial.best(trial.promising(chain(*rivals, unmetered.loads(*at), places.swaps(trial))), convincing)
         or trial.first(stuck.voltages(*at))
         or trial.first(places.strays(trial), _leaves_nothing)  # if not, it is a whole branch that is misplaced
         or trial.first(places.odd_voltages(trial) if places.could_be_one_meter(trial) else (), _is_in_order)

@@ -23,6 +23,8 @@ from .verdicts import Verdict
 SPIKE = 12.0  # about what one costs in log-likelihood, beside a sound reading
 MOST_RIVALS, MOST_TRIALS = 16, 3  # that get a glance, and a fit: the winner, a variant of it, and another cause
 GLANCED = 256  # snapshots
+CLOSE = 0.5  # of the best gain at a glance; a rival within `RIVAL` of the winner has nearly all of it
+OBVIOUS = 10 * thresholds.REPAIR  # at a glance, and after the scatter between days; no fit would turn that
 
 Regress = Callable[[Model], Fit]
 
@@ -71,7 +73,7 @@ class Trial:
 
     def best(self, repairs: Iterable[Corrections], check: Callable[["Trial"], bool] = bool) -> "Trial | None":
         """The one that gains most, if it gains enough; it may still not be `proven`. Near ties go to the earlier."""
-        trials = list(filter(check, self._fitted(self._promising(list(islice(repairs, MOST_RIVALS))))))
+        trials = list(filter(check, self._fitted(islice(repairs, MOST_RIVALS))))
         if not trials or (base := self.under(self.state)) is None:
             return None
         inflation = max(trials, key=lambda trial: trial._log_evidence).residuals.fit.scatter.inflation
@@ -103,6 +105,9 @@ class Trial:
         meters = self.state.given.meters
         read = ~(np.isnan(meters.p_mw[winner.rows]) & np.isnan(meters.vm_pu[winner.rows]))
         for half in np.array_split(winner.rows[read[:, touched].any(1)], 2):
+            gain = winner._glance(winner.state, half) - winner._glance(self.state, half)
+            if gain > OBVIOUS * winner.residuals.fit.scatter.inflation:
+                continue
             repaired, as_is = (self.under(state, half) if len(half) else None for state in (winner.state, self.state))
             if repaired is None:
                 return False
@@ -110,24 +115,29 @@ class Trial:
                 return False
         return True
 
-    def _promising(self, repairs: list[Corrections]) -> list[Corrections]:
-        """The best at a glance, in their order. A further load has nothing to be compared with, and is always tried."""
-        if len(repairs) <= MOST_TRIALS:
+    def promising(self, repairs: Iterable[Corrections]) -> list[Corrections]:
+        """Of repairs of single meters, the best at a glance, in their order. Those without a glance are all kept."""
+        if len(repairs := list(islice(repairs, MOST_RIVALS))) < 2:
             return repairs
-        fit, some = self.residuals.fit, spread_evenly(self.residuals.rows, GLANCED)
+        gains = np.array([self._glance(state, self.rows) for state in repairs]) - self._glance(self.state, self.rows)
+        ranked = np.argsort(-np.nan_to_num(gains, nan=-np.inf), kind="stable")[:MOST_TRIALS]
+        close = gains[ranked] >= min(gains[ranked[0]], CLOSE * gains[ranked[0]])
+        return [repairs[at] for at in np.union1d(ranked[close], np.flatnonzero(np.isnan(gains)))]
 
-        def promise(state: Corrections) -> float:
-            model = state.model(self.rows[some])
-            if state.unmetered != self.state.unmetered or not np.array_equal(model.sensors, fit.model.sensors):
-                return np.inf
-            try:
-                return glance(fit, model, some)
-            except (ImpidError, np.linalg.LinAlgError):
-                return -np.inf
-
-        promises = np.array(list(map(promise, repairs)))
-        count = MOST_TRIALS + np.count_nonzero(promises == np.inf)
-        return [repairs[at] for at in np.sort(np.argsort(-promises, kind="stable")[:count])]
+    def _glance(self, state: Corrections, rows: Ints) -> float:
+        """The log evidence of some of these rows after one step from this fit. NaN if the two cannot be compared."""
+        fit, some = self.residuals.fit, spread_evenly(np.flatnonzero(np.isin(self.rows, rows)), GLANCED)
+        model = state.model(self.rows[some]) if len(some) else None
+        if (
+            model is None
+            or state.unmetered != self.state.unmetered
+            or not np.array_equal(model.sensors, fit.model.sensors)
+        ):
+            return np.nan
+        try:
+            return glance(fit, model, some) * self._readings[some].sum()
+        except (ImpidError, np.linalg.LinAlgError):
+            return np.nan
 
     def _fitted(self, repairs: Iterable[Corrections]) -> Iterator["Trial"]:
         return filter(None, map(self.under, repairs))
