@@ -1,14 +1,12 @@
 """Snapshots of one feeder's readings, replayed in pandapower."""
 
 import bisect
-import copy
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
-import pandapower as pp
 
-from ..adapters.tables import Net, in_service, table
+from ..adapters.tables import Net
 from ..adapters.topology import Tree
 from ..core.arrays import Bools, Complexes, Floats, Ints
 from ..core.measurement.meters import NO_PHASE, Meters
@@ -16,11 +14,11 @@ from ..core.measurement.model import Model
 from ..core.measurement.observations import Observations
 from ..core.network.feeder import Feeder
 from ..core.network.powerflow import Circuit
+from .cutter import SOURCE_PU, Cutter
 from .flows import Copies, batches
 
 FEWEST_SNAPSHOTS = 12  # snapshots with gaps in the powers are used only to reach this number
 TURN = np.exp(-2j * np.pi / 3 * np.arange(3))
-SOURCE_PU = 1e-7j  # behind each root, per MVA: so small that the feeder's own currents do not show in it
 
 
 @dataclass(frozen=True)
@@ -67,9 +65,9 @@ class Replay:
     def root_measured(self) -> bool:
         return not np.isnan(self.root_pu).any()
 
-    def errors(self, net: Net) -> Floats:
+    def errors(self, net: Cutter) -> Floats:
         """(T, M) predicted less measured voltage; NaN without a reading or a solution."""
-        feeder = _cut_out(net, self.buses, self.feeder.root_bus)
+        feeder = net.cut_out(self.buses, self.feeder.root_bus)
         unknown = np.isnan(self.root_pu)
         level = np.where(unknown, np.nanmax(self.vm_pu, axis=1, keepdims=True).clip(0.9, 1.1), self.root_pu)
         errors = self._predict(feeder, level) - self.vm_pu
@@ -154,28 +152,3 @@ def _unbalancing_power(phasors: Complexes) -> Complexes:
     """
     current = ((phasors / TURN).mean(1, keepdims=True) * TURN - phasors) / SOURCE_PU
     return phasors * current.conj() / 3
-
-
-@cache
-def _empty_net() -> Net:
-    return pp.create_empty_network(add_stdtypes=False)
-
-
-def _cut_out(net: Net, buses: list[int], root_bus: int) -> Net:
-    """The lines and switches on these buses, without any consumer, and fed by a stiff source at the root."""
-    feeder = copy.deepcopy(_empty_net())
-    feeder.f_hz = net.get("f_hz", 50.0)
-    feeder.user_pf_options = {
-        k: v for k, v in net.get("user_pf_options", {}).items() if k == "consider_line_temperature"
-    }
-    lines = in_service(net, "line")
-    feeder.line = lines[lines.from_bus.isin(buses) | lines.to_bus.isin(buses)]
-    feeder.bus = net.bus.loc[np.unique(np.r_[buses, feeder.line.from_bus, feeder.line.to_bus])]
-    if len(switch := table(net, "switch")):
-        on_line = (switch.et == "l") & switch.element.isin(feeder.line.index)
-        feeder.switch = switch[on_line | ((switch.et == "b") & switch.bus.isin(buses) & switch.element.isin(buses))]
-    if len(impedance := table(net, "impedance")):
-        feeder.impedance = impedance[impedance.from_bus.isin(buses) & impedance.to_bus.isin(buses)]
-    # runpp_3ph takes 1.1 times the impedance that the short-circuit power implies
-    pp.create_ext_grid(feeder, root_bus, s_sc_max_mva=1.1 / abs(SOURCE_PU), rx_max=0.0, x0x_max=1.0, r0x0_max=0.0)
-    return feeder

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -22,6 +22,7 @@ from ..core.arrays import Floats
 from ..core.measurement.meters import NO_PHASE, Meters
 from ..core.measurement.model import Model
 from ..findings import Finding, ImpidError, ImpidWarning, listing, refusal
+from .cutter import Cutter
 from .replay import Replay
 
 SPIKE_PU = 0.01  # a spike stands out from its meter's other errors by at least this, and by SPIKE_SIGMAS
@@ -65,18 +66,21 @@ def validation_of(data: ResultData, meas: Any, n: int, max_snapshots: int) -> Va
     for name, net in _nets(data, n):
         names.append(name)
         net.line = _solvable_lines(data, net.line)
+        cutter = Cutter(net)
         for replay, by_net in zip(replays, errors, strict=True):
-            by_net[name] = replay.errors(net)
+            by_net[name] = replay.errors(cutter)
     table = pd.concat(map(_summary, replays, errors), ignore_index=True)
     table["net"] = pd.Categorical(table["net"], names)
     return Validation(table, [*findings, *_unrepaired(data), *_unsolved(table)])
 
 
 def _replays(data: ResultData, study: Study, max_snapshots: int, findings: list[Finding]) -> Iterator[Replay]:
+    rows, ohm = data.meters.groupby("root_bus").indices, data.lines.reindex(columns=OHM_COLUMNS)
+    assumed = {bus for finding in data.findings if finding.code == "assumed_power_factor" for bus in finding.buses}
     for tree in study.trees:
-        if tree.root_bus not in set(data.meters.root_bus):
+        if tree.root_bus not in rows:
             continue
-        part = study.part(tree)
+        part = study.only([tree]).part(tree)
         findings += [f for f in part.findings if f.code in RELEVANT or f.severity == "error"]
         if part.model is None:
             continue
@@ -85,8 +89,8 @@ def _replays(data: ResultData, study: Study, max_snapshots: int, findings: list[
             findings.append(Finding("meshed", "warning", message, buses=(tree.root_bus,)))
             continue
         feeder = part.model.feeder
-        meters = _with_assumed_q(_with_corrected_phases(part.model, data.meters), data.findings)
-        fitted = data.lines.reindex(feeder.lines.label, columns=OHM_COLUMNS[: feeder.n_parts]).to_numpy(float)
+        meters = _with_assumed_q(_with_corrected_phases(part.model, data.meters.iloc[rows[tree.root_bus]]), assumed)
+        fitted = ohm.reindex(feeder.lines.label).to_numpy(float)[:, : feeder.n_parts]
         if replay := Replay.of(tree, Model(feeder, meters), np.nan_to_num(fitted), max_snapshots):
             yield replay
 
@@ -107,10 +111,10 @@ def _with_corrected_phases(model: Model, fitted: pd.DataFrame) -> Meters:
     return replace(meters, phase=np.array([used.get(key, key[2]) for key in keys]))
 
 
-def _with_assumed_q(meters: Meters, of_fit: Iterable[Finding]) -> Meters:
-    """Reactive power that is always 0 counts as not measured wherever the fit took it so."""
-    buses = [bus for finding in of_fit if finding.code == "assumed_power_factor" for bus in finding.buses]
-    zero = np.isin(meters.bus, buses) & meters.loaded & (np.nan_to_num(meters.q_mvar) == 0).all(0)
+def _with_assumed_q(meters: Meters, buses: set[int]) -> Meters:
+    """Reactive power that is always 0 counts as not measured at the `buses` where the fit took it so."""
+    zero = np.array([bus in buses for bus in meters.bus.tolist()]) & meters.loaded
+    zero &= (np.nan_to_num(meters.q_mvar) == 0).all(0)
     return replace(meters, q_mvar=np.where(zero, meters.p_mw.clip(0) * meters.tan_phi, meters.q_mvar))
 
 
