@@ -225,6 +225,8 @@ def test_a_fault_while_writing_keeps_the_work_and_shows_no_result(inputs, monkey
     assert main(["estimate", *inputs, "-o", "out", *QUICK]) == code
     assert "finished so far: 3" in capsys.readouterr().err
     assert os.listdir("out") == [command.CHECKPOINT]
+    with pytest.raises(impid.ImpidError, match=r"no_result.*has not finished"):
+        impid.load_result("out")
     assert main(["estimate", *inputs, "-o", "out", "--seed", "1", "--restart", *QUICK]) == code
 
 

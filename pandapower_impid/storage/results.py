@@ -36,6 +36,7 @@ SAMPLES, ALL_SAMPLES = "samples/{}.npz", "samples.npz"  # of each feeder, and in
 TABLES = {name: f"{name}.parquet" for name in ("lines", "buses", "type_probabilities", "feeders", "meters")}
 BY_LINE = ("lines", "block", "best_types", "length_std", "connection_ohm")  # the arrays of ESTIMATES
 METHODS = {"Posterior": Posterior, "Polytope": Polytope}
+CHECKPOINT = ".impid-checkpoint"  # in the output of `impid estimate`, until that is written
 INSIDE_OUTPUT = "result"  # where `impid estimate` saves, within its output folder
 
 
@@ -139,6 +140,8 @@ def _locate(path: Path) -> Path:
         if (folder / HEADER).is_file():
             return folder
     message = f"There is no {HEADER} in {path}. Name a folder that result.save or impid estimate wrote."
+    if (path / CHECKPOINT).is_dir():
+        message = f"The estimate into {path} has not finished. Wait for it, or repeat its command if it was cut off."
     raise refusal("no_result", message)
 
 
