@@ -132,6 +132,19 @@ def test_what_a_worker_is_sent_does_not_grow_with_the_net(tmp_path, layout):
     assert sizes[1] < sizes[0] + 50
 
 
+@pytest.mark.parametrize("on", [True, False])
+def test_the_garbage_collector_is_left_as_it_was_even_by_a_refusal(on):
+    net, meas, frozen = town(1), readings(town(1)), gc.get_freeze_count()
+    net.ext_grid["in_service"] = False
+    (gc.enable if on else gc.disable)()
+    try:
+        with pytest.raises(impid.ImpidError, match="no_root"):
+            Study(net, meas, Assumptions())
+        assert (gc.isenabled(), gc.get_freeze_count()) == (on, frozen)
+    finally:
+        gc.enable()
+
+
 def test_the_samples_are_on_disk_and_go_with_the_result():
     with ThreadPoolExecutor(1) as pool:
         result = estimate(town(2), readings(town(2)), executor=pool)

@@ -51,7 +51,7 @@ def test_monitors_on_one_bus_stay_apart(suffix, net, tmp_path):
     assert first.p_mw.dropna().round(9).to_dict() == {(1, 7, ""): 0.005, (1, "", "T1"): -0.009, (3, "", ""): 0.004}
     assert first.i_ka.dropna().to_dict() == {(1, "south", ""): 0.03}
     pd.testing.assert_frame_equal(read_measurements(meas.to_frame()).to_frame(), meas.to_frame())
-    places = place(meas._input.sources(), net, None, [])
+    places = place(meas._input.sources, net, None, [])
     assert [p.source.element for p in places.values()] == [("trafo", "0"), ("line", "7"), ("line", "9"), None]
 
 

@@ -87,9 +87,9 @@ class Assembly:
         left_out = self._study.outside_trees()
         for share in self._shares.values():
             left_out |= share.left_out
-        left_out |= zip(estimated.index, zip(estimated.status, estimated.reason, strict=True), strict=True)
         lines = estimated.reindex(net.line.index)
-        lines["status"], lines["reason"] = np.array([left_out[line] for line in lines.index], object).T
+        others = lines.index[~lines.index.isin(estimated.index)]
+        lines.loc[others, ["status", "reason"]] = np.array([left_out[line] for line in others], object).reshape(-1, 2)
         lines["std_type"] = lines.std_type.astype(object).where(lines.std_type.notna(), None)
 
         records = texts(net.line, "std_type")

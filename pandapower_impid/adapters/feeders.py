@@ -41,7 +41,7 @@ class LineData:
         ohm[:, ::2] *= warm[:, None]
         least_std = DRAWN_STD * line.index.isin(drawn) + UNKNOWN_LENGTH_STD * np.isnan(length)
         return cls(
-            row={label: row for row, label in enumerate(line.index)},
+            row={label: row for row, label in enumerate(line.index.tolist())},
             length_km=length,
             parallel=numbers(line, "parallel", 1),
             length_std=np.maximum(assumptions.line_length_std(net).to_numpy(), least_std),
@@ -74,10 +74,11 @@ class LineData:
         return replace(self, ohm_per_km=self.ohm_per_km[:, :2], siemens_per_km=self.siemens_per_km[:, :1])
 
     def only(self, lines: Collection[int]) -> "LineData":
-        rows = self.rows(lines)
+        rows = np.array(self.rows(lines), int)
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         arrays: dict[str, Any] = {name: own[rows] for name, own in given.items() if isinstance(own, np.ndarray)}
-        return LineData({line: at for at, line in enumerate(lines)}, record=[self.record[at] for at in rows], **arrays)
+        record = [self.record[at] for at in rows.tolist()]
+        return LineData({line: at for at, line in enumerate(lines)}, record=record, **arrays)
 
     def rows(self, lines: Collection[int]) -> list[int]:
         return [self.row[line] for line in lines]

@@ -155,7 +155,8 @@ def _usable(fields: Mapping[str, Any]) -> bool:
 def _doubted_kinds(net: Net, known: Mapping[str, Any]) -> Bools:
     """(lines,) where `net.line.type` may be a converter's default: `from_ppc` marks every line as overhead."""
     marked = np.array(texts(net.line, "type"))
-    recorded = np.array([str(known.get(name, {}).get("type")) for name in texts(net.line, "std_type")])
+    codes, names = pd.factorize(np.array(texts(net.line, "std_type"), object))
+    recorded = np.array([str(known.get(name, {}).get("type")) for name in names])[codes]
     backed = np.isin(recorded, KINDS)
     all_overhead = (marked[~backed] == "ol").all()
     return np.isin(marked, KINDS) & np.where(backed, marked != recorded, all_overhead)
@@ -173,7 +174,7 @@ def _either_kind(lines: pd.Index) -> Finding:
 def _fitting_types(net: Net, known: Mapping[str, Any], kinds: Iterable[str]) -> dict[int, tuple[str, ...]]:
     """By line, its recorded type and those that fit its voltage level and its kind, cable or overhead."""
     usable = {name: fields for name, fields in known.items() if _usable(fields)}
-    line_kv = rated_kv(net).reindex(net.line.from_bus).to_numpy()
+    line_kv = rated_kv(net).reindex(net.line.from_bus).tolist()
     records = texts(net.line, "std_type")
     levels_in_use: dict[str, set[str]] = {}
     for name, kv in set(zip(records, line_kv, strict=True)):

@@ -1,33 +1,38 @@
 """Where a line or a bus is, as an operator says it: at which station, and on which of its outgoing cables."""
 
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
 from .tables import Net, texts
 from .topology import Tree
 
-Place = tuple[int, int | None]  # root bus, outgoing line
 Names = dict[int | None, str]
 
 
 def line_places(net: Net, trees: list[Tree]) -> pd.DataFrame:
     """By line: `name`, `root_bus`, `root_name`, `outgoing_line` and `outgoing_name`."""
-    places: dict[int, Place] = {}
+    roots: dict[int, int] = {}
+    lines: dict[int, int | None] = {}
     for tree in trees:
         outgoing = _outgoing(tree)
         hanging = [(node, line) for node, _, branch in tree.closing for line in branch.lines] + tree.open_ended
         spanning = [(node, line) for node, branch in enumerate(tree.branches) for line in branch.lines]
-        for node, line in hanging + spanning:
-            places[line] = tree.root_bus, line if outgoing[node] is None else outgoing[node]
-    return _table(net, net.line, trees, places)
+        own = {line: line if outgoing[node] is None else outgoing[node] for node, line in hanging + spanning}
+        lines |= own
+        roots |= dict.fromkeys(own, tree.root_bus)
+    return _table(net, net.line, trees, roots, lines)
 
 
 def bus_places(net: Net, trees: list[Tree]) -> pd.DataFrame:
     """By bus, the same columns."""
-    places: dict[int, Place] = {}
+    roots: dict[int, int] = {}
+    lines: dict[int, int | None] = {}
     for tree in trees:
-        for buses, line in zip(tree.buses, _outgoing(tree), strict=True):
-            places |= dict.fromkeys(buses, (tree.root_bus, line))
-    return _table(net, net.bus, trees, places)
+        lines |= {bus: line for buses, line in zip(tree.buses, _outgoing(tree), strict=True) for bus in buses}
+        roots |= dict.fromkeys(tree.all_buses, tree.root_bus)
+    return _table(net, net.bus, trees, roots, lines)
 
 
 def _outgoing(tree: Tree) -> list[int | None]:
@@ -38,17 +43,17 @@ def _outgoing(tree: Tree) -> list[int | None]:
     return outgoing
 
 
-def _table(net: Net, elements: pd.DataFrame, trees: list[Tree], places: dict[int, Place]) -> pd.DataFrame:
-    found = [places.get(label, (None, None)) for label in elements.index.tolist()]
-    roots, lines = [root for root, _ in found], [line for _, line in found]
-    root_names, line_names = _root_names(net, trees), _names(net.line)
-    columns = {
-        "name": texts(elements, "name"),
-        "root_bus": pd.array(roots, "Int64"),
-        "root_name": [root_names.get(root, "") for root in roots],
-        "outgoing_line": pd.array(lines, "Int64"),
-        "outgoing_name": [line_names.get(line, "") for line in lines],
-    }
+def _table(
+    net: Net, elements: pd.DataFrame, trees: list[Tree], root_of: dict[int, int], line_of: dict[int, int | None]
+) -> pd.DataFrame:
+    labels, columns = elements.index.tolist(), dict[str, Any](name=np.array(texts(elements, "name"), object))
+    for column, title, found, names in (
+        ("root_bus", "root_name", root_of, _root_names(net, trees)),
+        ("outgoing_line", "outgoing_name", line_of, _names(net.line)),
+    ):
+        codes, distinct = pd.factorize(np.fromiter(map(found.get, labels), object, len(labels)))  # None gets -1
+        columns[column] = pd.array([*distinct, None], "Int64")[codes]
+        columns[title] = np.array([*map(names.get, distinct), ""], object)[codes]
     return pd.DataFrame(columns, elements.index)
 
 
@@ -60,4 +65,4 @@ def _root_names(net: Net, trees: list[Tree]) -> Names:
 
 
 def _names(elements: pd.DataFrame) -> Names:
-    return dict(zip(elements.index, texts(elements, "name"), strict=True))
+    return dict(zip(elements.index.tolist(), texts(elements, "name"), strict=True))

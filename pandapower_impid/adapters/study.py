@@ -3,12 +3,14 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 from ..core.measurement.model import Model
 from ..findings import Finding, ImpidError, listing, refusal
 from ..readings import bind
 from .assumptions import Assumptions
+from .collector import collector_paused
 from .feeders import LineData, Placement, build_feeder, mark_unlike_parallels
 from .lengths import describe_lengths, with_drawn_lengths
 from .library import make_catalogue
@@ -65,20 +67,24 @@ class Study:
             errors += error.findings
         if errors:
             raise ImpidError(*errors)
+        self._cut_up(drawn, rings)
+        self.readings.regroup({bus: tree.root_bus for tree in self.trees for bus in tree.all_buses})
+        self.findings[:0] = self.readings.findings
 
+    @collector_paused()
+    def _cut_up(self, drawn: Any, rings: bool) -> None:
+        net, assumptions = self.net, self.assumptions
         self.all_trees = find_trees(net)
         self.trees = [tree for tree in self.all_trees if tree.lines]
         if not self.trees:
             message = "No line in service is connected to an ext_grid or a transformer. Add one where the net is fed."
             raise refusal("no_root", message)
-        self.readings.regroup({bus: tree.root_bus for tree in self.trees for bus in tree.all_buses})
         self.line_data = LineData.of(net, assumptions, self.readings.phased, drawn)
         self._drawn = set(drawn.tolist())
         self._consumers = consumer_buses(net)
         self._metered = set(self.readings.buses.tolist())
         self._stations = Substations(net, self.readings, self.trees, assumptions.power_factor)
-        self.findings = [*self.readings.findings, *self._unsupplied()]
-        self.findings += [*self.catalogue.findings, *possible_split_phase(net, self.trees)]
+        self.findings = [*self._unsupplied(), *self.catalogue.findings, *possible_split_phase(net, self.trees)]
         self._cut: dict[int, Tree] = {}  # by root bus
         for tree in self.trees:
             mark_unlike_parallels(tree, self.line_data, self.catalogue)
@@ -92,10 +98,10 @@ class Study:
         own.trees, own.all_trees, own.findings, own._metered = trees, trees, [], set()
         own._cut = {tree.root_bus: self._cut[tree.root_bus] for tree in trees}
         own._stations, own.net, own.readings = self._stations.only(trees)
-        lines = dict.fromkeys(line for tree in trees for line in (*tree.lines, *(line for _, line in tree.open_ended)))
+        lines = dict.fromkeys(chain.from_iterable(tree.lines + [line for _, line in tree.open_ended] for tree in trees))
         own.line_data, own.catalogue = self.line_data.only(lines), self.catalogue.only(lines)
         own._drawn = self._drawn.intersection(lines)
-        own._consumers = self._consumers.intersection(bus for tree in trees for bus in tree.all_buses)
+        own._consumers = self._consumers.intersection(chain.from_iterable(tree.all_buses for tree in trees))
         own.assumptions = replace(self.assumptions, library=None, length_std=0.0, temperature_c=None)  # applied by now
         return own
 

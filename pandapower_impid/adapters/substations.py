@@ -184,12 +184,12 @@ class Substations:
             held = customers.setdefault(station.hv_bus, Customers())
             held.demand_mw += mw or loading * mva * (not generation)
             held.generation_mw += generation
-            held.phases.add(NO_PHASE)
+            held.phases += (NO_PHASE,)
         return customers
 
 
 def _excerpt(net: Net, buses: list[int], trafos: list[int], grids: list[int]) -> Net:
-    rows = Excerpt(bus=net.bus.vn_kv.loc[buses].to_frame())
+    rows = Excerpt(bus=net.bus["vn_kv"].loc[np.array(buses)].to_frame())
     rows |= {name: net[name].loc[labels] for name, labels in (("trafo", trafos), ("ext_grid", grids)) if labels}
     if trafos and len(steps := table(net, TAP_TABLE)):
         own = np.isin(numbers(steps, "id_characteristic"), numbers(rows.trafo, "id_characteristic_table"))
@@ -205,13 +205,14 @@ def _stations(net: Net, trees: list[Tree], consumers: set[int]) -> list[Station]
         if source.bus in node_of:
             fed[node_of[source.bus]].append(source)
     tree_of, stations = {source: tree for tree in trees for source in tree.sources}, []
+    hv_buses = dict(table(net, "trafo").get("hv_bus", {}).items())
     for node, sources in fed.items():
         for source in (source for source in sources if source.element == "trafo"):
             tree, busbar = tree_of.get(source), tied[node]
             beyond = [bus for buses in tree.buses[1:] for bus in buses if bus in consumers] if tree else []
             outgoing = _outgoing(tree, consumers) if tree else []
             alone = len(tree.sources if tree else sources) == 1
-            stations.append(Station(source.label, int(net.trafo.hv_bus[source.label]), busbar, beyond, outgoing, alone))
+            stations.append(Station(source.label, int(hv_buses[source.label]), busbar, beyond, outgoing, alone))
     return stations
 
 

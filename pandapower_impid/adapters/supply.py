@@ -34,6 +34,7 @@ class Supply:
         self._recorded = pd.DataFrame(recorded, net.line.index)
         above = (self._tree_of.get(int(row["hv_bus"])) for row in self._rows["trafo"].values())
         self.feeding = {tree.root_bus: tree for tree in above if tree}  # the trees that feed a transformer
+        self._own: dict[Source, Complexes] = {}  # a grid's is needed for each station below it
         self._from_root: dict[int, complex] = {}  # by bus of these, the positive sequence of the lines up to it
         for root in self.feeding:
             self.learn(root, self._recorded[:0].assign(status=""))
@@ -80,14 +81,17 @@ class Supply:
     def _own_ohm(self, source: Source) -> Complexes:
         if source.element not in self._rows:
             return np.full(2, UNKNOWN)
-        row = self._rows[source.element][source.label]
-        return _transformer(row) if source.element == "trafo" else _grid(row, self._vn_kv[source.bus])
+        if source not in self._own:
+            row = self._rows[source.element][source.label]
+            self._own[source] = _transformer(row) if source.element == "trafo" else _grid(row, self._vn_kv[source.bus])
+        return self._own[source]
 
     def _above(self, hv_bus: int | None, source: Source, below: tuple[int, ...]) -> Complexes:
         """The transformer is by far the larger part, so what is not stated of the grid above it counts as 0."""
         if hv_bus is None:
             return np.zeros(2, complex)
-        ohm = np.nan_to_num([self.at(hv_bus, below)[0], self._from_root.get(hv_bus, 0)]).sum()
+        parts = np.array([self.at(hv_bus, below)[0], self._from_root.get(hv_bus, 0)])
+        ohm = (parts if np.isfinite(parts).all() else np.nan_to_num(parts)).sum()
         row = self._rows["trafo"][source.label]
         return np.array([ohm * (_value(row, "vn_lv_kv") / _value(row, "vn_hv_kv")) ** 2, 0])
 

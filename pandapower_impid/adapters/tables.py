@@ -53,7 +53,7 @@ def texts(frame: pd.DataFrame, column: str) -> list[str]:
     if not len(frame) or column not in frame:
         return [""] * len(frame)
     cells = frame[column].to_numpy(object)
-    return ["" if missing else str(value) for value, missing in zip(cells, pd.isna(cells).tolist(), strict=True)]
+    return list(map(str, np.where(pd.isna(cells), "", cells).tolist()))
 
 
 def flags(frame: pd.DataFrame, column: str, default: bool) -> Bools:

@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -24,6 +26,13 @@ class Branch:
     fixed_ohm: Floats | None = None  # (4,) r, x, r0, x0
     meshed: bool = False  # on a loop
     mixed: bool = False  # a loop in itself, of unlike elements
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without the names of the fields, which take most of the time."""
+        return Branch, (self.lines, self.fixed_ohm, self.meshed, self.mixed)
+
+
+Neighbours = dict[int, dict[int, Branch]]  # by node, the branch to each node next to it
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,7 @@ class Tree:
 
     @property
     def all_buses(self) -> list[int]:
-        return [bus for node in self.buses for bus in node]
+        return list(chain.from_iterable(self.buses))
 
     @property
     def lines(self) -> list[int]:
@@ -70,7 +79,10 @@ def find_trees(net: Net) -> list[Tree]:
     members = defaultdict(list)
     for bus, node in node_of.items():
         members[node].append(bus)
-    graph, open_ended = branch_graph(net, node_of)
+    branches, open_ended = _branches(net, node_of)
+    graph: Neighbours = defaultdict(dict)
+    for (a, b), branch in branches.items():
+        graph[a][b] = graph[b][a] = branch
     sources = defaultdict(list)
     for source in find_sources(net):
         if source.bus in node_of:
@@ -107,7 +119,7 @@ def _switches(net: Net, kind: str, closed: bool) -> list[tuple[int, int, float]]
 
 def fuse_buses(net: Net) -> dict[int, int]:
     """The node of each bus in service, named after its lowest bus."""
-    node_of = {int(bus): int(bus) for bus in sorted(in_service(net, "bus").index)}
+    node_of = {bus: bus for bus in sorted(in_service(net, "bus").index.tolist())}
     ties = _switches(net, "b", closed=True)
     pairs = [(int(a), int(b)) for a, b, ohm in ties if ohm <= 0 and a in node_of and b in node_of]
     for group in nx.connected_components(nx.Graph(pairs)):
@@ -116,13 +128,12 @@ def fuse_buses(net: Net) -> dict[int, int]:
 
 
 def _connected(net: Net, name: str) -> pd.DataFrame:
-    """Transformers that can pass power."""
-    trafo = in_service(net, name)
-    if not len(trafo):
+    """The buses of the transformers that can pass power."""
+    if not len(trafo := in_service(net, name).filter(["hv_bus", "mv_bus", "lv_bus"])):
         return trafo
     cut = {(label, bus) for bus, label, _ in _switches(net, "t" if name == "trafo" else "t3", closed=False)}
     alive, trafo = in_service(net, "bus").index, trafo.copy()
-    sides = [side for side in ("hv_bus", "mv_bus", "lv_bus") if side in trafo]
+    sides = list(trafo)
     for side in sides:
         trafo[side] = [bus if bus in alive and (label, bus) not in cut else -1 for label, bus in trafo[side].items()]
     return trafo[(trafo.hv_bus >= 0) & (trafo[sides[1:]] >= 0).any(axis=1)]
@@ -143,28 +154,31 @@ def find_sources(net: Net) -> Iterator[Source]:
 
 def branch_graph(net: Net, node_of: dict[int, int]) -> tuple[nx.Graph, dict[int, list[int]]]:
     """Nodes joined by `Branch`es, and by node the lines that are open at their other end."""
-    graph, open_ended = nx.Graph(), defaultdict(list)
+    branches, open_ended = _branches(net, node_of)
+    return nx.Graph((a, b, {"branch": branch}) for (a, b), branch in branches.items()), open_ended
+
+
+def _branches(net: Net, node_of: dict[int, int]) -> tuple[dict[tuple[int, int], Branch], dict[int, list[int]]]:
+    branches, open_ended = dict[tuple[int, int], Branch](), defaultdict(list)
 
     def branch(a: int, b: int) -> Branch:
-        if edge := graph.get_edge_data(a, b):
-            return edge["branch"]
-        graph.add_edge(a, b, branch=(new := Branch()))
-        return new
+        return branches.get((b, a)) or branches.setdefault((a, b), Branch([]))
 
     cut = {(label, bus) for bus, label, _ in _switches(net, "l", closed=False)}
-    lines = in_service(net, "line").sort_index()
-    for label, *buses in zip(lines.index, lines.get("from_bus", ()), lines.get("to_bus", ()), strict=True):
-        ends = [node_of[bus] for bus in buses if bus in node_of and (label, bus) not in cut]
-        if len(ends) == 2:
-            branch(*ends).lines.append(label)
-        elif ends:
-            open_ended[ends[0]].append(label)
+    lines = in_service(net, "line").filter(["from_bus", "to_bus"]).sort_index()
+    for label, start, end in zip(lines.index.tolist(), lines.get("from_bus", ()), lines.get("to_bus", ()), strict=True):
+        a, b = node_of.get(start), node_of.get(end)
+        a, b = None if (label, start) in cut else a, None if (label, end) in cut else b
+        if a is not None and b is not None:
+            branch(a, b).lines.append(label)
+        elif (node := b if a is None else a) is not None:
+            open_ended[node].append(label)
     for a, b, ohm in _fixed_impedances(net):
         if a in node_of and b in node_of:
             known = branch(node_of[a], node_of[b])
             known.meshed = known.mixed = bool(known.lines) or known.fixed_ohm is not None
             known.fixed_ohm = ohm
-    return graph, open_ended
+    return branches, open_ended
 
 
 def _fixed_impedances(net: Net) -> Iterator[tuple[int, int, Floats]]:
@@ -182,18 +196,20 @@ def _fixed_impedances(net: Net) -> Iterator[tuple[int, int, Floats]]:
         yield row.from_bus, row.to_bus, pu * net.bus.vn_kv[row.from_bus] ** 2 / row.sn_mva
 
 
-def _span(graph: nx.Graph, root: int) -> tuple[dict[int, int], Tree]:
-    """The place of each node that `root` reaches, and their spanning tree with its loops marked."""
-    place, tree = {root: 0}, Tree([], [], [-1], [Branch()], [], [])
-    for above, node in nx.bfs_edges(graph, root):
-        place[node] = len(place)
-        tree.parent.append(place[above])
-        tree.branches.append(graph.get_edge_data(above, node)["branch"])
-    for a, b, branch in graph.edges(place, data="branch"):
-        if tree.parent[place[a]] != place[b] and tree.parent[place[b]] != place[a]:
-            branch.meshed = True
-            tree.closing.append((place[a], place[b], branch))
-            _mark_loop(tree, place[a], place[b])
+def _span(graph: Neighbours, root: int) -> tuple[dict[int, int], Tree]:
+    """The place of each node that `root` reaches, breadth first, and their spanning tree with its loops marked."""
+    nodes, place, tree = [root], {root: 0}, Tree([], [], [-1], [Branch()], [], [])
+    for at, node in enumerate(nodes):
+        for other, branch in graph[node].items():
+            if other not in place:
+                place[other] = len(nodes)
+                nodes.append(other)
+                tree.parent.append(at)
+                tree.branches.append(branch)
+            elif place[other] >= at:
+                branch.meshed = True
+                tree.closing.append((at, place[other], branch))
+                _mark_loop(tree, at, place[other])
     return place, tree
 
 

@@ -16,6 +16,7 @@ from ..adapters.study import Study
 from ..findings import refusal
 from ..output import STAGE, whole_file, writing
 from ..storage.codec import encode, encode_fields
+from ..storage.results import CHECKPOINT
 from .batch import Settings
 from .outlet import SAMPLES
 
@@ -40,7 +41,8 @@ class Checkpoint:
             try:
                 self._lock.acquire()
             except Timeout:
-                message = f"Another run is using {self.folder}. Wait until it ends, stop it, or name another folder."
+                named = self.folder.parent if self.folder.name == CHECKPOINT else self.folder
+                message = f"Another run is using {named}. Wait until it ends, stop it, or name another folder."
                 raise refusal("folder_in_use", message) from None
         self._delete("*" if self._restart else f"{STAGE}*")
         return self
@@ -101,7 +103,7 @@ def _fingerprints(study: Study, settings: Settings) -> dict[str, str]:
     net = {name: entry for name, entry in study.net.items() if not name.startswith(("_", "res_"))}
     net |= {"converged": None, "OPF_converged": None}  # a power flow in between changes no input
     choices: dict[tuple[str, ...], int] = {}  # most lines share theirs
-    chosen = [choices.setdefault(study.catalogue.candidates[line], len(choices)) for line in study.net.line.index]
+    chosen = [choices.setdefault(study.catalogue.candidates[line], len(choices)) for line in study.line_data.row]
     inputs = {
         "net": {name: _of_entry(entry) for name, entry in net.items()},
         "readings": study.readings.fingerprint(),
@@ -115,12 +117,21 @@ def _fingerprints(study: Study, settings: Settings) -> dict[str, str]:
 
 
 def _of_entry(entry: Any) -> Any:
-    """A table's floats count by their bytes, which is many times faster than by their digits."""
+    """A table's numbers count by their bytes, which is many times faster than by their digits."""
     if not isinstance(entry, pd.DataFrame):
         return encode(entry)
-    floats = entry.select_dtypes("float64")
-    content = hashlib.sha256(np.nan_to_num(floats.to_numpy(float), nan=-1e308).tobytes())  # NaN has many bit patterns
-    return [encode(floats.columns), content.hexdigest(), encode(entry.select_dtypes(exclude="float64"))]
+    if entry.empty:
+        return list(map(str, entry.columns))
+    return [encode(entry.index), *([str(name), _of_column(column)] for name, column in entry.items())]
+
+
+def _of_column(column: pd.Series) -> Any:
+    if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "fiub":
+        return encode(column.reset_index(drop=True))
+    values = column.to_numpy()
+    if column.dtype.kind == "f":
+        values = np.where(np.isnan(values), np.nan, values)  # NaN has many bit patterns
+    return [str(values.dtype), hashlib.sha256(values.tobytes()).hexdigest()]
 
 
 def _sha256(value: Any) -> str:

@@ -24,8 +24,8 @@ Item = TypeVar("Item")
 Task = Callable[[], list[Any]]  # gives a value for each of its items
 
 TASKS_PER_WORKER = 2  # one running and one waiting, so that no worker idles while the next task is made
-MOST_IN_A_TASK = 16  # a task costs this process some 5 ms, whatever it holds
-SHARES = 4  # a task takes at most this part of what is left for a worker, so that all end at about the same time
+MOST_IN_A_TASK = 32  # on Dask, a task costs this process some 9 ms, whatever it holds
+SHARES = 3  # a task takes at most this part of what is left for a worker, so that all end at about the same time
 TRIES_ALONE = 2
 DIED = object()  # the value of an item that ends its worker
 
@@ -49,6 +49,7 @@ class Workers:
         task: Callable[[list[Item]], Task],
         most: int = MOST_IN_A_TASK,
         retry: bool = True,
+        least: int = 1,
     ) -> Iterator[tuple[Item, Any]]:
         """Each item with its value or DIED, as they finish. A task is made only when the workers have room for it."""
         waiting, running = deque(items), dict[Future[Any], list[Item]]()
@@ -56,7 +57,7 @@ class Workers:
             while waiting or running:
                 count = self._count() if waiting else 0
                 while waiting and len(running) < TASKS_PER_WORKER * count:
-                    size = min(max(len(waiting) // (SHARES * count), 1), most)
+                    size = min(max(len(waiting) // (SHARES * count), least), most, len(waiting))
                     batch = [waiting.popleft() for _ in range(size)]
                     running[self._submit(task(batch))] = batch
                 done = wait(running, return_when=FIRST_COMPLETED).done
@@ -83,7 +84,8 @@ class Workers:
         def task(places: list[int]) -> Task:
             return partial(_attempt, work, [items[at] for at in places])
 
-        values = dict(self.run(range(len(items)), task, retry=False))
+        size = max(len(items) // (SHARES * self._count()), 1) if items else 1  # brief work needs no tapering
+        values = dict(self.run(range(len(items)), task, size, retry=False, least=size))
         return [None if values[at] is DIED else values[at] for at in range(len(items))]
 
     def close(self) -> None:

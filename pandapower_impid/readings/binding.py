@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..adapters.collector import collector_paused
 from ..findings import Finding, ImpidError
 from ..output import Scratch
 from .files.errands import ahead, scratch_parent
@@ -123,7 +125,7 @@ class Readings:
             content.update(b"".join(sorted(digest or file.digest() for file, digest in digests)))
             content.update(repr(self._files[0].statements).encode())  # all have the same
             ratings = [self._vn_kv[bus] for bus in self.buses.tolist()]
-            content.update(repr((sorted(self._places.items()), ratings, self._options)).encode())
+            content.update(json.dumps([list(self._places.items()), ratings, repr(self._options)]).encode())
         return content.hexdigest()
 
     def _wanted(self, buses: Iterable[int]) -> dict[int, set[Source]]:
@@ -169,7 +171,8 @@ def bind(meas: Any, net: Any) -> Readings:
     measurements = meas if isinstance(meas, Measurements) else read_measurements(meas)
     read = measurements._input
     found = list(read.findings)
-    places = place(read.sources(), net, measurements._register, found)
+    with collector_paused():
+        places = place(read.sources, net, measurements._register, found)
     if not places:
         raise ImpidError(*reversed(found))  # the cause first, then what may explain it
     vn_kv = dict(zip(net.bus.index.tolist(), net.bus.vn_kv.to_numpy(float, na_value=np.nan).tolist(), strict=True))

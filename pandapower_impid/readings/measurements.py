@@ -39,7 +39,7 @@ class Measurements:
         self._input, self._register = read, register
 
     def __repr__(self) -> str:
-        sources = self._input.sources()
+        sources = self._input.sources
         noun = "meters" if any(source.meter for source in sources) else "buses"
         return f"<Measurements of {len(sources):,} {noun}, {len(self.findings)} finding(s)>"
 
@@ -55,7 +55,7 @@ class Measurements:
 
     def to_frame(self) -> pd.DataFrame:
         """All readings as they were understood: a long frame in MW, Mvar, kA and pu (`vm_pu`) or volts (`vm_v`)."""
-        return self._frame(set(self._input.sources()))
+        return self._frame(set(self._input.sources))
 
     def _frame(self, sources: set[Source]) -> pd.DataFrame:
         read = self._input
@@ -96,7 +96,7 @@ class Measurements:
 
 def count_places(meas: Measurements) -> int:
     """The buses that have readings, and the meters whose bus is not known, without loading a reading."""
-    sources = meas._input.sources()
+    sources = meas._input.sources
     labels = meas._labels(sources, [NO_PHASE] * len(sources)).reindex(columns=["bus", "meter"])
     return int(labels.bus.nunique() + labels.meter[labels.bus.isna()].nunique())
 
@@ -164,7 +164,7 @@ def read_measurements(
     meter_file = Path(meters).expanduser().resolve() if isinstance(meters, str | os.PathLike) else None
     read = Input(options, "bus" if register is None else "meter", meter_file, findings=found)
     read.read(source)
-    sources = read.sources()
+    sources = read.sources
     if not sources:
         message = "The input holds no readings. Check the export's period and filters, and the path if it is a folder."
         raise ImpidError(Finding("no_readings", "error", message), *read.findings)
@@ -188,9 +188,9 @@ def _idle_options(options: Options) -> list[Finding]:
 
 
 def _alike_but_for_case(sources: list[Source]) -> list[Finding]:
-    spellings = defaultdict(set)
-    for source in sources:
-        spellings[source.meter.casefold()].add(source.meter)
+    spellings = defaultdict(list)
+    for meter in dict.fromkeys(source.meter for source in sources):
+        spellings[meter.casefold()].append(meter)
     alike = [" and ".join(sorted(names)) for names in spellings.values() if len(names) > 1]
     message = (
         f"Some meter IDs differ only in letter case: {'; '.join(alike[:8])}. In a net they count as one meter, unless "
@@ -206,14 +206,15 @@ def _flags(good: Any) -> tuple[str, ...] | None:
 
 
 def _timings(sources: list[Source], register: Register, voltage: Any, power: Any) -> dict[Source, dict[str, str]]:
-    names = {s: [s.meter, s.bus, *sorted(bus for bus, _ in register.get(s.meter, ()))] for s in sources}
     timings: dict[Source, dict[str, str]] = defaultdict(dict)
     for group, option, timing in (("v", "voltage_timing", voltage), ("p", "power_timing", power)):
+        if timing is None:
+            continue
         if isinstance(timing, str):
             stated = dict.fromkeys(sources, timing)
         else:
-            keyed = {} if timing is None else {text_of(key) or repr(key): value for key, value in timing.items()}
-            stated = by_source(option, keyed, names)
+            names = {s: [s.meter, s.bus, *sorted(bus for bus, _ in register.get(s.meter, ()))] for s in sources}
+            stated = by_source(option, {text_of(key) or repr(key): value for key, value in timing.items()}, names)
         for source, value in stated.items():
             timings[source][group] = value
     return dict(timings)

@@ -58,8 +58,10 @@ class _Directory:
         return next(iter(buses))[0] if len(buses) == 1 else None
 
     def by_bus(self, source: Source) -> Place | None:
-        bus = self.bus(source.bus)
-        return Place(Source(bus, source.meter)) if bus else None
+        if not (bus := self.bus(source.bus)):
+            return None
+        placed = Source(bus, source.meter)
+        return Place(source if source == placed else placed)  # one object is kept and pickled, not two
 
     def by_meter(self, meter: str, listed_as: str) -> Place | None:
         entries = self.meters.get(listed_as, ())
@@ -141,6 +143,9 @@ def _spellings(sources: Collection[Source], directory: _Directory, findings: lis
 
 def _one_spelling(places: dict[Source, Place], directory: _Directory) -> dict[Source, Place]:
     """IDs on one bus that differ only in letter case are one meter, unless several of them are listed."""
+    meters = {found.source.meter for found in places.values()}
+    if len(meters) == len(set(map(str.casefold, meters))):
+        return places
     alike = defaultdict(set)
     for found in places.values():
         alike[found.source.bus, found.source.meter.casefold()].add(found.source.meter)
@@ -212,9 +217,11 @@ def _unlogged_elements(places: dict[Source, Place], net: Any) -> list[Finding]:
 
 def _silent_meters(places: dict[Source, Place], spellings: dict[str, str], directory: _Directory) -> list[Finding]:
     """Listed meters without readings, on a bus whose other meters would pass for all of its power."""
+    if not directory.register:
+        return []
     read = {spellings.get(source.meter, source.meter) for source in places}
     buses = {found.source.bus for found in places.values() if found.source.meter}
-    listed = (directory.by_meter(meter, meter) for meter in directory.register or () if meter not in read)
+    listed = (directory.by_meter(meter, meter) for meter in directory.register if meter not in read)
     silent = [found.source for found in listed if found and found.source.bus in buses]
     message = (
         "there are no readings, so the power at the bus is only that of its other meters. Add the readings, or take "

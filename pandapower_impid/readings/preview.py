@@ -22,7 +22,7 @@ def preview(meas: Measurements) -> str:
         lines += [f"  and {len(columns) - _COLUMNS} more columns"] * (len(columns) > _COLUMNS)
     lines += [f"and {len(alike) - _TABLES} more kinds of table"] * (len(alike) > _TABLES)
     with suppress(ImpidError):  # what is wrong with the rows is a finding of its own
-        rows = meas._frame(set(meas._input.sources()[:_METERS])).head(_ROWS)
+        rows = meas._frame(set(meas._input.sources[:_METERS])).head(_ROWS)
         table = rows.fillna(dict.fromkeys(rows.select_dtypes(object), "")).to_string(index=False, na_rep="")
         lines += ["The first rows, as read:", *(f"  {row}" for row in table.splitlines())] * bool(len(rows))
     return "\n".join("".join(letter if letter.isprintable() else " " for letter in line) for line in lines)

@@ -15,14 +15,15 @@ import numpy as np
 import pandas as pd
 
 KIND = "$"
+PLAIN = {type(None), bool, int, str}
 COLLECTIONS = {"tuple": tuple, "set": set, "frozenset": frozenset}
 
 
 def encode(value: Any) -> Any:
-    if value is None or type(value) in (bool, int, str) or (type(value) is float and math.isfinite(value)):
+    if type(value) in PLAIN or (type(value) is float and math.isfinite(value)):
         return value
     if type(value) is list:
-        return [encode(item) for item in value]
+        return list(value) if PLAIN.issuperset(map(type, value)) else [encode(item) for item in value]
     if type(value) is dict and all(type(key) is str and key != KIND for key in value):
         return {key: encode(item) for key, item in value.items()}
     kind, fields = _describe(value)

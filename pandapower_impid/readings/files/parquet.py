@@ -27,6 +27,7 @@ from ..tables.layout import SOURCES, Heading, lay_out
 from ..tracks import NO_PHASE, PAIRS, POWER_FACTOR, Channel, Options, P, Source, Track
 from .formats import opening
 from .frames import heading_of
+from .packed import Packed
 from .spool import Spool
 
 _BATCH_ROWS = 2**18
@@ -60,7 +61,7 @@ class ParquetTable:
             self._names = [*schema.names, *self._constants, _ROW_NUMBER]
             pandas = schema.pandas_metadata or {}
             self._steps = next((i for i in pandas.get("index_columns", ()) if isinstance(i, dict)), {})
-            self._decoder = Decoder(lay_out(self._heading(schema, self._titles), self.options), self.options)
+            self._packed = Packed(Decoder(lay_out(self._heading(schema, self._titles), self.options), self.options))
             self._ids = [i for role, i in self._decoder.layout.keys.items() if role in SOURCES]
             self._sizes = {g: file.metadata.row_group(g).num_rows for g in range(file.num_row_groups)}
             self._batch_rows = _BATCH_ROWS
@@ -74,11 +75,15 @@ class ParquetTable:
         """The table without what concerns other sources."""
         part, own = copy.copy(self), [source for source in sources if source in self._groups]
         part._groups, part._cells = {s: self._groups[s] for s in own}, {s: self._cells[s] for s in own}
-        part.phases, part._sizes, part.findings = {}, {}, []
+        part.phases, part.channels, part._sizes, part.findings = {}, set(), {}, []
         part.statements = replace(self.statements, timing=_among(self.statements.timing, own))
         if self.ratios:
             part.ratios = _among(self.ratios, (name for s in own for name in (s.meter, loosely(s.meter))))
         return part
+
+    @property
+    def _decoder(self) -> Decoder:
+        return self._packed.value
 
     def _open(self) -> Any:
         from pyarrow import parquet

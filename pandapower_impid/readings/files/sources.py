@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -43,15 +44,18 @@ class Input:
     files: list[ParquetTable] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
 
+    @cached_property
     def sources(self) -> list[Source]:
+        """Of use once all is `read`."""
         found = {track.source for track in self.tracks}.union(*(file.phases for file in self.files))
         return sorted(found, key=Source.order)
 
     def read(self, source: Any) -> None:
         """Read all of the source, and raise the causes of all that could not be read."""
         parts = list(self._parts(source, None))
-        lines = _lines_of_texts([part for part, _, _ in parts if isinstance(part, Path)])
-        tables = self._surveyed_ahead([(part, key) for part, key, _ in parts if isinstance(part, Path)])
+        files = [(part, key) for part, key, _ in parts if isinstance(part, Path)]
+        tables = self._surveyed_ahead(files)
+        lines = _lines_of_texts([file[0] for file in files if file not in tables])
         errors: list[Finding] = []
         strangers = []
         for part, key, in_folder in parts:
@@ -112,7 +116,7 @@ class Input:
             for path in entries
             if path.suffix.lower() in _SUFFIXES
             and not any(part.startswith((".", "~$", "_")) for part in path.relative_to(folder).parts)
-            and results.isdisjoint(path.parents)
+            and (not results or results.isdisjoint(path.parents))
             and path.is_file()
             and (self.meter_file is None or path.resolve() != self.meter_file)
         )
