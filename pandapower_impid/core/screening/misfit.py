@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from .residuals import FEW_TO_SPARE, Residuals
-from .series import by_period, products
+from .series import products, sandwich
 from .thresholds import ACCUSATION, COUPLING, POWER_NOISE, ROUGH_POWER, VOLTAGE_NOISE
 from .verdicts import Kind, Verdict
 
@@ -52,9 +52,8 @@ def _cross_talk(residuals: Residuals) -> Verdict | None:
         return None
     worst = np.argsort(-(score[load, place] ** 2) / information[load, place])[:200]
     load, place = load[worst], place[worst]
-    pulls = by_period(power[:, load] * (residuals.weighted @ beyond[:, place]))
-    spread = np.linalg.norm(pulls - by_period(power[:, load] ** 2) * pulls.sum(0) / squares[load], axis=0)
-    sigmas = np.abs(pulls.sum(0)) / np.maximum(spread, np.sqrt(information[load, place]))
+    pull, _, variance = sandwich(power[:, load] * (residuals.weighted @ beyond[:, place]), power[:, load] ** 2)
+    sigmas = np.abs(pull) / np.sqrt(np.maximum(variance, information[load, place]))
     strong = np.flatnonzero(sigmas > max(ACCUSATION, 0.5 * sigmas.max()))[:5]
     lines = _lines(residuals, place[strong] % model.feeder.n_chains)
     return Verdict.of(Kind.CROSS_TALK, model.load_columns[load[strong]], lines) if len(strong) else None

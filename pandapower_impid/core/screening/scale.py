@@ -55,7 +55,7 @@ def after_fit(residuals: Residuals) -> None:
     model, feeder = residuals.model, residuals.model.feeder
     rows = slice(None, None, -(-len(residuals.rows) // SNAPSHOTS))
     if (giants := _giants(model, residuals.fit.readings.filled[residuals.rows[rows]])).any():
-        giants[giants] = [_is_unfelt(residuals.fit, load) for load in np.flatnonzero(giants)]
+        giants[giants] = [_is_unfelt(residuals.fit, load) for load in np.flatnonzero(giants).tolist()]
         if giants.any() and not _one_km(feeder).any():
             raise RefusalError(_of_giants(model, giants))
     seen = np.where(residuals.sound, centred(residuals.vm_pu, residuals.sound), residuals.predicted)

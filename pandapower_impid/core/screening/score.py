@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Floats
 from . import thresholds
 from .residuals import Residuals
-from .series import by_period, centred, products
+from .series import centred, products, sandwich
 
 MOST_INFLATION = 16.0  # of a score's variance by errors that last; more comes from the mistake itself
 
@@ -53,14 +53,12 @@ class ScoreTest:
 
         series, pulls = (centred(a.reshape(-1, count, parts)[:, at]) for a in (series, self._pulls))
         expected = (series.transpose(1, 0, 2) @ self._gram[at]).transpose(1, 0, 2)
-        pulled, responded = (by_period((series * other).sum(2)) for other in (pulls, expected))
-        score, response = pulled.sum(0), responded.sum(0).clip(1e-300)
-        inflation = ((pulled - responded * score / response) ** 2).sum(0) / response
+        score, response, variance = sandwich((series * pulls).sum(2), (series * expected).sum(2))
         moments = (series.reshape(len(series), -1).T @ residuals.power).reshape(len(at), parts, -1)
         information = np.maximum(response - residuals.absorbed(moments, self._weighted[at]), 1e-6 * response)
         excess = (pulls[..., 0] ** 2).sum(0) / self._gram[at, 0, 0].clip(1e-300) - len(series)
         scores.amount[at] = score / information
-        scores.sigmas[at] = score / np.sqrt(information * inflation.clip(1, MOST_INFLATION))
+        scores.sigmas[at] = score / np.sqrt(information * (variance / response).clip(1, MOST_INFLATION))
         scores.share[at] = score**2 / information / excess.clip(1)
         return scores
 

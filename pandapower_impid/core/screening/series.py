@@ -40,14 +40,18 @@ def least_gap(vm_pu: Floats) -> float:
     return float(np.diff(np.unique(vm_pu[~np.isnan(vm_pu)])).min(initial=WHOLE_VOLT))
 
 
-def by_period(values: Floats) -> Floats:
-    """Sums over stretches of time, which are nearly independent even where errors last."""
-    return np.add.reduceat(values, np.unique(np.arange(PERIODS) * len(values) // PERIODS))
+def sandwich(pulls: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """Of regressions with the (T, ...) products x y and x x: their sums, and the variance of the first.
+
+    That comes from the scatter between stretches of time, which are nearly independent even where errors last.
+    """
+    starts = np.unique(np.arange(PERIODS) * len(pulls) // PERIODS)
+    pulls, weights = np.add.reduceat(pulls, starts), np.add.reduceat(weights, starts)
+    score, information = pulls.sum(0), np.maximum(weights.sum(0), 1e-300)
+    return score, information, ((pulls - weights * score / information) ** 2).sum(0)
 
 
 def slope(pulls: Floats, weights: Floats, noise: float = 1.0) -> tuple[float, float]:
     """A regression's slope and its standard error, from the (T,) products x y and x x, and the variance of y."""
-    pulls, weights = by_period(pulls), by_period(weights)
-    total = max(weights.sum(), 1e-300)
-    value = pulls.sum() / total
-    return value, np.sqrt(max(((pulls - value * weights) ** 2).sum(), total * noise)) / total
+    score, information, variance = map(float, sandwich(pulls, weights))
+    return score / information, np.sqrt(max(variance, information * noise)) / information
