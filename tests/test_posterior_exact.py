@@ -12,7 +12,7 @@ import pandapower_impid as impid
 from pandapower_impid.core.inference.gauss_newton import regress
 from pandapower_impid.core.measurement.model import Model
 from pandapower_impid.core.network.powerflow import Circuit
-from pandapower_impid.core.posterior.options import make_menu
+from pandapower_impid.core.posterior.options import mixture_of
 from pandapower_impid.core.posterior.prior import make_prior
 from pandapower_impid.core.posterior.sampler import Sampler
 from pandapower_impid.core.posterior.summary import line_types, shares
@@ -88,7 +88,7 @@ def test_marginals_mode_and_evidence_equal_enumeration(case):
     feeder, prior = fit.model.feeder, make_prior(fit.model, use_records=True)
     assignments = np.array(list(itertools.product(range(prior.mean.shape[1]), repeat=feeder.n_lines)))
     log_likelihood = log_likelihoods(fit, prior, assignments)
-    sampler = Sampler(prior, fit.likelihood, make_menu(feeder, prior, fit.likelihood, fit.prior, rng), 8, rng, "cpu")
+    sampler = Sampler(prior, fit.likelihood, mixture_of(feeder, prior, fit.likelihood, fit.prior, rng), 8, rng, "cpu")
 
     state = sampler.state
     plain = priors(feeder, prior, assignments, state.share[:1], state.stay[:1], state.reliability[:1])[0]
@@ -101,11 +101,11 @@ def test_marginals_mode_and_evidence_equal_enumeration(case):
     sampler.common = fit.prior.mean * [[1.0], [0.0]] ** (np.arange(len(fit.prior.mean)) % 2)  # all parts, and r alone
     sampler.adapt(sampler.sweep(10, 1)[0])  # from few draws, so that likely options are left to chance too
     choices, _ = sampler.sweep(6000, 5800)
-    sampled = shares(line_types(feeder, sampler.menu.options, choices).reshape(-1, feeder.n_lines), exact.shape[1])
+    sampled = shares(line_types(feeder, sampler.mixture.options, choices).reshape(-1, feeder.n_lines), exact.shape[1])
     assert exact.max(1).min() < 0.9, "the case must leave something open"
     assert np.abs(sampled - exact).max() < 0.02
 
-    mode = line_types(feeder, sampler.menu.options, sampler.mode(choices))
+    mode = line_types(feeder, sampler.mixture.options, sampler.mode(choices))
     # The mode is that under the replicas' mean parameters, which it leaves in the state
     given = priors(feeder, prior, assignments, state.share[:1], state.stay[:1], state.reliability[:1])[0]
     given = given * np.exp(log_likelihood - log_likelihood.max())

@@ -22,8 +22,8 @@ from pandapower_impid.core.kernels.hyperprior import draw_candidates
 from pandapower_impid.core.kernels.random import normal, streams
 from pandapower_impid.core.posterior import sampler as sampling
 from pandapower_impid.core.posterior.blocks import _runs
-from pandapower_impid.core.posterior.pilots import start
 from pandapower_impid.core.posterior.prior import make_prior
+from pandapower_impid.core.posterior.relinearisation import start
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +50,7 @@ def test_a_run_follows_its_ties_into_branches():
 
 def test_the_present_option_is_a_candidate_exactly_once(adapted):
     sampler = copy.deepcopy(adapted)
-    start, state, scratch = sampler.menu.options.start, sampler.state, sampler._scratch
+    start, state, scratch = sampler.mixture.options.start, sampler.state, sampler._scratch
     for option in range(start[-1]):
         chain = np.searchsorted(start, option, "right") - 1
         state.choice[0, chain] = option
@@ -95,7 +95,7 @@ def test_growing_in_short_launches_equals_one_long_run(adapted, monkeypatch):
     monkeypatch.setattr(sampling, "CHAINS_A_LAUNCH", 16)
     for device in ("cuda", "cpu"):
         sampler = sampling.Sampler(
-            adapted._prior, adapted._likelihood, adapted.menu, 2, np.random.default_rng(0), device
+            adapted._prior, adapted._likelihood, adapted.mixture, 2, np.random.default_rng(0), device
         )
         grown.append(np.column_stack([sampler.grow(8), sampler.state.ohm]))
     np.testing.assert_array_equal(*grown)

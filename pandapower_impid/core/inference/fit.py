@@ -131,8 +131,8 @@ class Fit:
         return self._widened(self.scatter)
 
     @property
-    def pilot_likelihood(self) -> Likelihood:
-        """Without the scatter between days, which is costly and hardly moves the types that a pilot run finds."""
+    def unscattered_likelihood(self) -> Likelihood:
+        """Without the scatter between days, which is costly and hardly moves the types that a first run finds."""
         return self._widened(Scatter(1.0, np.zeros((self.chain_ohm.size, 0))))
 
     def _widened(self, scatter: Scatter) -> Likelihood:

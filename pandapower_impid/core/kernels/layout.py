@@ -53,16 +53,14 @@ class Blocks(NamedTuple):
     start: Ints  # (blocks + 1,) of places
     period: Ints  # (blocks,) sweeps from one visit to the next
     chain: Ints  # (places,)
-    own: (
-        Floats  # (places, D (D + 1) / 2) the triangle on T's diagonal; T'T is the block's precision under the stand-ins
-    )
+    own: Floats  # (places, D (D + 1) / 2) the triangle on T's diagonal; T'T is the block's precision under the approximations
     ties_at: Ints  # (places,) in `ties`
     ties: Floats  # (any, D D) the matrices left of T's diagonal, one for each place before in the block
-    cavity: Floats  # (places, D D) precision of the chain given those before it, less its own stand-in
+    cavity: Floats  # (places, D D) precision of the chain given those before it, less its own approximation
     table_at: Ints  # (places,) in `tables`, which has a row for each place and option
     tables: Floats  # (rows, 1 + D (D + 1) / 2) as `mixture.tables` gives them
-    stand_in_mean: Floats  # (N,)
-    stand_in_precision: Floats  # (N,)
+    approximation_mean: Floats  # (N,)
+    approximation_precision: Floats  # (N,)
 
 
 class Target(NamedTuple):

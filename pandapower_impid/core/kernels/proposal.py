@@ -1,7 +1,7 @@
-"""Drawing a block's chains one at a time, with a Gaussian stand-in for those still undecided.
+"""Drawing a block's chains one at a time, with a Gaussian approximation for those still undecided.
 
-Under the stand-ins a block of chains is jointly normal, so each chain has a normal distribution given the ones before
-it. Replacing its own stand-in by its real options gives the weights to draw from, and their sum is the step's
+Under the approximations a block of chains is jointly normal, so each chain has a normal distribution given the ones before
+it. Replacing its own approximation by its real options gives the weights to draw from, and their sum is the step's
 importance weight.
 """
 
@@ -38,12 +38,12 @@ def _exp(x: float) -> float:
 
 @device_function
 def whiten(first: int, count: int, blocks: Blocks, target: Target, ohm: Floats, gradient: Floats, out: Floats) -> None:
-    """Solve T' y = the gradient at `ohm` of the likelihood and the stand-ins, so that T step = y is their peak."""
+    """Solve T' y = the gradient at `ohm` of the likelihood and the approximations, so that T step = y is their peak."""
     parts = target.parts
     for rank in range(count - 1, -1, -1):
         chain = blocks.chain[first + rank]
-        away = minus(load(parts, ohm, chain), load(parts, blocks.stand_in_mean, chain))
-        slope = minus(load(parts, gradient, chain), scaled(load(parts, blocks.stand_in_precision, chain), away))
+        away = minus(load(parts, ohm, chain), load(parts, blocks.approximation_mean, chain))
+        slope = minus(load(parts, gradient, chain), scaled(load(parts, blocks.approximation_precision, chain), away))
         for later in range(rank + 1, count):
             tie = blocks.ties[blocks.ties_at[first + later] + rank]
             slope = minus(slope, times_transposed(parts, tie, load(parts, out, later)))
@@ -54,16 +54,16 @@ def whiten(first: int, count: int, blocks: Blocks, target: Target, ohm: Floats, 
 def condition(
     place: int, rank: int, stepped: int, blocks: Blocks, target: Target, ohm: Floats, whitened: Floats, steps: Floats
 ) -> tuple[Vector, Vector, float]:
-    """The mean of the place's chain, given the first `stepped` steps of its block, and the pull away from its stand-in.
+    """The mean of the place's chain, given the first `stepped` steps of its block, and the pull away from its approximation.
 
-    With them comes the log of one over the stand-in's density at the mean, up to a constant.
+    With them comes the log of one over the approximation's density at the mean, up to a constant.
     """
     parts, chain, left = target.parts, blocks.chain[place], load(target.parts, whitened, rank)
     for before in range(stepped):
         left = minus(left, times(parts, blocks.ties[blocks.ties_at[place] + before], load(parts, steps, before)))
     mean = plus(load(parts, ohm, chain), solve(parts, blocks.own[place], left))
-    away = minus(mean, load(parts, blocks.stand_in_mean, chain))
-    pull = scaled(load(parts, blocks.stand_in_precision, chain), away)
+    away = minus(mean, load(parts, blocks.approximation_mean, chain))
+    pull = scaled(load(parts, blocks.approximation_precision, chain), away)
     return mean, pull, dot(pull, away) / 2
 
 

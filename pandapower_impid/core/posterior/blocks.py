@@ -18,32 +18,32 @@ from ..inference.gaussian import Gaussian, Likelihood
 from ..kernels.layout import Blocks, Options, Structure
 from ..kernels.mixture import tables
 from ..linalg import cholesky, diagonal_blocks, inverse
-from .options import Menu
+from .options import Mixture
 from .prior import SERVICE
 
 CORRELATED = ((3, 0.03), (8, 0.02))  # chains in a block, and its visits in a sweep
 RUNS = range(3, 31)  # chains; a move on a longer run costs much and seldom succeeds
-SHARPEST = 1e-6  # variance, relative to the stand-in's, below which a direction counts as known
-LEAST_STAND_IN = 1e-3  # relative standard deviation
+SHARPEST = 1e-6  # variance, relative to the approximation's, below which a direction counts as known
+LEAST_SPREAD = 1e-3  # relative standard deviation
 
 
-def stand_in(menu: Menu, weight: Floats) -> Gaussian:
+def gaussian_approximation(mixture: Mixture, weight: Floats) -> Gaussian:
     """Each chain's mean and standard deviation, with (O,) `weight`s on its options."""
-    starts = menu.options.start[:-1]
-    mean = np.add.reduceat(weight[:, None] * menu.options.mean, starts)
-    squares = menu.options.mean**2 + np.einsum("oii->oi", menu.covariance)
+    starts = mixture.options.start[:-1]
+    mean = np.add.reduceat(weight[:, None] * mixture.options.mean, starts)
+    squares = mixture.options.mean**2 + np.einsum("oii->oi", mixture.covariance)
     variance = np.add.reduceat(weight[:, None] * squares, starts) - mean**2
-    return Gaussian(mean.ravel(), np.sqrt(variance.clip(0) + (LEAST_STAND_IN * mean) ** 2 + FIXED_OHM_STD**2).ravel())
+    return Gaussian(mean.ravel(), np.sqrt(variance.clip(0) + (LEAST_SPREAD * mean) ** 2 + FIXED_OHM_STD**2).ravel())
 
 
 Visits = dict[tuple[int, ...], float]  # how often each block of chains is visited in a sweep
 
 
 class Planner:
-    """Chooses the blocks, by how the readings correlate the chains under their stand-ins."""
+    """Chooses the blocks, by how the readings correlate the chains under their approximations."""
 
-    def __init__(self, likelihood: Likelihood, stand_in: Gaussian, parts: int) -> None:
-        self._parts, std = parts, stand_in.std
+    def __init__(self, likelihood: Likelihood, approximation: Gaussian, parts: int) -> None:
+        self._parts, std = parts, approximation.std
         self._covariance = inverse(likelihood.precision + np.diag(std**-2)) / np.outer(std, std)
         self._order = _best_determined_first(self._covariance, parts)
 
@@ -71,10 +71,10 @@ class Planner:
         return visits
 
 
-def lay_out(visits: Visits, likelihood: Likelihood, menu: Menu, stand_in: Gaussian) -> Blocks:
+def lay_out(visits: Visits, likelihood: Likelihood, mixture: Mixture, approximation: Gaussian) -> Blocks:
     """The factors and tables of these blocks, the largest first."""
-    members, parts = sorted(visits, key=len, reverse=True), menu.options.mean.shape[1]
-    precision, owns, ties = likelihood.precision + np.diag(stand_in.std**-2), [], []
+    members, parts = sorted(visits, key=len, reverse=True), mixture.options.mean.shape[1]
+    precision, owns, ties = likelihood.precision + np.diag(approximation.std**-2), [], []
     for size, group in groupby(members, key=len):
         at = (np.array(list(group))[:, :, None] * parts + np.arange(parts)).reshape(-1, size * parts)
         factor = _reversed_cholesky(precision.take(at[:, :, None] * len(precision) + at[:, None]))
@@ -82,8 +82,8 @@ def lay_out(visits: Visits, likelihood: Likelihood, menu: Menu, stand_in: Gaussi
         owns.append(tiles[:, np.eye(size, dtype=bool)].reshape(-1, parts, parts))
         ties.append(tiles[:, np.tri(size, k=-1, dtype=bool)].reshape(-1, parts**2))
     rank, chain = np.array([place for block in members for place in enumerate(block)]).T.copy()
-    own, start = np.concatenate(owns), menu.options.start
-    cavity = own.swapaxes(1, 2) @ own - np.eye(parts) / stand_in.std.reshape(-1, parts, 1)[chain] ** 2
+    own, start = np.concatenate(owns), mixture.options.start
+    cavity = own.swapaxes(1, 2) @ own - np.eye(parts) / approximation.std.reshape(-1, parts, 1)[chain] ** 2
     own[:, np.eye(parts, dtype=bool)] **= -1
     table_at = np.r_[0, np.cumsum(np.diff(start)[chain])]
     return Blocks(
@@ -95,9 +95,9 @@ def lay_out(visits: Visits, likelihood: Likelihood, menu: Menu, stand_in: Gaussi
         ties=np.ascontiguousarray(np.concatenate(ties)),
         cavity=np.ascontiguousarray(cavity.reshape(len(chain), -1)),
         table_at=table_at,
-        tables=tables(cavity, start[chain], table_at, menu.options.root.reshape(-1, parts, parts), (0,) * parts),
-        stand_in_mean=stand_in.mean,
-        stand_in_precision=stand_in.std**-2,
+        tables=tables(cavity, start[chain], table_at, mixture.options.root.reshape(-1, parts, parts), (0,) * parts),
+        approximation_mean=approximation.mean,
+        approximation_precision=approximation.std**-2,
     )
 
 

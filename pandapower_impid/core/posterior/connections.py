@@ -18,7 +18,7 @@ from ..network.feeder import Feeder
 from .factors import RESISTANCE_STD
 from .layouts import RECORD_ODDS, support
 from .marginal import chain_marginals
-from .options import Menu
+from .options import Mixture
 from .prior import ConnectionPrior, Prior
 
 USUAL_OHM = np.r_[0, np.geomspace(7e-4, 0.09, 22)]  # from a 100 A fuse alone to 20 m of 6 square millimetres
@@ -96,21 +96,23 @@ class Split:
 
     @classmethod
     def of(
-        cls, feeder: Feeder, prior: Prior, menu: Menu, choices: Ints, chain_ohm: Floats, rng: np.random.Generator
+        cls, feeder: Feeder, prior: Prior, mixture: Mixture, choices: Ints, chain_ohm: Floats, rng: np.random.Generator
     ) -> "Split":
         """Given (samples, n) options. A connection that is most likely nil stays a part of its line."""
         kinds, chain_ohm = prior.connections, chain_ohm.reshape(len(choices), feeder.n_chains, -1).copy()
         ohm, is_bad = np.zeros((len(choices), feeder.n_lines)), np.zeros(feeder.n_lines)
-        bad = (menu.connection[choices[:, kinds.services]] > 0).mean(0)
+        bad = (mixture.connection[choices[:, kinds.services]] > 0).mean(0)
         is_bad[feeder.first_line[kinds.services + 1] - 1] = bad
         chains = kinds.services[(bad > 0.5) | (kinds.mean[0] > 0)]
         if len(chains):
             options, at = np.unique(choices[:, chains], return_inverse=True)
-            at, kind = at.reshape(len(choices), -1), menu.connection[options]
+            at, kind = at.reshape(len(choices), -1), mixture.connection[options]
             in_series, variance = feeder.in_series, kinds.std[kind] ** 2
-            gain = variance[:, None] * np.linalg.solve(menu.covariance[options], in_series[:, None])[..., 0]
+            gain = variance[:, None] * np.linalg.solve(mixture.covariance[options], in_series[:, None])[..., 0]
             std = np.sqrt(variance * (1 - gain @ in_series).clip(0))
-            drawn = kinds.mean[kind][at] + (gain[at] * (chain_ohm[:, chains] - menu.options.mean[options][at])).sum(-1)
+            drawn = kinds.mean[kind][at] + (gain[at] * (chain_ohm[:, chains] - mixture.options.mean[options][at])).sum(
+                -1
+            )
             ohm[:, feeder.first_line[chains + 1] - 1] = drawn = drawn + std[at] * rng.standard_normal(at.shape)
             chain_ohm[:, chains] -= drawn[..., None] * in_series
         return cls(chain_ohm, ohm, is_bad)

@@ -14,7 +14,7 @@ from ..measurement.model import Model
 from ..measurement.noise import FINEST_VOLTAGE, Known
 from ..network.feeder import Feeder
 from .method import Posterior
-from .options import make_menu
+from .options import mixture_of
 from .prior import make_prior
 from .sampler import Sampler
 
@@ -45,8 +45,8 @@ def evidence(feeder: Feeder, meters: Meters, method: Posterior, seed: int, devic
     with threads(cores):
         fit, rng = white_fit(Model(feeder, meters), method), np.random.default_rng(seed)
         prior = make_prior(fit.model, method.use_records)
-        menu = make_menu(feeder, prior, fit.likelihood, fit.prior, rng)
-        sampler = Sampler(prior, fit.likelihood, menu, method.replicas, rng, choose_device(device, 0))
+        mixture = mixture_of(feeder, prior, fit.likelihood, fit.prior, rng)
+        sampler = Sampler(prior, fit.likelihood, mixture, method.replicas, rng, choose_device(device, 0))
         estimates = sampler.grow(PARTICLES)
     total, of_fit = float(logsumexp(estimates) - np.log(len(estimates))), fit.step.likelihood.log_value
     error = float(estimates.std(ddof=1) / len(estimates) ** 0.5)

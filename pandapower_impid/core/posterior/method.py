@@ -26,8 +26,8 @@ from .doubts import (
     unaligned_readings,
     unsound_fit,
 )
-from .pilots import relinearised, start_by_strata
 from .prior import make_prior
+from .relinearisation import relinearised, start_by_strata
 from .summary import line_ohms, line_types, summarise
 from .units import wrong_unit
 
@@ -95,12 +95,12 @@ class Posterior:
         sampler.adapt(sampler.sweep(kept // 8, kept // 16 + 1)[0])
         choices, chain_ohm = sampler.sweep(kept + kept // 16, kept)
 
-        types = line_types(feeder, sampler.menu.options, choices)
+        types = line_types(feeder, sampler.mixture.options, choices)
         pooled = types.reshape(-1, feeder.n_lines)
-        split = Split.of(feeder, prior, sampler.menu, choices.reshape(len(pooled), -1), chain_ohm, rng)
+        split = Split.of(feeder, prior, sampler.mixture, choices.reshape(len(pooled), -1), chain_ohm, rng)
         ohm = line_ohms(feeder, prior, pooled, split.chain_ohm, rng)
         amount = factors.draw(chain_ohm.reshape(len(pooled), -1), rng)
-        best = line_types(feeder, sampler.menu.options, sampler.mode(choices))
+        best = line_types(feeder, sampler.mixture.options, sampler.mode(choices))
         real, before_meters = ohm + factors.added(amount[:, :2]), split.ohm + factors.before_meters(amount)
         estimate = summarise(feeder, prior, pooled, real, before_meters, best, self.n_samples, rng)
 

@@ -31,8 +31,8 @@ LOOSE, LOOSE_SHARE = 1e-3, 0.01  # readings sharper than this may show a type a 
 
 
 @dataclass(frozen=True)
-class Menu:
-    """The options of all chains."""
+class Mixture:
+    """Each chain's prior is a mixture of normal distributions. These are their components, the options."""
 
     options: Options
     covariance: Floats  # (O, D, D)
@@ -52,7 +52,9 @@ class _Found(NamedTuple):
     connection: Ints
 
 
-def make_menu(feeder: Feeder, prior: Prior, likelihood: Likelihood, broad: Gaussian, rng: np.random.Generator) -> Menu:
+def mixture_of(
+    feeder: Feeder, prior: Prior, likelihood: Likelihood, broad: Gaussian, rng: np.random.Generator
+) -> Mixture:
     marginals = chain_marginals(likelihood, broad, feeder.n_parts)
     lengths = np.diff(feeder.first_line)
     most = int(np.clip(OPTIONS_IN_ALL / max((lengths > 1).sum(), 1), 128, 2048))
@@ -75,10 +77,10 @@ def make_menu(feeder: Feeder, prior: Prior, likelihood: Likelihood, broad: Gauss
     # On short chains, threads would only queue for the interpreter
     found = [of_group(*job) for job in jobs if lengths[job[0][0]] <= 2]
     found += thread_map(lambda job: of_group(*job), [job for job in jobs if lengths[job[0][0]] > 2])
-    return _menu(found, prior, lengths)
+    return _mixture(found, prior, lengths)
 
 
-def _menu(found: list[_Found], prior: Prior, lengths: Ints) -> Menu:
+def _mixture(found: list[_Found], prior: Prior, lengths: Ints) -> Mixture:
     chains, layouts, *columns = zip(*found, strict=True)
     chain, family, none = np.concatenate(chains), prior.structure.family, prior.n_families + 1
     order = np.argsort(chain, kind="stable")
@@ -98,7 +100,7 @@ def _menu(found: list[_Found], prior: Prior, lengths: Ints) -> Menu:
         in_slot=np.arange(len(chain)),
         stride=np.ones(len(lengths), int),
     )
-    return Menu(options, covariance, weight, connection)
+    return Mixture(options, covariance, weight, connection)
 
 
 def _options(

@@ -10,8 +10,8 @@ from ..kernels.random import streams
 from ..kernels.regrow import grow, sample
 from ..kernels.threads import blocks, thread_map
 from ..network.feeder import NO_TYPE
-from .blocks import Planner, lay_out, stand_in
-from .options import Menu
+from .blocks import Planner, gaussian_approximation, lay_out
+from .options import Mixture
 from .prior import JOINT, Prior
 
 COOLING = np.geomspace(1, 30, 12)  # powers of the posterior on the way to its mode
@@ -29,18 +29,18 @@ class Sampler:
         self,
         prior: Prior,
         likelihood: Likelihood,
-        menu: Menu,
+        mixture: Mixture,
         replicas: int,
         rng: np.random.Generator,
         device: str,
         planner: Planner | None = None,
     ) -> None:
-        self.menu, self._prior, self._likelihood, self._device = menu, prior, likelihood, device
-        self._options, self._parts = menu.options, menu.options.mean.shape[1]
-        self.state = _initial_state(prior, menu, streams(rng, replicas))
-        self._scratch = _scratch(self.state, menu)
-        self._stand_in = stand_in(menu, menu.weight)
-        self.planner = planner or Planner(likelihood, self._stand_in, self._parts)
+        self.mixture, self._prior, self._likelihood, self._device = mixture, prior, likelihood, device
+        self._options, self._parts = mixture.options, mixture.options.mean.shape[1]
+        self.state = _initial_state(prior, mixture, streams(rng, replicas))
+        self._scratch = _scratch(self.state, mixture)
+        self._approximation = gaussian_approximation(mixture, mixture.weight)
+        self.planner = planner or Planner(likelihood, self._approximation, self._parts)
         self._blocks: Blocks | None = None
         self._sweeps = 0
         self.common = np.zeros((0, len(likelihood.centre)))  # see `Target`
@@ -53,16 +53,16 @@ class Sampler:
         state, tree, likelihood = self.state, self._prior.structure, self._likelihood
         (replicas, chains), size = state.choice.shape, state.ohm.shape[1]
         state.ohm[:] = likelihood.centre - shifts
-        away = (state.ohm - self._stand_in.mean) / self._stand_in.std
+        away = (state.ohm - self._approximation.mean) / self._approximation.std
         shape, device, xp = (replicas, particles), self._device, array_module(self._device)
         swarm = xp.zeros((*shape, size)), xp.zeros((*shape, chains), int) - 1, xp.zeros(shape), xp.zeros(replicas)
-        whole = lay_out(self.planner.whole(), likelihood, self.menu, self._stand_in)
-        given = self.menu.options, tree, whole, self._target, state, self._scratch
+        whole = lay_out(self.planner.whole(), likelihood, self.mixture, self._approximation)
+        given = self.mixture.options, tree, whole, self._target, state, self._scratch
         *problem, state, scratch = (to_device(held, device) for held in given)
         for ranks in self._launches(chains, particles):
             grow.run(replicas, *problem, state, scratch, *swarm, ranks.start, ranks.stop, device=device)
         self.state = state = State._make(map(to_host, state))
-        # The kernel's weights are relative to the peak under the stand-ins, and leave out the prior's constants
+        # The kernel's weights are relative to the peak under the approximations, and leave out the prior's constants
         peak = likelihood.log_value + (to_host(scratch.whitened) ** 2 - away**2).sum(1) / 2
         changes = np.log1p(-state.stay[0, tree.link[:-1]]).sum()
         records = np.log((1 - state.reliability[0]) * tree.record_chance[tree.record >= 0]).sum()
@@ -78,12 +78,14 @@ class Sampler:
         return self._sweep(np.ones(count), kept, learn=True)
 
     def adapt(self, choices: Ints) -> None:
-        """Suit candidates, stand-ins and blocks to the (..., n) options drawn so far. That changes no answer."""
-        options, counts = self.menu.options, np.diff(self.menu.options.start)
+        """Suit candidates, approximations and blocks to the (..., n) options drawn so far. That changes no answer."""
+        options, counts = self.mixture.options, np.diff(self.mixture.options.start)
         choices = choices.reshape(-1, len(counts))
-        drawn = np.bincount(choices.ravel(), minlength=len(self.menu.weight)) / len(choices)
+        drawn = np.bincount(choices.ravel(), minlength=len(self.mixture.weight)) / len(choices)
         stride = np.maximum(-(-counts // BY_CHANCE), LEAST_STRIDE)
-        chance = np.minimum(BY_CHANCE / np.repeat(counts, counts) + BY_PRIOR * self.menu.weight + BY_MERIT * drawn, 1)
+        chance = np.minimum(
+            BY_CHANCE / np.repeat(counts, counts) + BY_PRIOR * self.mixture.weight + BY_MERIT * drawn, 1
+        )
         slots = np.rint(chance * np.repeat(stride, counts)).astype(int)
         self._options = options._replace(
             log_weight=options.log_weight - np.log(slots),
@@ -91,7 +93,7 @@ class Sampler:
             in_slot=np.repeat(np.arange(len(slots)), slots),
             stride=stride,
         )
-        self._stand_in = stand_in(self.menu, 0.9 * drawn + 0.1 * self.menu.weight)
+        self._approximation = gaussian_approximation(self.mixture, 0.9 * drawn + 0.1 * self.mixture.weight)
         self._blocks = self._local_blocks(choices)
 
     def mode(self, choices: Ints) -> Ints:
@@ -105,7 +107,7 @@ class Sampler:
             means = {name: mean + getattr(self.state, name).mean(0) / AVERAGED for name, mean in means.items()}
         for name, mean in means.items():
             getattr(self.state, name)[:] = mean
-        self._options = self.menu.options
+        self._options = self.mixture.options
         cooled, _ = self._sweep(COOLING, 1, learn=False)
         drawn = choices.reshape(-1, choices.shape[-1])
         likeliest = np.array([np.bincount(column).argmax() for column in drawn.T])
@@ -121,8 +123,8 @@ class Sampler:
 
     def _local_blocks(self, choices: Ints) -> Blocks:
         some = choices[:: -(-len(choices) // RUNS_FROM)]
-        visits = self.planner.local(self._prior.structure, self.menu.options, some)
-        return lay_out(visits, self._likelihood, self.menu, self._stand_in)
+        visits = self.planner.local(self._prior.structure, self.mixture.options, some)
+        return lay_out(visits, self._likelihood, self.mixture, self._approximation)
 
     def _sweep(self, powers: Floats, kept: int, learn: bool) -> tuple[Ints, Floats]:
         self._blocks = self._blocks or self._local_blocks(self.state.choice)
@@ -141,14 +143,14 @@ class Sampler:
 
     def _log_posterior(self, choice: Ints) -> float:
         """With the impedances integrated out, under the first replica's parameters, up to a constant."""
-        options, tree, likelihood = self.menu.options, self._prior.structure, self._likelihood
+        options, tree, likelihood = self.mixture.options, self._prior.structure, self._likelihood
         below = np.flatnonzero(tree.parent >= 0)
         below = below[options.first[choice[below]] == options.last[choice[tree.parent[below]]]]
         line = tree.first_line[below]
         value = self.state.bonus[0, tree.link[line], tree.role[line], options.first[choice[below]]].sum()
         value += self.state.log_prior[0, choice].sum()
 
-        roots, at = np.linalg.cholesky(self.menu.covariance[choice]), likelihood.about(options.mean[choice].ravel())
+        roots, at = np.linalg.cholesky(self.mixture.covariance[choice]), likelihood.about(options.mean[choice].ravel())
 
         def whitened(matrix: Floats) -> Floats:
             return (roots.swapaxes(1, 2) @ matrix.reshape(*roots.shape[:2], -1)).reshape(matrix.shape)
@@ -158,18 +160,18 @@ class Sampler:
         return float(value + of_errors.posterior(unit).log_evidence)
 
 
-def _initial_state(prior: Prior, menu: Menu, random: Ints) -> State:
+def _initial_state(prior: Prior, mixture: Mixture, random: Ints) -> State:
     replicas, families, tree = len(random), prior.n_families, prior.structure
     stay = tree.stay_odds[:, 0] / tree.stay_odds.sum(1)
     stay[JOINT], chains = _first_stay_at_joints(tree), len(tree.parent)
     return State(
         random=random,
-        ohm=np.zeros((replicas, chains * menu.options.mean.shape[1])),
+        ohm=np.zeros((replicas, chains * mixture.options.mean.shape[1])),
         choice=np.zeros((replicas, chains), int),
         share=np.tile(np.column_stack([prior.plain_share, np.ones(ROLES)]), (replicas, 1, 1)),
         stay=np.tile(stay, (replicas, 1)),
         reliability=np.full(replicas, 2 / 3),
-        log_prior=np.zeros((replicas, len(menu.weight))),
+        log_prior=np.zeros((replicas, len(mixture.weight))),
         bonus=np.zeros((replicas, LINKS, ROLES, families + 2)),
     )
 
@@ -183,7 +185,7 @@ def _first_stay_at_joints(tree: Structure) -> float:
     return float((np.sum(recorded & (above == below)) + 2 * unrecorded) / (recorded.sum() + 2))
 
 
-def _scratch(state: State, menu: Menu) -> Scratch:
+def _scratch(state: State, mixture: Mixture) -> Scratch:
     """Small arrays are padded, or replicas on different threads would write to one cache line."""
     replicas, pad = len(state.ohm), 16
     return Scratch(
@@ -191,9 +193,9 @@ def _scratch(state: State, menu: Menu) -> Scratch:
         trial=np.zeros_like(state.choice),
         whitened=np.zeros_like(state.ohm),
         step=np.zeros_like(state.ohm),
-        candidates=np.tile(np.arange(len(menu.weight)), (replicas, 1)),
-        ends=np.tile(menu.options.start[1:], (replicas, 1)),
-        weights=np.zeros((replicas, np.diff(menu.options.start).max() + pad)),
+        candidates=np.tile(np.arange(len(mixture.weight)), (replicas, 1)),
+        ends=np.tile(mixture.options.start[1:], (replicas, 1)),
+        weights=np.zeros((replicas, np.diff(mixture.options.start).max() + pad)),
         by_family=np.zeros((replicas, ROLES + 1, state.share.shape[2])),
         links=np.zeros((replicas, LINKS, 2)),
     )

@@ -12,8 +12,8 @@ from ..inference.gaussian import Likelihood
 from ..screening.thresholds import UNIT
 from ..screening.verdicts import Kind, Verdict
 from ..screening.wording import finding
-from .pilots import start
 from .prior import NO_CONNECTIONS, Prior
+from .relinearisation import start
 from .summary import line_types
 
 FACTORS = (2, 3, 4, 6, 12), (1 / 2, 1 / 3, 1 / 4)  # outwards from 1
@@ -47,6 +47,6 @@ def wrong_unit(
     if best < as_read + UNIT:
         return []
     choices, _ = sampler.sweep(2 * SWEEPS, SWEEPS)
-    foreign = line_types(fit.model.feeder, sampler.menu.options, choices) >= prior.n_types
+    foreign = line_types(fit.model.feeder, sampler.mixture.options, choices) >= prior.n_types
     verdict = Verdict.of(Kind.POSSIBLE_FACTOR, low=factor, high=factor, basis="library")
     return [] if foreign.mean((0, 1)).max() > 0.5 else [finding(fit.model, verdict)]
