@@ -53,7 +53,7 @@ class Blocks(NamedTuple):
     start: Ints  # (blocks + 1,) of places
     period: Ints  # (blocks,) sweeps from one visit to the next
     chain: Ints  # (places,)
-    own: Floats  # (places, D (D + 1) / 2) the triangle on T's diagonal; T'T is the block's precision under the approximations
+    own: Floats  # (places, D (D + 1) / 2) the triangle on T's diagonal; T'T is the block's approximate precision
     ties_at: Ints  # (places,) in `ties`
     ties: Floats  # (any, D D) the matrices left of T's diagonal, one for each place before in the block
     cavity: Floats  # (places, D D) precision of the chain given those before it, less its own approximation

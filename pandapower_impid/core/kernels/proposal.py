@@ -1,8 +1,8 @@
 """Drawing a block's chains one at a time, with a Gaussian approximation for those still undecided.
 
-Under the approximations a block of chains is jointly normal, so each chain has a normal distribution given the ones before
-it. Replacing its own approximation by its real options gives the weights to draw from, and their sum is the step's
-importance weight.
+Under the approximations a block of chains is jointly normal, so each chain has a normal distribution given the ones
+before it. Replacing its own approximation by its real options gives the weights to draw from, and their sum is the
+step's importance weight.
 """
 
 import math
@@ -54,7 +54,7 @@ def whiten(first: int, count: int, blocks: Blocks, target: Target, ohm: Floats, 
 def condition(
     place: int, rank: int, stepped: int, blocks: Blocks, target: Target, ohm: Floats, whitened: Floats, steps: Floats
 ) -> tuple[Vector, Vector, float]:
-    """The mean of the place's chain, given the first `stepped` steps of its block, and the pull away from its approximation.
+    """The mean of the place's chain, given its block's first `stepped` steps, and the pull from its approximation.
 
     With them comes the log of one over the approximation's density at the mean, up to a constant.
     """
