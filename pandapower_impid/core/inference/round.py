@@ -91,8 +91,7 @@ def one_round(
         else:
             step, statistics = weighing.step(bands, centre, by_band)
     else:
-        normal = statistics.normal(relative, sums.mean_precision)
-        step = solve(Likelihood(centre, statistics.score(relative), normal, statistics.log_likelihood))
+        step = solve(Likelihood(centre, statistics.score(relative), sums.normal(), statistics.log_likelihood))
     signal = np.sqrt(step.information[: len(prior.std)]) * prior.std * np.median(noise.voltage)
     return Fit(
         readings=readings.revised(sums.spikes[:, sensors:], sums.power),

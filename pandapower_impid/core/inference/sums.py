@@ -38,7 +38,6 @@ class Sums:
         self._level, self._deviation = at.point.level_pu.copy(), np.zeros(readings.power.shape)
         self._counted = np.isin(np.arange(len(at.kept)), counted)
         self._brief = None if exact else BriefGaps.of(weights, readings.missing[counted])
-        self.mean_precision = (self._brief.weights if self._brief else weights).precision
         self.periods = Periods.of(readings.model.meters.time, at.kept)
         self.kept, self.spikes = at.kept.copy(), np.zeros(readings.missing.shape, bool)
         self.residual, self.weighted = np.empty(shape), np.empty(shape)
@@ -50,6 +49,12 @@ class Sums:
             if power is not None:
                 self.power = self.power.copy() if self.power is readings.filled else self.power
                 self.power[batch.rows] = power
+
+    def normal(self) -> Floats:
+        """(N, N) J'WJ"""
+        if self._brief:
+            return self._brief.normal(self.statistics, self._jacobian)
+        return self.statistics.normal(self._jacobian, self._weights.precision)
 
     def series(self) -> Band:
         """The kept snapshots. Gaps and spikes in their residuals hold what the other readings suggest."""

@@ -64,7 +64,9 @@ class Weighing:
             cleaned, brief = _cleaned(band, weights), BriefGaps.of(weights, band.missing)
             rest = brief.rest(band.features, cleaned, band.missing) if brief else None
             statistics = Statistics.of(band.features, cleaned, self.jacobian, self.period[band.row], rest)
-            return statistics, statistics.normal(self.jacobian, (brief.weights if brief else weights).precision)
+            if brief:
+                return statistics, brief.normal(statistics, self.jacobian)
+            return statistics, statistics.normal(self.jacobian, weights.precision)
 
         statistics, normal = (
             reduce(iadd, parts) for parts in zip(*thread_map(of_band, range(len(bands))), strict=True)
