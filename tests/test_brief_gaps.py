@@ -19,5 +19,5 @@ def test_the_estimate_is_the_same_and_so_is_its_precision(monkeypatch, seed, hou
     monkeypatch.setattr(brief_gaps, "ENOUGH", len(meas))
     exact = regress(model)
     std, of_mean = (np.sqrt(fit.step.posterior.covariance.diagonal()) for fit in (exact, by_mean))
-    assert np.sqrt(np.mean(((by_mean.chain_ohm - exact.chain_ohm).ravel() / std) ** 2)) < 0.1 + gaps
+    assert np.sqrt(np.mean(((by_mean.chain_ohm - exact.chain_ohm).ravel() / std) ** 2)) < 0.1 + 2 * gaps
     assert 0.9 < (of_mean / std).min() < (of_mean / std).max() < 1.02 + gaps

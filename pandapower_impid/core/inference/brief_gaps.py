@@ -54,7 +54,7 @@ class BriefGaps:
         if not len(own):
             return normal
         powers = 2 * model.load_of[model.sensors[own], None] + np.arange(2)
-        absent = (readings.absent & ~readings.unread).mean(0)[powers[:, 0], None]
+        absent = np.mean(readings.missing[:, len(precision) + powers[:, :1]], 0)
         means = gram[powers, constant] / np.sqrt(max(gram[constant, constant], 1.0))
         squares, axes = np.linalg.eigh(gram[powers[..., None], powers[:, None]] - means[..., None] * means[:, None])
         size = np.sqrt(squares.clip(0) * absent / (1 - absent) / precision[own, own, None].clip(1e-300))
