@@ -55,7 +55,7 @@ class BriefGaps:
             return normal
         powers = 2 * model.load_of[model.sensors[own], None] + np.arange(2)
         absent = np.mean(readings.missing[:, len(precision) + powers[:, :1]], 0)
-        means = gram[powers, constant] / np.sqrt(max(gram[constant, constant], 1.0))
+        means = gram[powers, constant] / max(float(gram[constant, constant]), 1.0) ** 0.5
         squares, axes = np.linalg.eigh(gram[powers[..., None], powers[:, None]] - means[..., None] * means[:, None])
         size = np.sqrt(squares.clip(0) * absent / (1 - absent) / precision[own, own, None].clip(1e-300))
         series = (axes * size[:, None]).swapaxes(1, 2) @ jacobian.series[powers]
