@@ -25,7 +25,7 @@ LINE_COLUMNS = (
 @dataclass(eq=False, repr=False)
 class Tables:
     lines: pd.DataFrame
-    buses: pd.DataFrame
+    known_buses: pd.DataFrame | None  # None if the table is left to be worked out from the samples, on first use
     type_probabilities: pd.DataFrame
     feeders: pd.DataFrame
     meters: pd.DataFrame
@@ -34,11 +34,7 @@ class Tables:
 
     @property
     def three_wire_roots(self) -> set[int]:
-        return three_wire_roots(self.meters)
-
-
-def three_wire_roots(meters: pd.DataFrame) -> set[int]:
-    return set(meters.root_bus[meters.phase.isin(PAIR_NAMES)].tolist())
+        return set(self.meters.root_bus[self.meters.phase.isin(PAIR_NAMES)].tolist())
 
 
 class Assembly:
@@ -71,10 +67,11 @@ class Assembly:
         rows = np.concatenate([share.probabilities for share in solved])
         probabilities = pd.DataFrame(rows, estimated.index, self._names).reindex(net.line.index)
         draws, of_buses = self._draws(solved, estimated), {share.root_bus: share.buses for share in solved}
+        trees, left = self._study.all_trees, not all(of_buses.values())
         feeders = pd.DataFrame.from_dict({root: share.figures for root, share in shares.items()}, orient="index")
         return Tables(
             self._lines(estimated, probabilities),
-            bus_table(net, self._study.all_trees, self.supply, draws.parts, of_buses),
+            None if left else bus_table(net, trees, self.supply, draws.parts, of_buses),
             probabilities,
             feeders.rename_axis("root_bus"),
             stacked([share.meters for share in solved]).astype({"meter": object}),

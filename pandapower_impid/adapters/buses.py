@@ -13,7 +13,7 @@ from .places import bus_places
 from .supply import Supply
 from .tables import Columns, Net, stacked
 from .thevenin import from_root
-from .topology import Tree
+from .topology import Tree, find_trees
 
 TAIL = 0.05  # of the posterior, on each side of a range
 
@@ -51,10 +51,9 @@ def bus_table(net: Net, trees: list[Tree], supply: Supply, parts: int, known: Ma
     return bus_places(net, trees).join(figures.set_index("bus").rename_axis(None))
 
 
-def from_draws(
-    net: Net, trees: list[Tree], lines: pd.DataFrame, draws: Draws, tail: float, three_wire: Collection[int] = ()
-) -> pd.DataFrame:
-    """The table for a result that was saved without it."""
+def from_draws(net: Net, lines: pd.DataFrame, draws: Draws, tail: float, three_wire: Collection[int]) -> pd.DataFrame:
+    """The whole table from the samples, one feeder at a time. `three_wire` holds root buses."""
+    trees = find_trees(net)
     supply, fitted, known = Supply(net, trees), draws.fitted(lines), {}
     for root in supply.feeding:
         supply.learn(root, lines)

@@ -1,6 +1,7 @@
 """All that a result holds, as the plain object that the report, the storage, the layers and the studies work on."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from ..core.trust import BEATEN, NO_ESTIMATE, SOUND, UNRELIABLE, Trust
 from ..findings import refusal
 from .assemble import Tables
 from .assumptions import heating
+from .buses import from_draws, tail_of
 from .draws import Block
 from .samples import SolutionNets
 from .share import WITHHELD
@@ -40,6 +42,12 @@ class ResultData(Tables):
     def net(self) -> Net:
         """The input net. It is shared, so copy it before any change."""
         return self.writer.net
+
+    @cached_property
+    def buses(self) -> pd.DataFrame:
+        if self.known_buses is not None:
+            return self.known_buses
+        return from_draws(self.net, self.lines, self.draws, tail_of(self.method), self.three_wire_roots)
 
     @property
     def spans_samples(self) -> bool:

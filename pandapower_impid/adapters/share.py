@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core.arrays import Bools, Complexes, Floats, Ints
 from ..core.estimate import IDENTIFIED, POOR_FIT, PRIOR_ONLY, WRONG_LENGTH, Estimate
-from ..core.network.feeder import IN_THE_DROP, NO_TYPE, Library, Lines
+from ..core.network.feeder import IN_THE_DROP, NO_TYPE, Feeder, Library, Lines
 from ..core.solve import Outcome
 from ..core.trust import NO_ESTIMATE, UNRELIABLE
 from ..findings import Finding, Severity, listing
@@ -47,8 +47,7 @@ def without_estimate(part: Part) -> Share:
     return Share(part.root_bus, tuple(part.findings), part.left_out, figures)
 
 
-def share_of(study: Study, tree: Tree, part: Part, outcome: Outcome, source: Complexes, tail: float) -> Share:
-    """`source` and `tail` are those of `bus_columns`."""
+def share_of(study: Study, part: Part, outcome: Outcome) -> Share:
     findings = [_with_timestamps(finding, part.timezone) for finding in outcome.findings]
     if (estimate := outcome.estimate) is None:
         part.skip(findings)
@@ -65,8 +64,6 @@ def share_of(study: Study, tree: Tree, part: Part, outcome: Outcome, source: Com
     agreement = resistance_records(lines, some - connection_ohm, study.line_data, study.catalogue)
     of_draws = {"best_types": solved.renumbered(estimate.best_types), "connection_ohm": connection_ohm}
     phases = {name: np.array(feeder.phase_names, object)[outcome.meters[name]] for name in ("phase", "recorded_phase")}
-    ohm = np.concatenate([solved.of_rows(estimate.mean_ohm)[None], samples.ohm])
-    ohm[0, :, ::2] += connection_ohm[:, None]
     estimated, columns = set(labels.tolist()), {name: column.to_numpy() for name, column in lines.items()}
     return Share(
         root_bus=part.root_bus,
@@ -76,11 +73,21 @@ def share_of(study: Study, tree: Tree, part: Part, outcome: Outcome, source: Com
         | dict(estimate.figures),
         lines={"line": labels, **columns, "agreement": agreement.to_numpy(), **of_draws},
         meters=outcome.meters | phases | {"root_bus": np.full(len(phases["phase"]), part.root_bus)},
-        buses=bus_columns(tree, labels, ohm, source, feeder.vn_kv, tail, feeder.three_wire),
         probabilities=solved.probabilities(),
         n_samples=len(samples.ohm),
         samples=samples,
     )
+
+
+def with_buses(share: Share, tree: Tree, feeder: Feeder, source: Complexes, tail: float) -> Share:
+    """For samples that are about to leave the memory. `source` and `tail` are those of `bus_columns`."""
+    if share.samples is None:
+        return share
+    fitted = np.stack([share.lines[name] for name in OHM_COLUMNS if name in share.lines], axis=1)
+    fitted[:, ::2] += share.lines["connection_ohm"][:, None]
+    ohm = np.concatenate([fitted[None], share.samples.read().ohm])
+    columns = bus_columns(tree, share.lines["line"], ohm, source, feeder.vn_kv, tail, feeder.three_wire)
+    return replace(share, buses=columns)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from ..adapters.buses import tail_of
-from ..adapters.share import Share, share_of, without_estimate
+from ..adapters.share import Share, share_of, with_buses, without_estimate
 from ..adapters.study import Part, Study
 from ..core.arrays import Complexes
 from ..core.solve import Job, Method, Outcome
@@ -48,7 +48,8 @@ class Batch:
         if part.model is None:
             return without_estimate(part)
         job = Job(part.model.feeder, part.model.meters, how.method, how.seed, how.device, repair=how.repair)
-        return share_of(self.study, tree, part, solver(job), self.sources[at], tail_of(how.method))
+        share = share_of(self.study, part, solver(job))
+        return with_buses(share, tree, job.feeder, self.sources[at], tail_of(how.method)) if self.outlet else share
 
 
 def _on_worker(job: Job) -> Outcome:

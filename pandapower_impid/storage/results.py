@@ -12,8 +12,6 @@ import numpy as np
 import pandas as pd
 
 from .. import __version__
-from ..adapters.assemble import three_wire_roots
-from ..adapters.buses import from_draws, tail_of
 from ..adapters.draws import Block, Draws
 from ..adapters.places import line_places
 from ..adapters.result_data import ResultData
@@ -22,7 +20,6 @@ from ..adapters.topology import find_trees
 from ..adapters.writeback import Writer
 from ..core.polytope import Polytope
 from ..core.posterior import Posterior
-from ..core.solve import Method
 from ..findings import Finding, ImpidError, refusal
 from ..output import whole_folder
 from .codec import decode, decode_fields, encode, encode_fields
@@ -76,10 +73,11 @@ def read_result(folder: Path) -> ResultData:
     with _reading(folder / files[-1], checksums[files[-1]]) as path, np.load(path, allow_pickle=False) as stored:
         arrays = dict(stored)
     if is_format_1:
-        draws = _upgrade(tables, arrays, net, method)
+        draws = _upgrade(tables, arrays, net)
     else:
         with _reading(folder / HEADER):
             draws = Draws(**{name: arrays[name] for name in BY_LINE}, **_open_samples(header["samples"], folder))
+    tables["known_buses"] = tables.pop("buses", None)
     return ResultData(**tables, draws=draws, findings=findings, writer=writer, method=method, power_factor=power_factor)
 
 
@@ -106,20 +104,17 @@ def _open_samples(entry: dict[str, Any], folder: Path) -> dict[str, Any]:
     return {"count": entry["count"], "parts": entry["parts"], "blocks": tuple(blocks)}
 
 
-def _upgrade(tables: dict[str, pd.DataFrame], arrays: dict[str, Any], net: Net, method: Method) -> Draws:
+def _upgrade(tables: dict[str, pd.DataFrame], arrays: dict[str, Any], net: Net) -> Draws:
     """Adds to the `tables` what format 1 lacks, and cuts its samples into feeders."""
-    trees, lines, types, ohm = find_trees(net), arrays["lines"], arrays["types"], arrays["ohm"]
+    lines, types, ohm = arrays["lines"], arrays["types"], arrays["ohm"]
     if "root_bus" not in tables["lines"]:  # as the first release saved them
-        tables["lines"] = tables["lines"].join(line_places(net, trees))
+        tables["lines"] = tables["lines"].join(line_places(net, find_trees(net)))
     block, _ = pd.factorize(tables["lines"].root_bus.loc[lines])
     feeders = [slice(*ends) for ends in pairwise(np.searchsorted(block, np.arange(block[-1] + 2)))]
     blocks = tuple(Block(lines[own], types[:, own], ohm[:, own]) for own in feeders)
     connection_ohm = arrays.get("connection_ohm", np.zeros(len(lines)))  # the first releases knew none
     count, _, parts = ohm.shape
-    draws = Draws(lines, block, arrays["best_types"], arrays["length_std"], connection_ohm, count, parts, blocks)
-    three_wire = three_wire_roots(tables["meters"])
-    tables["buses"] = from_draws(net, trees, tables["lines"], draws, tail_of(method), three_wire)
-    return draws
+    return Draws(lines, block, arrays["best_types"], arrays["length_std"], connection_ohm, count, parts, blocks)
 
 
 def _header(result: ResultData) -> dict[str, Any]:
