@@ -23,7 +23,7 @@ from workload import METER_ERRORS, area, estimate, print_machine, print_table, t
 
 import pandapower_impid as impid
 from pandapower_impid.demo import hide_types
-from pandapower_impid.result import data_of
+from pandapower_impid.results.data import data_of
 
 DISTINCT = 10  # stations that are simulated
 LAYOUTS = {"station": "a file for each station", "day": "a file for each day", "one": "one file, ordered by station"}

@@ -10,13 +10,13 @@ import pandas as pd
 from .adapters.assumptions import Assumptions
 from .adapters.library import LibraryOption
 from .adapters.study import Part, Study
-from .adapters.tables import Net
 from .core.identifiability import REMEDIES, identifiability
 from .core.inference.linearisation import first_point
 from .core.kernels.threads import threads
 from .core.measurement.balances import balances
 from .core.measurement.observations import Observations
 from .findings import Finding, ImpidError, listing
+from .tables import Net
 
 METER_COLUMNS = ["root_bus", "bus", "meter", "role", "power", "voltage"]
 

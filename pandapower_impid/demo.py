@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from .adapters.tables import Net
+from .tables import Net
 
 __all__ = ["hide_types", "ieee_feeder"]
 

@@ -1,30 +1,26 @@
 """From a net and its readings to a result."""
 
-import warnings
-from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
-from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from .adapters.assemble import Assembly
 from .adapters.assumptions import Assumptions
 from .adapters.library import LibraryOption
-from .adapters.result_data import ResultData
 from .adapters.study import Study
-from .adapters.tables import Net
 from .adapters.writeback import Writer, snapshot
-from .core.kernels.device import check_device
 from .core.polytope import Polytope
 from .core.posterior import Posterior
-from .execution.batch import Settings
+from .execution.batch import Settings, check_options
 from .execution.checkpoint import Checkpoint
 from .execution.parts import Run, at_work
-from .findings import Finding, ImpidError, ImpidWarning, listing, refusal
+from .findings import ImpidError, listing, refusal, warn
 from .result import Result
+from .results.assemble import Assembly
+from .results.data import ResultData
+from .tables import Net
 
 
 def estimate_impedances(
@@ -104,22 +100,3 @@ def _locked(checkpoint: Any) -> AbstractContextManager[Checkpoint | None]:
     if not isinstance(checkpoint, str | PathLike):
         raise refusal("bad_option", f"checkpoint must be the path of a folder, not {checkpoint!r}.")
     return Checkpoint(Path(checkpoint))
-
-
-def warn(findings: Iterable[Finding]) -> None:
-    """One `ImpidWarning` for each kind of finding that casts doubt, addressed to the caller's caller."""
-    by_code: dict[str, list[Finding]] = {}
-    for finding in findings:
-        if finding.severity != "info":
-            by_code.setdefault(finding.code, []).append(finding)
-    for first, *others in by_code.values():
-        more = f" ({len(others)} more like this in the findings.)" if others else ""
-        warnings.warn(f"[{first.code}] {first.message}{more}", ImpidWarning, stacklevel=3)
-
-
-def check_options(method: object, seed: object, device: str, executor: Any = None) -> None:
-    if not isinstance(method, Posterior | Polytope):
-        raise refusal("bad_option", f"method must be Posterior(...) or Polytope(...), not {method!r}.")
-    if not isinstance(seed, Integral) or int(seed) < 0:
-        raise refusal("bad_option", f"seed must be a whole number, 0 or more, not {seed!r}.")
-    check_device(device, here=executor is None)

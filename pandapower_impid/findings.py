@@ -1,5 +1,6 @@
 """What the package has to say about its input, and the error and warning that carry it."""
 
+import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -57,3 +58,14 @@ def listing(noun: str, labels: Iterable[object], most: int = 8) -> str:
     plural = "" if len(names) == 1 else "es" if noun.endswith(("s", "ch")) else "s"
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return f"{noun}{plural} {', '.join(names[:most])}{rest}"
+
+
+def warn(findings: Iterable[Finding]) -> None:
+    """One `ImpidWarning` for each kind of finding that casts doubt, addressed to the caller's caller."""
+    by_code: dict[str, list[Finding]] = {}
+    for finding in findings:
+        if finding.severity != "info":
+            by_code.setdefault(finding.code, []).append(finding)
+    for first, *others in by_code.values():
+        more = f" ({len(others)} more like this in the findings.)" if others else ""
+        warnings.warn(f"[{first.code}] {first.message}{more}", ImpidWarning, stacklevel=3)

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 
-from .adapters.result_data import STATUSES, ResultData
-from .adapters.samples import Samples, SolutionNets
-from .adapters.tables import Net
 from .core.solve import Method
-from .findings import Finding, ImpidWarning, refusal
+from .findings import Finding, ImpidWarning
+from .results.data import STATUSES, HoldsData, ResultData
+from .results.samples import Samples, SolutionNets
+from .tables import Net
 
 if TYPE_CHECKING:
     import geopandas
@@ -35,7 +35,7 @@ class _OfData(Generic[T]):
         setattr(result._data, self._name, value)
 
 
-class Result:
+class Result(HoldsData):
     """Which cable types fit the readings, how sure that is, and nets to plan with.
 
     It comes from `estimate_impedances` or `load_result`; its constructor is not public.
@@ -133,7 +133,7 @@ class Result:
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
         """Write everything to a folder, in open formats, for `load_result`."""
-        from .storage import save_result
+        from .results.storage import save_result
 
         return save_result(self._data, Path(folder), overwrite)
 
@@ -158,13 +158,6 @@ def load_result(folder: str | PathLike[str]) -> Result:
     Raises:
         ImpidError: If the folder holds no result, a damaged one, or one in the format of a later release.
     """
-    from .storage import read_result
+    from .results.storage import read_result
 
     return Result(read_result(Path(folder).expanduser()))
-
-
-def data_of(result: Result | ResultData) -> ResultData:
-    """What a result holds. Public functions sit beside pandapower's, which take a net first, so this checks."""
-    if not isinstance(result, Result | ResultData):
-        raise refusal("bad_option", f"This takes what estimate_impedances returns, not a {type(result).__name__}.")
-    return result._data if isinstance(result, Result) else result

@@ -10,11 +10,11 @@ from nets import estimate, hidden, ohms, street
 from pandapower.shortcircuit import calc_sc
 
 import pandapower_impid as impid
-from pandapower_impid.adapters.buses import bus_columns, bus_table
-from pandapower_impid.adapters.draws import OHM_COLUMNS
-from pandapower_impid.adapters.supply import Supply
-from pandapower_impid.adapters.thevenin import driving_point
 from pandapower_impid.adapters.topology import find_trees
+from pandapower_impid.results.buses import bus_columns, bus_table
+from pandapower_impid.results.draws import OHM_COLUMNS
+from pandapower_impid.results.supply import Supply
+from pandapower_impid.results.thevenin import driving_point
 
 pytestmark = pytest.mark.filterwarnings("ignore:Calculation does not support", "ignore:Downcasting")
 

@@ -9,7 +9,7 @@ from pandapower.networks import ieee_european_lv_asymmetric
 
 from pandapower_impid.cli import main
 from pandapower_impid.core.kernels.ahead import compile_sampler
-from pandapower_impid.core.kernels.regrow import grow, sample
+from pandapower_impid.core.kernels.monte_carlo import particle_filter, sample
 from pandapower_impid.demo import hide_types, ieee_feeder
 
 
@@ -69,6 +69,6 @@ def test_the_demo_ends_with_an_audit_and_spares_an_earlier_run(tmp_path, monkeyp
     assert "fitting and screening the readings, pass 1" in said.err and "weighing the types" in said.err
 
     # What a first demo compiles ahead is what it then needs; if not, mend the types in core/kernels/ahead.py
-    needed = [kernel._cpu.signatures for kernel in (grow, sample)]
+    needed = [kernel._cpu.signatures for kernel in (particle_filter, sample)]
     compile_sampler(4)
-    assert [kernel._cpu.signatures for kernel in (grow, sample)] == needed
+    assert [kernel._cpu.signatures for kernel in (particle_filter, sample)] == needed

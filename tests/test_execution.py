@@ -17,11 +17,11 @@ from nets import LIBRARY, codes, estimate
 from towns import assert_same, readings, town
 
 import pandapower_impid as impid
-from pandapower_impid.adapters.assemble import Assembly
 from pandapower_impid.adapters.study import Study
 from pandapower_impid.core.solve import solve
 from pandapower_impid.execution import parts as execution
 from pandapower_impid.execution import workers
+from pandapower_impid.results.assemble import Assembly
 
 SPAWN = multiprocessing.get_context("spawn")
 ROOTS = [0, 10, 20, 30, 40]

@@ -18,8 +18,8 @@ from pandapower_impid.adapters.study import Study
 from pandapower_impid.execution.outlet import Outlet
 from pandapower_impid.readings.files import parquet
 from pandapower_impid.readings.files.spool import Spool
-from pandapower_impid.result import data_of
-from pandapower_impid.storage.samples import SampleFile
+from pandapower_impid.results.data import data_of
+from pandapower_impid.results.storage.samples import SampleFile
 
 LAYOUTS = {
     "by station": lambda meas, path: meas.assign(station=meas.bus // 10).to_parquet(path, partition_cols=["station"]),

@@ -10,8 +10,8 @@ from nets import codes, estimate, hidden, model_of, ohms, pandapower_readings, s
 from scipy.stats import multivariate_normal
 
 import pandapower_impid as impid
+from pandapower_impid.core.gaussian import Gaussian, Likelihood
 from pandapower_impid.core.inference.gauss_newton import regress
-from pandapower_impid.core.inference.gaussian import Gaussian, Likelihood
 from pandapower_impid.core.measurement.noise import Noise, NoiseModel, with_remainder
 from pandapower_impid.core.posterior import method
 

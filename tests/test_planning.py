@@ -14,7 +14,7 @@ from pandapower_impid import planning
 from pandapower_impid.planning import search, zbus
 from pandapower_impid.planning.inspection import choose
 from pandapower_impid.planning.solutions import solution_nets, weighted_range
-from pandapower_impid.result import data_of
+from pandapower_impid.results.data import data_of
 
 
 @pytest.fixture(scope="module")

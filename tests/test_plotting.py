@@ -14,7 +14,7 @@ import pandapower_impid as impid
 from pandapower_impid import plotting
 from pandapower_impid.adapters.geodata import layout
 from pandapower_impid.plotting.legends import RED, legend
-from pandapower_impid.result import data_of
+from pandapower_impid.results.data import data_of
 
 ODD_NAME = r"$\odd{$ 25"
 

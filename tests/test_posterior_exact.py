@@ -92,7 +92,7 @@ def test_marginals_mode_and_evidence_equal_enumeration(case):
 
     state = sampler.state
     plain = priors(feeder, prior, assignments, state.share[:1], state.stay[:1], state.reliability[:1])[0]
-    estimates = sampler.grow(500)
+    estimates = sampler.particle_filter(500)
     assert logsumexp(estimates) - np.log(8) == pytest.approx(logsumexp(log_likelihood, b=plain), abs=0.05)
 
     learned = priors(feeder, prior, assignments, *draw_parameters(prior.structure, 6000, rng)).mean(0)

@@ -12,7 +12,7 @@ import pytest
 from nets import estimate, ohms, street
 
 import pandapower_impid as impid
-from pandapower_impid.result import data_of
+from pandapower_impid.results.data import data_of
 
 MARKUP = "</script><img src=x onerror=\"document.title='ran'\"> & <b>Süd"
 QUIET = [

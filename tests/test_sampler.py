@@ -97,7 +97,7 @@ def test_growing_in_short_launches_equals_one_long_run(adapted, monkeypatch):
         sampler = sampling.Sampler(
             adapted._prior, adapted._likelihood, adapted.mixture, 2, np.random.default_rng(0), device
         )
-        grown.append(np.column_stack([sampler.grow(8), sampler.state.ohm]))
+        grown.append(np.column_stack([sampler.particle_filter(8), sampler.state.ohm]))
     np.testing.assert_array_equal(*grown)
     assert len(cupy.launches) == -(-adapted.state.choice.shape[1] // 2) > 1
 

@@ -9,8 +9,8 @@ from pandapower.control import ConstControl
 from pandapower.timeseries import DFData
 from towns import assert_same, town
 
-from pandapower_impid.storage.codec import decode, encode
-from pandapower_impid.storage.nets import decode_net, encode_net
+from pandapower_impid.results.storage.codec import decode, encode
+from pandapower_impid.results.storage.nets import decode_net, encode_net
 
 AUTUMN = pd.date_range("2026-10-25 01:30", periods=4, freq="30min", tz="Europe/Berlin")
 VALUES = [

@@ -12,9 +12,9 @@ from scipy.spatial.distance import pdist
 from towns import assert_same, readings, town
 
 import pandapower_impid as impid
-from pandapower_impid.adapters.draws import SKETCH_WIDTH, Block, Draws
 from pandapower_impid.cli.folder import write_results
-from pandapower_impid.storage import samples
+from pandapower_impid.results.draws import SKETCH_WIDTH, Block, Draws
+from pandapower_impid.results.storage import samples
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,9 @@ import pandas as pd
 from nets import LIBRARY, make_net
 
 import pandapower_impid as impid
-from pandapower_impid.adapters.draws import Block
-from pandapower_impid.result import data_of
-from pandapower_impid.storage.samples import SampleFile
+from pandapower_impid.results.data import data_of
+from pandapower_impid.results.draws import Block
+from pandapower_impid.results.storage.samples import SampleFile
 
 
 def town(feeders=3):

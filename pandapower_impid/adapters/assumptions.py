@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..findings import listing, refusal
+from ..tables import Net, numbers
 from .library import LibraryOption
-from .tables import Net, numbers
 
 ALPHA_PER_K = 0.004  # pandapower's own default, between copper and aluminium
 MAX_LENGTH_STD = 0.5

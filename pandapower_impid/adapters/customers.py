@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.measurement.meters import NO_PHASE
 from ..readings.tables.labels import loosely, text_of
-from .tables import Net, in_service, numbers, texts
+from ..tables import Net, in_service, numbers, texts
 
 _PHASES = {name: at for names in ("a b c", "l1 l2 l3", "1 2 3", "r s t") for at, name in enumerate(names.split())}
 

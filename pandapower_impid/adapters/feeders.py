@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Complexes, Floats, Ints
-from ..core.network.feeder import NO_TYPE, UNKNOWN_LENGTH_STD, Feeder, Lines
+from ..core.arrays import NO_TYPE, Complexes, Floats, Ints
+from ..core.network.feeder import UNKNOWN_LENGTH_STD, Feeder, Lines
+from ..tables import Net, numbers, texts
 from .assumptions import Assumptions, heating
 from .lengths import DRAWN_STD, likely_lengths
 from .library import IMPEDANCE_COLUMNS, Catalogue, shunts, with_zero_sequence
 from .source import source_ohm
-from .tables import Net, numbers, texts
 from .topology import Branch, Tree
 
 

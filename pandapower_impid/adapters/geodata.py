@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats
-from .tables import Net, numbers
+from ..tables import Net, numbers
 from .topology import Tree, find_trees
 
 METRES_PER_DEGREE = 111_250.0  # of latitude, at 50 degrees; within 0.7 % anywhere

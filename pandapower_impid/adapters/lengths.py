@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..core.arrays import Bools, Floats
 from ..findings import Finding, listing
+from ..tables import Net, numbers
 from .geodata import drawn_lengths_km
-from .tables import Net, numbers
 
 DRAWN_STD = 0.2  # relative; a straight line from bus to bus is 30 % short of a cable that turns one corner
 USUAL_KM = 0.025  # of a section between forks and meters at 0.4 kV: the width of a plot

@@ -13,7 +13,7 @@ import pandas as pd
 from ..core.arrays import Bools, Floats, Ints
 from ..core.network.feeder import Library
 from ..findings import Finding, ImpidError, listing, refusal
-from .tables import Net, numbers, rated_kv, texts
+from ..tables import Net, numbers, rated_kv, texts
 
 LibraryOption = Iterable[str] | Mapping[int, str | Iterable[str]] | None
 

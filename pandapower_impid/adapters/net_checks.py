@@ -4,12 +4,13 @@ from collections.abc import Collection
 
 import numpy as np
 
-from ..core.network.feeder import NO_TYPE, Feeder
+from ..core.arrays import NO_TYPE
+from ..core.network.feeder import Feeder
 from ..findings import Finding, ImpidError, Severity, listing, refusal
+from ..tables import Net, in_service, numbers, rated_kv, table
 from .feeders import LineData, lines_with_flow
 from .netvalues import check_numbers
 from .rings import FIND_THEM
-from .tables import Net, in_service, numbers, rated_kv, table
 from .topology import Tree
 
 MAX_SECTIONS = 6000  # of one tree, some 3,000 customers; its table of paths has the square of that

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..findings import Finding, ImpidError, listing
-from .tables import Net, table
+from ..tables import Net, table
 
 BUS_COLUMNS = {
     "bus": (),

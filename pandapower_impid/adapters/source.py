@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Complexes
-from .tables import Net, numbers
+from ..tables import Net, numbers
 from .topology import Tree
 
 VOLTAGE_FACTOR = 1.1  # the c of IEC 60909 that pandapower applies to s_sc_max_mva

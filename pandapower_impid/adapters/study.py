@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
+from ..collector import collector_paused
 from ..core.measurement.model import Model
 from ..findings import Finding, ImpidError, listing, refusal
 from ..readings import bind
+from ..tables import Net, in_service
 from .assumptions import Assumptions
-from .collector import collector_paused
 from .feeders import LineData, Placement, build_feeder, mark_unlike_parallels
 from .lengths import describe_lengths, with_drawn_lengths
 from .library import make_catalogue
@@ -19,7 +20,6 @@ from .monitors import placed_monitors
 from .net_checks import check_feeder, check_tables, check_tree, describe_tree, possible_split_phase, untested_records
 from .rings import FIND_THEM, cut_rings, describe_loops
 from .substations import Substations
-from .tables import Net, in_service
 from .topology import Tree, consumer_buses, find_sources, find_trees, fuse_buses
 
 

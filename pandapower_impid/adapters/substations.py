@@ -11,8 +11,8 @@ from ..core.arrays import Bools, Complexes, Floats
 from ..core.measurement.meters import NO_PHASE
 from ..findings import Finding, Severity, listing
 from ..readings import NO_ELEMENT, MeterTable, Readings
+from ..tables import Excerpt, Net, flags, in_service, numbers, table
 from .customers import Customers, customers_by_bus
-from .tables import Excerpt, Net, flags, in_service, numbers, table
 from .topology import CONSUMERS, Tree, consumer_buses, find_sources, fuse_buses
 from .transformer import TAP_TABLE, Transformer
 

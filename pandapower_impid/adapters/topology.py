@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Floats
-from .tables import Net, flags, in_service, numbers, table
+from ..tables import Net, flags, in_service, numbers, table
 
 # Tables whose elements draw or feed power at `bus`
 CONSUMERS = ("load", "sgen", "storage", "gen", "motor", "asymmetric_load", "asymmetric_sgen", "ward", "xward", "shunt")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Complexes, Floats
-from .tables import Net, flags, numbers, table, texts
+from ..tables import Net, flags, numbers, table, texts
 
 TAP_TABLE = "trafo_characteristic_table"
 

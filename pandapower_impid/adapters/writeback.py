@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Bools, Floats, Ints
-from ..core.network.feeder import IN_THE_DROP, NO_TYPE
+from ..core.arrays import NO_TYPE, Bools, Floats, Ints
+from ..core.network.feeder import IN_THE_DROP
 from ..findings import ImpidWarning, listing
+from ..tables import Net, in_service, numbers, table, texts
 from .assumptions import ALPHA_PER_K, alpha, heating
 from .library import IMPEDANCE_COLUMNS, near_identical, with_values_of_types, with_zero_sequence
-from .tables import Net, in_service, numbers, table, texts
 
 # What a line gets in place of another cable's values, if nothing tells those of its own type
 UNSTATED = {

@@ -11,12 +11,12 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from ..adapters.tables import Net
 from ..demo import hide_types, ieee_feeder
 from ..estimate import estimate_impedances
 from ..output import check_folder, whole_folder, write_csv
 from ..result import Result
 from ..simulate import simulate_measurements
+from ..tables import Net
 from .console import Exit, show_findings, step
 from .folder import map_crs, write_results
 from .inputs import make_method

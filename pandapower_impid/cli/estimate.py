@@ -12,7 +12,7 @@ from ..execution.parts import at_work
 from ..execution.workers import process_pool
 from ..findings import refusal
 from ..output import check_folder, whole_folder
-from ..storage.results import CHECKPOINT
+from ..results.storage.results import CHECKPOINT
 from .console import MOST_OF_A_KIND, Exit, exit_code, progress, say, show_findings, step, told_at_once
 from .folder import map_crs, write_results
 from .inputs import assumptions, make_method, read_inputs

@@ -9,12 +9,12 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from ..adapters.tables import Net, texts
 from ..findings import Finding, ImpidError, listing
 from ..output import whole_file, write_csv, write_xlsx
-from ..planning.labels import customers
-from ..result import Result, data_of
-from ..storage.results import INSIDE_OUTPUT
+from ..result import Result
+from ..results.data import data_of
+from ..results.storage.results import INSIDE_OUTPUT
+from ..tables import Net, customers, texts
 from .console import say, told_warnings
 from .stations import stations_table
 

@@ -11,11 +11,11 @@ from typing import Any
 import pandas as pd
 
 from ..adapters.library import LibraryOption
-from ..adapters.tables import Net
 from ..findings import Finding, ImpidError, refusal
 from ..readings import Measurements, read_measurements
-from ..storage.codec import field_names
-from ..storage.results import METHODS
+from ..results.storage.codec import field_names
+from ..results.storage.results import METHODS
+from ..tables import Net
 from .console import step
 from .netfile import read_net
 

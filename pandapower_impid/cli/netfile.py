@@ -7,9 +7,9 @@ import pandapower as pp
 
 from ..adapters.net_checks import check_tables
 from ..adapters.netvalues import restore_numbers
-from ..adapters.tables import Net, table
 from ..findings import ImpidError, refusal
 from ..readings.files.workbook import sheets
+from ..tables import Net, table
 
 MAX_BYTES = 2 * 1024**3
 PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")

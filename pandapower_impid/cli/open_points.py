@@ -3,8 +3,8 @@
 import sys
 from argparse import Namespace
 
-from ..planning.labels import customers, names
 from ..studies.topology.open_points import find_open_points
+from ..tables import customers, names
 from .console import MOST_OF_A_KIND, Exit, exit_code, progress, show_findings, step
 from .folder import findings_table, net_files, with_names
 from .inputs import assumptions, read_inputs

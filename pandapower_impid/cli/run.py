@@ -62,9 +62,9 @@ def _compiling_ahead(args: Namespace) -> Iterator[None]:
     parts = "2" if args.unbalanced is False else "4"
     command = [sys.executable, "-P", "-m", "pandapower_impid.core.kernels.ahead", parts]
     with subprocess.Popen(command, stderr=None if args.debug else subprocess.DEVNULL) as compiler:
-        from ..core.kernels.regrow import grow, sample
+        from ..core.kernels.monte_carlo import particle_filter, sample
 
-        grow.wait = sample.wait = compiler.wait
+        particle_filter.wait = sample.wait = compiler.wait
         try:
             yield
         finally:

@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import pandas as pd
 
-from ..adapters.result_data import STATUSES, ResultData
 from ..adapters.topology import consumer_buses
 from ..core.trust import SOUND, UNRELIABLE
+from ..results.data import STATUSES, ResultData
 
 
 def stations_table(data: ResultData, buses: pd.DataFrame) -> pd.DataFrame:

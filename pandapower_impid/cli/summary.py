@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..adapters.result_data import ResultData
 from ..core.trust import UNRELIABLE
 from ..report import actions
 from ..report.sections import Section
 from ..report.wording import SPACE, chance, counted, digits
-from ..result import Result, data_of
+from ..result import Result
+from ..results.data import ResultData, data_of
 from .console import MOST_OF_A_KIND, printable
 from .folder import REPORT
 

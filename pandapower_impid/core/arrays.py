@@ -15,6 +15,9 @@ Complexes = NDArray[np.complex128]
 Ints = NDArray[np.integer]
 Bools = NDArray[np.bool_]
 
+NO_TYPE = -1
+"""In an array of types: no record, or a cable outside the library."""
+
 
 def sorted_quantile(rows: Floats, share: float) -> Floats:
     """As `np.quantile` along the last axis, which is sorted. NumPy sorts several times faster than it selects."""

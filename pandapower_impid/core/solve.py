@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..findings import Finding, ImpidError
-from .arrays import Bools, Floats, Ints
+from .arrays import NO_TYPE, Bools, Floats, Ints
 from .estimate import IDENTIFIED, POOR_FIT, PRIOR_ONLY, WRONG_LENGTH, Estimate
 from .identifiability import identifiability
 from .inference.fit import Fit
@@ -22,7 +22,7 @@ from .measurement.balances import balances
 from .measurement.meters import NO_MONITOR, Meters
 from .measurement.model import Model
 from .measurement.observations import Observations
-from .network.feeder import MAX_UNKNOWNS, NO_TYPE, Feeder
+from .network.feeder import MAX_UNKNOWNS, Feeder
 from .partition.bundles import Bundle, bundles, cuts, reads_busbar
 from .partition.equivalents import Equivalent
 from .partition.joining import as_repaired, joined_estimate, joined_findings, placed

@@ -4,12 +4,18 @@ import copy
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
 
-from ..adapters.buses import tail_of
-from ..adapters.share import Share, share_of, with_buses, without_estimate
 from ..adapters.study import Part, Study
 from ..core.arrays import Complexes
+from ..core.kernels.device import check_device
+from ..core.polytope import Polytope
+from ..core.posterior import Posterior
 from ..core.solve import Job, Method, Outcome
+from ..findings import refusal
+from ..results.buses import tail_of
+from ..results.share import Share, share_of, with_buses, without_estimate
 from .outlet import Outlet
 from .workers import solve
 
@@ -55,3 +61,11 @@ class Batch:
 def _on_worker(job: Job) -> Outcome:
     # Dask hands over read-only views of its buffers, for which numba would compile each kernel anew
     return solve(replace(copy.deepcopy(job), threads=1))
+
+
+def check_options(method: object, seed: object, device: str, executor: Any = None) -> None:
+    if not isinstance(method, Posterior | Polytope):
+        raise refusal("bad_option", f"method must be Posterior(...) or Polytope(...), not {method!r}.")
+    if not isinstance(seed, Integral) or int(seed) < 0:
+        raise refusal("bad_option", f"seed must be a whole number, 0 or more, not {seed!r}.")
+    check_device(device, here=executor is None)

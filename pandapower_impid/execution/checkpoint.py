@@ -15,8 +15,8 @@ from .. import __version__
 from ..adapters.study import Study
 from ..findings import refusal
 from ..output import STAGE, whole_file, writing
-from ..storage.codec import encode, encode_fields
-from ..storage.results import CHECKPOINT
+from ..results.storage.codec import encode, encode_fields
+from ..results.storage.results import CHECKPOINT
 from .batch import Settings
 from .outlet import SAMPLES
 

@@ -6,11 +6,11 @@ import uuid
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..adapters.share import Share
 from ..core.arrays import Complexes
 from ..findings import Finding, ImpidError
-from ..storage.codec import decode_fields, encode_fields
-from ..storage.samples import SampleFile, content_of
+from ..results.share import Share
+from ..results.storage.codec import decode_fields, encode_fields
+from ..results.storage.samples import SampleFile, content_of
 
 SAMPLES, TABLES = "feeder-{}.npz", "feeder-{}.json"
 

@@ -10,15 +10,15 @@ from typing import Any, TypeVar
 
 from numba.core import event
 
-from ..adapters.draws import Draws
-from ..adapters.share import Share, without_estimate
 from ..adapters.study import Part, Study
-from ..adapters.supply import Supply
 from ..adapters.topology import Tree
 from ..findings import Finding
 from ..output import Scratch, writing
 from ..readings import Errands, running
-from ..storage.samples import Keeper, SampleFile
+from ..results.draws import Draws
+from ..results.share import Share, without_estimate
+from ..results.storage.samples import Keeper, SampleFile
+from ..results.supply import Supply
 from .batch import Batch, Settings
 from .checkpoint import Checkpoint
 from .outlet import Outlet

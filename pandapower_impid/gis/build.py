@@ -12,9 +12,9 @@ import pandapower as pp
 import pandas as pd
 import shapely
 
-from ..adapters.tables import Net, numbers
 from ..core.arrays import Floats
 from ..findings import refusal
+from ..tables import Net, numbers
 from .layers import LOW_VOLTAGE_KV, SAME_PLACE_M, Layers
 from .notes import Notes
 from .snapping import Drawing

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..adapters.geodata import line_routes, looks_like_degrees
-from ..adapters.tables import Net
 from ..findings import ImpidWarning, listing, refusal
 from ..output import whole_file
+from ..tables import Net
 from .extra import parse_crs, require_geopandas
 
 if TYPE_CHECKING:
     import geopandas
 
-    from ..adapters.result_data import ResultData
+    from ..results.data import ResultData
 
 STRETCH = 5.0  # drawn and recorded lengths further apart than this factor cast doubt on the CRS
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..adapters.tables import texts
 from ..findings import listing, refusal
 from ..readings.tables.numerals import number
+from ..tables import texts
 from .notes import Notes
 
 _ANY_LAYER = ("id", "vn_kv", "vn_v")

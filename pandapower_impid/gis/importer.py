@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..adapters.tables import Net
 from ..findings import ImpidError, ImpidWarning, refusal
+from ..tables import Net
 from .extra import require_geopandas
 
 MAX_TOLERANCE_M = 20.0

@@ -8,10 +8,9 @@ import pandas as pd
 import shapely
 
 from ..adapters.geodata import coordinates, line_routes
-from ..adapters.result_data import ResultData
-from ..adapters.tables import Net, table
 from ..adapters.topology import consumer_buses
-from ..planning.labels import customers
+from ..results.data import ResultData
+from ..tables import Net, customers, table
 from .notes import sentence
 
 FINDING_COLUMNS = ["severity", "code", "name", "message", "line", "bus", "geometry"]

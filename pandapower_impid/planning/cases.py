@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.library import with_values_of_types, with_zero_sequence
-from ..adapters.result_data import ResultData
-from ..adapters.tables import Net, in_service, numbers, texts
 from ..adapters.writeback import ZERO_SEQUENCE
 from ..core.arrays import Bools
 from ..execution.parts import with_bar
 from ..findings import Finding, listing, refusal
+from ..results.data import ResultData
 from ..studies.flows import PHASES, Copies
+from ..tables import Net, in_service, numbers, texts
 from .solutions import solution_nets
 from .zbus import has_voltage_dependent_loads
 

@@ -15,8 +15,8 @@ from ..core.effects.earthing import EARTHING
 from ..core.effects.effect import Setting
 from ..core.effects.impedances import impedance_jacobian
 from ..core.effects.jacobian import Jacobian
+from ..core.gaussian import Gaussian, Likelihood
 from ..core.inference.fit import EXACT_PU, Fit
-from ..core.inference.gaussian import Gaussian, Likelihood
 from ..core.measurement.loads import Neighbours
 from ..core.measurement.meters import NO_MONITOR, NO_PHASE, Meters
 from ..core.measurement.model import IMBALANCES

@@ -1,21 +1,25 @@
 """How much generation or load each bus can take."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
-from ..adapters.tables import Net, in_service
 from ..core.arrays import Floats, Ints
-from ..estimate import warn
-from ..findings import listing, refusal
-from ..result import Result, data_of
+from ..findings import listing, refusal, warn
+from ..results.data import data_of
 from ..studies.flows import PHASES
+from ..tables import Net, customers, in_service, names
 from .cases import Cases, Scenario
-from .labels import customers, names, with_unit
 from .search import BRANCHES, Search, Unit
 from .solutions import DEFAULT_NETS, weighted_range
+from .units import with_unit
+
+if TYPE_CHECKING:
+    from ..result import Result
 
 FIRST_PROBE_MW = 0.005
 

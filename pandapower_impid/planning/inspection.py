@@ -6,21 +6,25 @@ chance. So the cells' means are taken twice, from each half of the samples, and 
 and a gain counts only if it clearly beats the best that types shifted against their samples achieve.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
-from ..adapters.result_data import ResultData
 from ..core.arrays import Floats, Ints
 from ..core.estimate import IDENTIFIED
 from ..execution.parts import with_bar
 from ..findings import refusal
-from ..result import Result, data_of
-from .labels import names
+from ..results.data import ResultData, data_of
+from ..tables import names
+
+if TYPE_CHECKING:
+    from ..result import Result
 
 MAX_SAMPLES = 2000
 MAX_COUNT = 50
@@ -95,7 +99,7 @@ class _Doubt:
     cell: Ints  # (S,) the same for samples that agree on all inspected lines
 
     @classmethod
-    def of(cls, lines: Ints, types: Ints, ohm: Floats | None) -> "_Doubt":
+    def of(cls, lines: Ints, types: Ints, ohm: Floats | None) -> _Doubt:
         varied = np.ptp(types, axis=0) > 0
         if ohm is not None:
             varied |= np.ptp(ohm, axis=0).any(1)

@@ -5,25 +5,29 @@ that takes C I (1 + C I)^-1 C from the doubt. The outer two C are taken from dif
 impedances which are related only by chance add nothing.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..adapters.assumptions import Assumptions
-from ..adapters.result_data import ResultData
 from ..adapters.study import Part, Study
 from ..core.arrays import Floats
 from ..core.kernels.threads import threads
 from ..core.screening import screen
 from ..execution.parts import with_bar
 from ..findings import refusal
-from ..result import Result, data_of
+from ..results.data import ResultData, data_of
+from ..tables import customers, names
 from .design import METER, MONITOR, Design, Device
 from .inspection import MAX_COUNT
-from .labels import customers, names
+
+if TYPE_CHECKING:
+    from ..result import Result
 
 NO_GAIN = 1e-6  # of the doubt; less is a rounding error
 COLUMNS = ["device", "bus", "line", "root_bus", "alone", "gain", "remaining"]

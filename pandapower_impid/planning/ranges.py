@@ -1,25 +1,28 @@
 """Any study, voltages and loadings, each with its range over the solution nets."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..adapters.result_data import ResultData
-from ..adapters.tables import Net, in_service, numbers, table
 from ..adapters.topology import CONSUMERS
 from ..core.arrays import Floats
-from ..estimate import warn
 from ..execution.parts import with_bar
-from ..findings import refusal
-from ..result import Result, data_of
+from ..findings import refusal, warn
+from ..results.data import ResultData, data_of
 from ..studies.flows import PHASES, Copies
+from ..tables import Net, in_service, names, numbers, table
 from .cases import Case, Cases, Scenario, carrying, unestimated
-from .labels import names, with_unit
 from .solutions import DEFAULT_NETS, solution_nets, weighted_bounds, weighted_range
+from .units import with_unit
+
+if TYPE_CHECKING:
+    from ..result import Result
 
 
 def run_study(

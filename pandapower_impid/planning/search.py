@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from pandapower.topology import connected_components, create_nxgraph
 
-from ..adapters.tables import table
 from ..core.arrays import Complexes, Floats, Ints
 from ..findings import ImpidError, listing, refusal
 from ..studies.flows import Copies, batches
+from ..tables import table
 from . import zbus
 from .cases import Case
 

@@ -6,11 +6,11 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from ..adapters.result_data import ResultData
-from ..adapters.samples import SolutionNets
 from ..core.arrays import Floats
 from ..core.thinning import distinct
 from ..findings import refusal
+from ..results.data import ResultData
+from ..results.samples import SolutionNets
 
 DEFAULT_NETS = 20  # the extremes of 20 samples enclose 19 / 21 of the probability
 TAIL = 0.05  # low and high bound 90 % of the weight, as they do in `Result.lines`

@@ -15,9 +15,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..adapters.tables import Net, in_service, numbers, rated_kv, table
 from ..core.arrays import Complexes, Floats, Ints
 from ..core.kernels.threads import blocks
+from ..tables import Net, in_service, numbers, rated_kv, table
 
 # Elements that hold a voltage, or whose loading is not that of one branch
 UNSUITED = ("gen", "xward", "dcline", "svc", "tcsc", "ssc", "vsc", "trafo3w")

@@ -1,8 +1,10 @@
 """Impedance ranges, the library, and residuals."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Iterable
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,16 +12,18 @@ import pandas as pd
 from ..adapters.assumptions import Assumptions
 from ..adapters.feeders import LineData, build_feeder
 from ..adapters.library import make_catalogue
-from ..adapters.result_data import ResultData
-from ..adapters.tables import numbers
 from ..adapters.topology import find_trees
 from ..core.arrays import Floats
 from ..core.polytope import Polytope
 from ..core.polytope.envelope import envelope
 from ..findings import listing, refusal
-from ..result import Result, data_of
+from ..results.data import ResultData, data_of
+from ..tables import numbers
 from .canvas import Axes, axes, label_rows, literal, log_scale
 from .legends import BLUE, INK, ORANGE, RED, SKY, SLATE, STATUS_COLOURS
+
+if TYPE_CHECKING:
+    from ..result import Result
 
 MAX_DOTS = 20_000
 LEGEND_ABOVE = {"frameon": False, "ncols": 5, "loc": "lower left", "bbox_to_anchor": (0, 1)}

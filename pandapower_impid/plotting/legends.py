@@ -9,10 +9,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..adapters.result_data import ResultData
 from ..core.arrays import Bools, Ints
 from ..core.estimate import IDENTIFIED
 from ..findings import refusal
+from ..results.data import ResultData
 
 TYPE_COLOURS = ("#332288", "#CC6677", "#117733", "#88CCEE", "#882255", "#999933", "#44AA99", "#AA4499", "#DDCC77")
 BLUE, SKY, ORANGE, RED, INK, SLATE, GREY = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#1C2530", "#6B7785", "#C2C8D0"

@@ -1,13 +1,18 @@
 """The map of a result."""
 
-from typing import Any, Literal
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from ..adapters.geodata import Layout, layout
-from ..result import Result, data_of
+from ..results.data import data_of
 from .canvas import Axes, axes, literal
 from .legends import INK, SLATE, legend
+
+if TYPE_CHECKING:
+    from ..result import Result
 
 DASHES = (0, (1.2, 1.0))
 THIN_FROM = 300  # lines, from which all are drawn thinner

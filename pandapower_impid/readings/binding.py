@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..adapters.collector import collector_paused
+from ..collector import collector_paused
 from ..findings import Finding, ImpidError
 from ..output import Scratch
 from .files.errands import ahead, scratch_parent

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from ..adapters.tables import in_service
 from ..findings import Finding, listing, refusal
+from ..tables import in_service
 from .files.register import Register
 from .monitors import fed_elements
 from .tables.labels import bus_label, loosely, text_of

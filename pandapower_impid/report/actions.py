@@ -6,12 +6,12 @@ from itertools import islice
 
 import pandas as pd
 
-from ..adapters.result_data import ResultData
-from ..adapters.tables import in_service, texts
 from ..adapters.topology import CONSUMERS, consumer_buses
 from ..core.trust import UNRELIABLE
 from ..findings import Finding
 from ..planning.inspection import worth_inspecting
+from ..results.data import ResultData
+from ..tables import in_service, texts
 from .sections import Section
 
 LINE_CHANGED, TIMING = "line_changed", "timing"  # the findings that have a place of their own

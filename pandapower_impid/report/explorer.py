@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.geodata import layout
-from ..adapters.result_data import ResultData
-from ..adapters.tables import texts
 from ..core.arrays import Floats
 from ..plotting.legends import legend
+from ..results.data import ResultData
+from ..tables import texts
 from .sections import shown_status, statuses
 
 MAP_UNITS = 1000.0  # across the map; browsers draw in single precision, which raw coordinates would exceed

@@ -6,8 +6,8 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .. import __version__
-from ..adapters.result_data import ResultData
 from ..output import whole_file
+from ..results.data import ResultData
 from . import actions, sections
 from .explorer import explorer_data
 from .wording import FILTERS

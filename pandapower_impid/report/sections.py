@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..adapters.result_data import ResultData
 from ..plotting.legends import BLUE, ORANGE, RED, SLATE, STATUS_COLOURS
+from ..results.data import ResultData
 from ..studies.validation import validation_of
 from .wording import STATUS_MEANINGS, feeder_figures
 

@@ -16,10 +16,10 @@ from ..adapters.assumptions import Assumptions
 from ..adapters.feeders import LineData
 from ..adapters.net_checks import check_tree
 from ..adapters.source import source_ohm
-from ..adapters.tables import Net, numbers, texts
 from ..adapters.topology import Source, Tree, branch_graph, find_sources, fuse_buses
 from ..core.arrays import Complexes, Floats, Ints
 from ..findings import listing, refusal
+from ..tables import Net, numbers, texts
 from .nodal import Circuit, Probe
 
 STATION_EARTH_OHM = 2.0  # a usual design limit for the earthing of a substation's neutral

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from ..adapters.tables import Net, in_service, numbers, texts
 from ..core.arrays import Complexes, Ints
 from ..core.kernels.threads import blocks
 from ..findings import listing, refusal
+from ..tables import Net, in_service, numbers, texts
 from .area import Scenario
 from .households import MINUTES, household_kva, replayed_kva, solar_share
 

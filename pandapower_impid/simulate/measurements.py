@@ -9,10 +9,10 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from ..adapters.net_checks import check_tables
-from ..adapters.tables import Net
 from ..adapters.topology import find_trees
 from ..core.arrays import Floats, Ints
 from ..findings import listing, refusal
+from ..tables import Net
 from .area import Area, Exact, Scenario
 from .clocks import Schedule
 from .customers import Choice, chosen

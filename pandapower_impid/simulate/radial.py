@@ -9,12 +9,12 @@ from ..adapters.assumptions import Assumptions
 from ..adapters.feeders import LineData, build_feeder
 from ..adapters.library import make_catalogue
 from ..adapters.net_checks import check_tree
-from ..adapters.tables import Net
 from ..adapters.topology import Tree, consumer_buses
 from ..core.arrays import Ints
 from ..core.kernels.sweep import Connections
 from ..core.network.feeder import Feeder
 from ..core.network.powerflow import Circuit, solve
+from ..tables import Net
 from .area import Area, Exact, Scenario, no_solution
 from .circuit import check_impedances
 from .customers import PHASES, check_length, consumption, customers_at

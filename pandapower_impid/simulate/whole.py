@@ -7,11 +7,11 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from ..adapters.tables import Net, in_service
 from ..adapters.topology import CONSUMERS, Tree
 from ..core.arrays import Complexes, Ints
 from ..core.kernels.threads import blocks
 from ..findings import listing, refusal
+from ..tables import Net, in_service
 from .area import Area, Exact, Scenario, no_solution
 from .circuit import Builder, Island
 from .customers import PAIRS, PHASES, Choice, check_length, chosen, consumption, customers_at, homes

@@ -8,7 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from ..adapters.tables import Net, in_service, table
+from ..tables import Net, in_service, table
 
 SOURCE_PU = 1e-7j  # behind each root, per MVA: so small that the feeder's own currents do not show in it
 

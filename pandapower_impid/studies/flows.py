@@ -9,10 +9,10 @@ import pandapower as pp
 import pandas as pd
 from scipy.sparse.linalg import MatrixRankWarning
 
-from ..adapters.tables import Net, table
 from ..core.arrays import Complexes, Floats, Ints
 from ..core.kernels.threads import blocks
 from ..findings import refusal
+from ..tables import Net, table
 
 BUSES_PER_CALL = 20_000
 BUSES_PER_CALL_3PH = 2_000  # runpp_3ph forms the dense admittance matrix

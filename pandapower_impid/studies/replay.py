@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from ..adapters.tables import Net
 from ..adapters.topology import Tree
 from ..core.arrays import Bools, Complexes, Floats, Ints
 from ..core.measurement.meters import NO_PHASE, Meters
@@ -14,6 +13,7 @@ from ..core.measurement.model import Model
 from ..core.measurement.observations import Observations
 from ..core.network.feeder import Feeder
 from ..core.network.powerflow import Circuit
+from ..tables import Net
 from .cutter import SOURCE_PU, Cutter
 from .flows import Copies, batches
 

@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.assumptions import Assumptions
-from ..adapters.draws import OHM_COLUMNS
 from ..adapters.library import with_zero_sequence
-from ..adapters.result_data import ResultData
 from ..adapters.study import Study
-from ..adapters.tables import Net, numbers
 from ..adapters.topology import Tree
 from ..core.arrays import Floats
 from ..core.measurement.meters import NO_PHASE, Meters
 from ..core.measurement.model import Model
 from ..findings import Finding, ImpidError, ImpidWarning, listing, refusal
+from ..results.data import ResultData
+from ..results.draws import OHM_COLUMNS
+from ..tables import Net, numbers
 from .cutter import Cutter
 from .replay import Replay
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Floats, Ints
-from ..inference.gaussian import Gaussian
+from ..gaussian import Gaussian
 from ..measurement.model import Model
 from ..measurement.observations import Observations
 from .effect import Block, Effect, Setting

@@ -6,7 +6,7 @@ They go with the customers' own daily cycle, so they bias the fit alike on all d
 import numpy as np
 
 from ..arrays import Floats
-from ..inference.gaussian import Gaussian
+from ..gaussian import Gaussian
 from ..measurement.observations import Observations
 from .effect import Block, Effect, Network, Setting, Spread
 from .jacobian import Jacobian

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...findings import Finding
 from ..arrays import Floats
-from ..inference.gaussian import Gaussian
+from ..gaussian import Gaussian
 from ..measurement.model import Model
 from ..measurement.observations import Observations
 from .effect import Block, Effect, Network, Setting, Spread

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Complexes, Floats
-from ..inference.gaussian import Gaussian
+from ..gaussian import Gaussian
 from ..measurement.model import Model
 from ..measurement.observations import Observations
 from ..network.earthing import Neutral

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...findings import Finding
 from ..arrays import Floats
-from ..inference.gaussian import Gaussian
+from ..gaussian import Gaussian
 from ..measurement.model import Model
 from ..measurement.noise import Known
 from ..measurement.observations import Observations

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..arrays import Floats, Ints
-from ..inference.gaussian import Gaussian
+from ..gaussian import Gaussian
 from ..measurement.observations import Observations
 from ..network.earthing import Neutral
 from ..network.feeder import IN_THE_DROP, Feeder

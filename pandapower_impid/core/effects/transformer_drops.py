@@ -6,7 +6,7 @@ Such an error looks much like a line that feeds only that station.
 import numpy as np
 
 from ..arrays import Floats
-from ..inference.gaussian import Gaussian
+from ..gaussian import Gaussian
 from ..measurement.model import Model
 from ..measurement.observations import Observations
 from .effect import Block, Effect, Network, Setting, Spread

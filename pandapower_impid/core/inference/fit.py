@@ -12,6 +12,7 @@ from ..effects.effect import Effect
 from ..effects.jacobian import Jacobian
 from ..effects.power_gains import POWER_GAINS
 from ..effects.voltage_gains import VOLTAGE_GAINS
+from ..gaussian import Gaussian, Likelihood
 from ..kernels.threads import blocks, thread_map
 from ..measurement.batches import Batches
 from ..measurement.loads import EXPORTING
@@ -19,7 +20,6 @@ from ..measurement.model import Model
 from ..measurement.noise import Known, Noise
 from ..measurement.observations import Observations
 from .discrepancy import Scatter
-from .gaussian import Gaussian, Likelihood
 from .linearisation import Point
 from .statistics import Statistics
 from .step import Step

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Bools, Floats
 from ..effects.jacobian import Jacobian
+from ..gaussian import Likelihood
 from .fit import Fit
-from .gaussian import Likelihood
 
 FOLDS = 5  # every fifth day is held out; without five days, every fifth of `PARTS` stretches
 PARTS = 10

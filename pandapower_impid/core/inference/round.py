@@ -11,6 +11,7 @@ from ..arrays import Floats, Ints
 from ..effects.effect import Setting
 from ..effects.impedances import impedance_jacobian
 from ..effects.jacobian import Jacobian
+from ..gaussian import Gaussian, Likelihood
 from ..kernels.device import to_host
 from ..measurement.batches import Batches
 from ..measurement.charging import charging_offsets
@@ -20,7 +21,6 @@ from ..measurement.rounding import shared_rounding
 from ..measurement.weights import Weights
 from .bands import has_bands, split
 from .fit import EXACT_PU, Fit
-from .gaussian import Gaussian, Likelihood
 from .linearisation import Linearisation, Point, Solved, spread_evenly, with_rings_at
 from .step import Step
 from .sums import Sums

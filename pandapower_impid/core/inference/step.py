@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..effects.effect import Block, Effect, Spread
-from .gaussian import Conditional, Gaussian, GaussianPosterior, Likelihood
+from ..gaussian import Conditional, Gaussian, GaussianPosterior, Likelihood
 
 DAMPING = 1e-13  # of a precision; it keeps rounding errors out of directions that the levels take up
 SPREADS = np.geomspace(1e-10, 1, 116)

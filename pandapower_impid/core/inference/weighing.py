@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..effects.jacobian import Jacobian
+from ..gaussian import Likelihood
 from ..kernels.threads import thread_map
 from ..measurement.gaps import Gaps
 from ..measurement.noise import Known, Noise, learn_noise, mean_scatter, with_remainder
@@ -16,7 +17,6 @@ from ..measurement.weights import Cleaned, Weights
 from .bands import Band
 from .brief_gaps import BriefGaps
 from .coupling import coupling_error, widening
-from .gaussian import Likelihood
 from .statistics import Statistics
 from .step import Step
 

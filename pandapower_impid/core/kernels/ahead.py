@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 from .layout import Blocks, Options, Scratch, State, Structure, Target
-from .regrow import grow, sample
+from .monte_carlo import particle_filter, sample
 
 
 def compile_sampler(parts: int) -> None:
@@ -23,7 +23,7 @@ def compile_sampler(parts: int) -> None:
         State(i2, f2, i2, f3, f2, f1, f2, f4),
         Scratch(f2, i2, f2, f2, i2, i2, f2, f3, f3),
     )
-    grow.compile(*shared, f3, i3, f2, f1, 0, 0)
+    particle_filter.compile(*shared, f3, i3, f2, f1, 0, 0)
     sample.compile(*shared, f1, True, 0, i3, f3, 0, 0)
 
 

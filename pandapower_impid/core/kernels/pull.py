@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..arrays import Bools, Floats, Ints
-from ..network.feeder import NO_TYPE
+from ..arrays import NO_TYPE, Bools, Floats, Ints
 from .device import device_function, kernel
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
-from ..inference.gaussian import Gaussian
+from ..gaussian import Gaussian
 from .inverters import PIECE_STD, reactive_pieces
 from .meters import NO_PHASE
 from .model import IMBALANCES, Model

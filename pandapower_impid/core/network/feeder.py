@@ -8,9 +8,6 @@ import numpy as np
 from ...findings import refusal
 from ..arrays import Bools, Complexes, Floats, Ints
 
-NO_TYPE = -1
-"""In an array of types: no record, or a cable outside the library."""
-
 MAX_UNKNOWNS = 6000  # numbers in the chain impedances of what is fitted as one; the normal matrix is its square
 
 UNKNOWN_LENGTH_STD = 0.05  # the `length_std` of an unknown length, which then only sets the makers' tolerance

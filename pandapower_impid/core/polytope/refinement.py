@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import NO_TYPE, Bools, Floats, Ints
 from ..kernels.device import array_module, batch_size, choose_device, to_host
 from ..kernels.pull import Shelf, nearest_types
 from ..kernels.threads import blocks, thread_map
-from ..network.feeder import NO_TYPE, Feeder
+from ..network.feeder import Feeder
 from .envelope import REACH, Envelope
 from .pilot import Spread
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import NO_TYPE, Bools, Floats, Ints
 from ..estimate import Estimate
 from ..kernels.threads import blocks, thread_map
-from ..network.feeder import NO_TYPE, Feeder
+from ..network.feeder import Feeder
 from .pilot import Spread
 from .refinement import choices
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..effects.impedances import FIXED_OHM_STD
-from ..inference.gaussian import Gaussian, Likelihood
+from ..gaussian import Gaussian, Likelihood
 from ..kernels.layout import Blocks, Options, Structure
 from ..kernels.mixture import tables
 from ..linalg import cholesky, diagonal_blocks, inverse

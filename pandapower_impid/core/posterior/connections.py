@@ -11,8 +11,8 @@ from scipy.special import softmax
 
 from ..arrays import Floats, Ints
 from ..effects.connections import Customers
+from ..gaussian import Likelihood
 from ..inference.fit import Fit
-from ..inference.gaussian import Likelihood
 from ..kernels.layout import ROLES
 from ..network.feeder import Feeder
 from .factors import RESISTANCE_STD

@@ -47,7 +47,7 @@ def evidence(feeder: Feeder, meters: Meters, method: Posterior, seed: int, devic
         prior = make_prior(fit.model, method.use_records)
         mixture = mixture_of(feeder, prior, fit.likelihood, fit.prior, rng)
         sampler = Sampler(prior, fit.likelihood, mixture, method.replicas, rng, choose_device(device, 0))
-        estimates = sampler.grow(PARTICLES)
+        estimates = sampler.particle_filter(PARTICLES)
     total, of_fit = float(logsumexp(estimates) - np.log(len(estimates))), fit.step.likelihood.log_value
     error = float(estimates.std(ddof=1) / len(estimates) ** 0.5)
     return Evidence(of_fit, total - of_fit, error, fit.scatter.inflation, _contrasts(fit))

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
+from ..gaussian import Conditional, Likelihood
 from ..inference.fit import Fit
-from ..inference.gaussian import Conditional, Likelihood
 from ..measurement.model import Model
 from ..network.feeder import IN_THE_DROP, MAPPED_LENGTH_STD
 from .prior import ConnectionPrior

@@ -10,10 +10,9 @@ from math import comb
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import NO_TYPE, Bools, Floats, Ints
 from ..kernels.random import streams
 from ..kernels.runs import search_runs
-from ..network.feeder import NO_TYPE
 from .marginal import Marginal
 from .prior import FOREIGN_TYPES, Prior
 

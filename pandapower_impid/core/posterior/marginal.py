@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..inference.gaussian import Gaussian, Likelihood
+from ..gaussian import Gaussian, Likelihood
 from ..kernels.mixture import precision_roots, tables
 from ..linalg import diagonal_blocks
 

@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from ..arrays import Floats, Ints
 from ..effects.impedances import FIXED_OHM_STD
-from ..inference.gaussian import Gaussian, Likelihood
+from ..gaussian import Gaussian, Likelihood
 from ..kernels.layout import Options
 from ..kernels.mixture import precision_roots
 from ..kernels.threads import thread_map

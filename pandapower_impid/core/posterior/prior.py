@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints
+from ..arrays import NO_TYPE, Bools, Floats, Ints
 from ..kernels.layout import NO_LINK, ROLES, Structure
 from ..measurement.model import Model
-from ..network.feeder import IN_THE_DROP, NO_TYPE, Feeder
+from ..network.feeder import IN_THE_DROP, Feeder
 
 ROLE_LIMITS = (1, 4)  # a service feeds one consumer, a spur up to four, a main more
 JOINT, STRAIGHT_ON, BRANCH, SERVICE = range(4)  # the kinds of link

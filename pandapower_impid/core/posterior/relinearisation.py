@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
+from ..gaussian import Likelihood
 from ..inference.fit import Fit
 from ..inference.gauss_newton import refit, with_charging_bias
-from ..inference.gaussian import Likelihood
 from ..inference.linearisation import spread_over_lines
 from .blocks import Planner
 from .connections import Split, learn_connections
@@ -35,7 +35,7 @@ def start(
     """A sampler that is ready to sweep, and the log evidence."""
     mixture = mixture_of(fit.model.feeder, prior, likelihood, fit.prior, rng)
     sampler = Sampler(prior, likelihood, mixture, replicas, rng, device)
-    return sampler, float(logsumexp(sampler.grow(PARTICLES)) - np.log(replicas))
+    return sampler, float(logsumexp(sampler.particle_filter(PARTICLES)) - np.log(replicas))
 
 
 def start_by_strata(
@@ -54,7 +54,7 @@ def start_by_strata(
     mixture = mixture_of(fit.model.feeder, prior, factors.likelihood, fit.prior, rng)
     sampler = Sampler(prior, narrow, mixture, replicas, rng, device, planner)
     stratum = np.arange(replicas) % len(shifts)
-    support = sampler.grow(PARTICLES, shifts[stratum]) + log_prior[stratum]
+    support = sampler.particle_filter(PARTICLES, shifts[stratum]) + log_prior[stratum]
     supported = support > support.max() - UNSUPPORTED
     sources = np.where(supported, np.arange(replicas), np.resize(np.flatnonzero(supported), replicas))
     sampler.release(factors.likelihood, sources)

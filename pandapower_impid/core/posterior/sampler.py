@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..inference.gaussian import Gaussian, Likelihood
+from ..arrays import NO_TYPE, Floats, Ints
+from ..gaussian import Gaussian, Likelihood
 from ..kernels.device import array_module, to_device, to_host
 from ..kernels.layout import LINKS, ROLES, Blocks, Scratch, State, Structure, Target
+from ..kernels.monte_carlo import particle_filter, sample
 from ..kernels.random import streams
-from ..kernels.regrow import grow, sample
 from ..kernels.threads import blocks, thread_map
-from ..network.feeder import NO_TYPE
 from .blocks import Planner, gaussian_approximation, lay_out
 from .options import Mixture
 from .prior import JOINT, Prior
@@ -45,7 +44,7 @@ class Sampler:
         self._sweeps = 0
         self.common = np.zeros((0, len(likelihood.centre)))  # see `Target`
 
-    def grow(self, particles: int, shifts: Floats | float = 0.0) -> Floats:
+    def particle_filter(self, particles: int, shifts: Floats | float = 0.0) -> Floats:
         """Start each replica by sequential Monte Carlo. Returns its log evidence under the plain prior.
 
         With (R, N) `shifts`, it is as if a replica's readings saw the impedances plus its shift.
@@ -60,7 +59,7 @@ class Sampler:
         given = self.mixture.options, tree, whole, self._target, state, self._scratch
         *problem, state, scratch = (to_device(held, device) for held in given)
         for ranks in self._launches(chains, particles):
-            grow.run(replicas, *problem, state, scratch, *swarm, ranks.start, ranks.stop, device=device)
+            particle_filter.run(replicas, *problem, state, scratch, *swarm, ranks.start, ranks.stop, device=device)
         self.state = state = State._make(map(to_host, state))
         # The kernel's weights are relative to the peak under the approximations, and leave out the prior's constants
         peak = likelihood.log_value + (to_host(scratch.whitened) ** 2 - away**2).sum(1) / 2

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..arrays import Bools, Floats, Ints, sorted_quantile
+from ..arrays import NO_TYPE, Bools, Floats, Ints, sorted_quantile
 from ..estimate import Estimate
 from ..kernels.layout import Options
 from ..kernels.mixture import precision_roots
 from ..kernels.threads import thread_map
-from ..network.feeder import NO_TYPE, Feeder
+from ..network.feeder import Feeder
 from .lengths import draw_stretches
 from .prior import Prior
 

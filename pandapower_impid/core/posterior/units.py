@@ -7,8 +7,8 @@ import numpy as np
 from ...findings import Finding
 from ..arrays import Floats
 from ..estimate import IDENTIFIED
+from ..gaussian import Likelihood
 from ..inference.fit import Fit
-from ..inference.gaussian import Likelihood
 from ..screening.thresholds import UNIT
 from ..screening.verdicts import Kind, Verdict
 from ..screening.wording import finding

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..gaussian import Likelihood
 from ..inference.discrepancy import Periods
 from ..inference.fit import Fit
-from ..inference.gaussian import Likelihood
 from ..kernels.threads import thread_map
 from ..linalg import cholesky, diagonal_blocks
 from .residuals import Residuals

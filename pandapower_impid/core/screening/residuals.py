@@ -13,8 +13,8 @@ from scipy import sparse
 
 from ..arrays import Bools, Floats, Ints
 from ..effects.jacobian import Jacobian
+from ..gaussian import GaussianPosterior, Likelihood
 from ..inference.fit import Fit
-from ..inference.gaussian import GaussianPosterior, Likelihood
 from ..measurement.meters import with_columns
 from ..measurement.model import Model
 from ..measurement.rounding import ROUNDING_VARIANCE

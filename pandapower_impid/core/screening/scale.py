@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Bools, Floats
+from ..arrays import NO_TYPE, Bools, Floats
 from ..effects.bypass import BYPASS
 from ..inference.fit import Fit
 from ..measurement.model import Model
-from ..network.feeder import IN_THE_DROP, NO_TYPE, Feeder
+from ..network.feeder import IN_THE_DROP, Feeder
 from .corrections import Corrections
 from .estimable import Estimable, ohm_range
 from .residuals import Residuals

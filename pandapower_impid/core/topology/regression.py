@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 from scipy.special import gammaln
 
 from ..arrays import Bools, Floats
-from ..inference.gaussian import Gaussian, Likelihood
+from ..gaussian import Gaussian, Likelihood
 from ..linalg import inverse, log_det
 from .series import Series
 

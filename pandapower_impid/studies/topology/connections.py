@@ -10,13 +10,13 @@ from scipy.spatial import KDTree
 
 from ...adapters.assumptions import Assumptions
 from ...adapters.geodata import coordinates, looks_like_degrees
-from ...adapters.tables import Net, in_service, numbers, rated_kv, table
 from ...adapters.topology import fuse_buses
 from ...core.arrays import Floats
 from ...core.topology.graph import Edges, Forest, Graph
 from ...core.topology.series import Series
 from ...findings import Finding, listing, refusal
 from ...readings import Readings
+from ...tables import Net, in_service, numbers, rated_kv, table
 from .inputs import LEAST_KM, Area, read_series, recorded_connections, source_nodes, supplied_parts
 
 NEAREST = 6  # candidates for each bus, if none are given

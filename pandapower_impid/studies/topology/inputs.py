@@ -11,13 +11,13 @@ from ...adapters.assumptions import Assumptions
 from ...adapters.customers import customers_by_bus
 from ...adapters.library import make_catalogue
 from ...adapters.meters import build_meters
-from ...adapters.tables import Net, numbers, rated_kv
 from ...adapters.topology import branch_graph, consumer_buses, find_sources
 from ...core.arrays import Bools, Floats, Ints
 from ...core.topology.graph import Graph
 from ...core.topology.series import Series, make_series
 from ...findings import Finding, ImpidError
 from ...readings import Readings
+from ...tables import Net, numbers, rated_kv
 
 LEAST_KM = 1e-4
 TYPICAL_KM = 0.03  # of a line in a net that has no length at all

@@ -10,15 +10,14 @@ import pandas as pd
 
 from ...adapters.assumptions import Assumptions
 from ...adapters.net_checks import check_tables
-from ...adapters.tables import Net
 from ...adapters.topology import fuse_buses
 from ...core.kernels.threads import threads
 from ...core.posterior import Posterior
 from ...core.topology.open_points import OpenPoint, Search
-from ...estimate import warn
 from ...execution.parts import with_bar
-from ...findings import Finding, ImpidError, listing, refusal
+from ...findings import Finding, ImpidError, listing, refusal, warn
 from ...readings import bind
+from ...tables import Net
 from .inputs import Area, read_series, recorded_connections, source_nodes, supplied_parts
 from .ranking import DECISIVE, Candidate, Judge, distinct
 from .switches import Switches

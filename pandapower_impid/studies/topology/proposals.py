@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ...adapters.assumptions import Assumptions
-from ...adapters.tables import Net
 from ...core.kernels.threads import threads
 from ...core.posterior import Posterior
 from ...core.posterior.evidence import Evidence
 from ...core.topology.exchange import connection_probability, gains_of_neighbours, improve
 from ...core.topology.graph import Edges, Forest
 from ...core.topology.score import Score
-from ...estimate import warn
 from ...execution.parts import with_bar
-from ...findings import Finding, refusal
+from ...findings import Finding, refusal, warn
 from ...readings import bind
+from ...tables import Net
 from .connections import Connections, find_connections
 from .inputs import UNSURVEYED_LENGTH_STD
 from .ranking import Candidate, Judge, distinct, tie, to_ranking

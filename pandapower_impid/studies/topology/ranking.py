@@ -13,16 +13,16 @@ from scipy.special import softmax
 from ...adapters.assumptions import Assumptions
 from ...adapters.net_checks import check_tables
 from ...adapters.study import Study
-from ...adapters.tables import Net
 from ...core.kernels.threads import threads
 from ...core.measurement.model import Model
 from ...core.posterior import Posterior
 from ...core.posterior.evidence import Evidence, evidence
 from ...core.screening import screen
-from ...estimate import check_options, warn
+from ...execution.batch import check_options
 from ...execution.parts import with_bar
-from ...findings import Finding, ImpidError, listing, refusal
+from ...findings import Finding, ImpidError, listing, refusal, warn
 from ...readings import bind
+from ...tables import Net
 from .common_times import CommonTimes
 
 DECISIVE = 0.95

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ...adapters.assumptions import Assumptions
-from ...adapters.tables import Net
 from ...core.kernels.threads import threads
 from ...core.topology.reconstruction import Reconstruction, Reconstructor
-from ...estimate import warn
 from ...execution.parts import with_bar
-from ...findings import Finding, ImpidError, listing, refusal
+from ...findings import Finding, ImpidError, listing, refusal, warn
 from ...readings import Measurements, Readings, bind, count_places, read_measurements
 from ...readings.tables.labels import text_of
+from ...tables import Net
 from .inputs import TYPICAL_OHM_PER_KM, read_series
 from .ranking import DECISIVE, Candidate, Judge, distinct
 

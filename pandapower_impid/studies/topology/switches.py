@@ -5,8 +5,8 @@ import copy
 import numpy as np
 import pandas as pd
 
-from ...adapters.tables import Net, flags, table
 from ...core.arrays import Floats
+from ...tables import Net, flags, table
 
 SWITCH_ODDS = 20.0  # that a loop is open at a line with a switch, against one without
 RECORD_ODDS = 20.0  # that it is open at a switch that is open in the net, against a closed one

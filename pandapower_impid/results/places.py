@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .tables import Net, texts
-from .topology import Tree
+from ..adapters.topology import Tree
+from ..tables import Net, texts
 
 Names = dict[int | None, str]
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..adapters.topology import Branch, Tree
 from ..core.arrays import Complexes, Floats
-from .topology import Branch, Tree
 
 LineOhm = Callable[[list[int]], Floats]
 """(samples, lines, D) the impedances of some lines; NaN where there is none."""

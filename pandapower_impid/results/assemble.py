@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..adapters.study import Study
 from ..core.network.feeder import PAIR_NAMES
 from ..findings import Finding
+from ..tables import stacked, texts
 from .buses import bus_table
 from .draws import OHM_COLUMNS, Draws
 from .places import line_places
 from .records import are_placeholders
 from .share import WITHHELD, Share
-from .study import Study
 from .supply import Supply
-from .tables import stacked, texts
 
 LINE_COLUMNS = (
     *("std_type", "probability", "r_ohm", "x_ohm", "r_ohm_low", "r_ohm_high", "x_ohm_low", "x_ohm_high"),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Bools, Floats
+from .core.arrays import Bools, Floats, Ints
 
 Net = Any
 """A `pandapowerNet`. Its class has no static attributes, and its module differs between pandapower's versions."""
@@ -64,3 +64,17 @@ def in_service(net: Net, name: str) -> pd.DataFrame:
     """Not to be written to, since it may be the net's own table."""
     frame = table(net, name)
     return frame if (serving := flags(frame, "in_service", True)).all() else frame[serving]
+
+
+def names(net: Net, element: str) -> pd.Series:
+    """Empty where the net has none."""
+    return pd.Series(texts(table(net, element), "name"), table(net, element).index, object)
+
+
+def customers(net: Net, buses: Ints) -> list[str]:
+    """The names of the loads at each bus."""
+    found: dict[int, list[str]] = {}
+    for loads in (in_service(net, "load"), in_service(net, "asymmetric_load")):
+        for bus, name in zip(loads.get("bus", ()), texts(loads, "name"), strict=True):
+            found.setdefault(bus, []).append(name)
+    return [", ".join(filter(None, found.get(bus, ()))) for bus in buses]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..adapters.topology import Source, Tree, find_sources, fuse_buses
 from ..core.arrays import Complexes
-from .tables import Net, numbers, rated_kv, table, texts
+from ..tables import Net, numbers, rated_kv, table, texts
 from .thevenin import UNKNOWN, from_root
-from .topology import Source, Tree, find_sources, fuse_buses
 
 # The voltage factors c of IEC 60909 with which pandapower turns a grid's short-circuit power into an impedance
 C_MAX, C_MIN, C_MIN_LOW_VOLTAGE = 1.1, 1.0, 0.9

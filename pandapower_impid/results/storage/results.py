@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import __version__
-from ..adapters.draws import Block, Draws
-from ..adapters.places import line_places
-from ..adapters.result_data import ResultData
-from ..adapters.tables import Net
-from ..adapters.topology import find_trees
-from ..adapters.writeback import Writer
-from ..core.polytope import Polytope
-from ..core.posterior import Posterior
-from ..findings import Finding, ImpidError, refusal
-from ..output import whole_folder
+from ... import __version__
+from ...adapters.topology import find_trees
+from ...adapters.writeback import Writer
+from ...core.polytope import Polytope
+from ...core.posterior import Posterior
+from ...findings import Finding, ImpidError, refusal
+from ...output import whole_folder
+from ...tables import Net
+from ..data import ResultData
+from ..draws import Block, Draws
+from ..places import line_places
 from .codec import decode, decode_fields, encode, encode_fields
 from .nets import decode_net, encode_net
 from .samples import Keeper, SampleFile, content_of

@@ -10,11 +10,10 @@ from typing import overload
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Floats, Ints
-from ..core.network.feeder import NO_TYPE
+from ..adapters.writeback import Writer
+from ..core.arrays import NO_TYPE, Floats, Ints
+from ..tables import Net
 from .draws import OHM_COLUMNS, Block, Draws
-from .tables import Net
-from .writeback import Writer
 
 
 @dataclass(frozen=True, repr=False, eq=False)

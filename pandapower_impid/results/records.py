@@ -7,10 +7,10 @@ since the reactance hardly depends on the cross-section.
 import numpy as np
 import pandas as pd
 
+from ..adapters.feeders import LineData
+from ..adapters.library import Catalogue
 from ..core.arrays import Bools, Floats
 from ..core.estimate import PRIOR_ONLY
-from .feeders import LineData
-from .library import Catalogue
 
 MARGIN = 0.05  # of a resistance; well above what makers differ by, and below the 20 % between two cross-sections
 MOST_COMMON = 0.1  # what soil temperature and slack may add to a whole feeder: 15 K are 6 %, and slack is a few more

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Bools, Complexes, Floats, Ints
+from ..adapters.feeders import Placement
+from ..adapters.study import Part, Study
+from ..adapters.topology import Tree
+from ..core.arrays import NO_TYPE, Bools, Complexes, Floats, Ints
 from ..core.estimate import IDENTIFIED, POOR_FIT, PRIOR_ONLY, WRONG_LENGTH, Estimate
-from ..core.network.feeder import IN_THE_DROP, NO_TYPE, Feeder, Library, Lines
+from ..core.network.feeder import IN_THE_DROP, Feeder, Library, Lines
 from ..core.solve import Outcome
 from ..core.trust import NO_ESTIMATE, UNRELIABLE
 from ..findings import Finding, Severity, listing
+from ..tables import Columns
 from .buses import bus_columns
 from .draws import OHM_COLUMNS, Block, Readable
-from .feeders import Placement
 from .records import resistance_records
-from .study import Part, Study
-from .tables import Columns
-from .topology import Tree
 
 RECORD_SAMPLES = 2000  # they tell a share of 1 %, below which a record is doubted, within a quarter
 WITHHELD = (POOR_FIT, WRONG_LENGTH)  # reasons for which nothing is said of a type or a record

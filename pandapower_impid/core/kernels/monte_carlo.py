@@ -1,7 +1,7 @@
 """The two uses of the proposal.
 
-On the whole feeder, with many particles, it is sequential Monte Carlo (`grow`). On a few chains, with the weight of the
-present state in the acceptance ratio, it is an exact Metropolis-Hastings move (`sample`).
+On the whole feeder, with many particles, it is sequential Monte Carlo (`particle_filter`). On a few chains, with the
+weight of the present state in the acceptance ratio, it is an exact Metropolis-Hastings move (`sample`).
 """
 
 import math
@@ -31,7 +31,7 @@ def _feel(chain: int, step: Vector, target: Target, gradient: Floats) -> None:
 
 
 @device_function
-def _regrow(r: int, block: int, power: float, problem: tuple, state: State, scratch: Scratch) -> None:
+def _metropolis_hastings(r: int, block: int, power: float, problem: tuple, state: State, scratch: Scratch) -> None:
     """One Metropolis-Hastings move that draws a block's chains anew."""
     _, _, blocks, target = problem
     first, count = blocks.start[block], blocks.start[block + 1] - blocks.start[block]
@@ -139,7 +139,7 @@ def sample(
         for block in range(len(blocks.period)):
             if (before + sweep + block) % blocks.period[block] == 0:
                 for r in replicas:
-                    _regrow(r, block, powers[sweep], problem, state, scratch)
+                    _metropolis_hastings(r, block, powers[sweep], problem, state, scratch)
         row = sweep - (len(powers) - choices.shape[1])
         if row >= 0:
             for r in replicas:
@@ -179,7 +179,7 @@ def _resample(random: Ints, log_weights: Floats, steps: Floats, trials: Ints, de
 
 
 @kernel
-def grow(
+def particle_filter(
     start: int,
     stop: int,
     stride: int,

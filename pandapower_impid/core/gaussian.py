@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_solve, lapack, solve_triangular
 
-from ..arrays import Floats, Ints
-from ..linalg import cholesky, inverse_from, substitute
+from .arrays import Floats, Ints
+from .linalg import cholesky, inverse_from, substitute
 
 
 @dataclass(frozen=True)

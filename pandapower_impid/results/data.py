@@ -6,21 +6,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Bools, Floats, Ints
+from ..adapters.assumptions import heating
+from ..adapters.writeback import Writer
+from ..core.arrays import NO_TYPE, Bools, Floats, Ints
 from ..core.estimate import IDENTIFIED
-from ..core.network.feeder import NO_TYPE
 from ..core.polytope import Polytope
 from ..core.solve import Method
 from ..core.trust import BEATEN, NO_ESTIMATE, SOUND, UNRELIABLE, Trust
 from ..findings import refusal
+from ..tables import Net, numbers
 from .assemble import Tables
-from .assumptions import heating
 from .buses import from_draws, tail_of
 from .draws import Block
 from .samples import SolutionNets
 from .share import WITHHELD
-from .tables import Net, numbers
-from .writeback import Writer
 
 STATUSES = ("identified", "ambiguous", "not_in_library", "unobserved", "skipped")
 RULED_OUT = 0.01  # the probability below which a record is doubted that the fit did not count as evidence
@@ -125,3 +124,16 @@ class ResultData(Tables):
         """The lines that the readings depend on, their fitted impedances, and their mask among the draws."""
         observed = (self.lines.status.loc[self.draws.lines] != "unobserved").to_numpy()
         return self.draws.lines[observed], self.draws.fitted(self.lines)[observed], observed
+
+
+class HoldsData:
+    """What `Result` is to the modules that it builds on."""
+
+    _data: ResultData
+
+
+def data_of(result: HoldsData | ResultData) -> ResultData:
+    """What a result holds. Public functions sit beside pandapower's, which take a net first, so this checks."""
+    if not isinstance(result, HoldsData | ResultData):
+        raise refusal("bad_option", f"This takes what estimate_impedances returns, not a {type(result).__name__}.")
+    return result._data if isinstance(result, HoldsData) else result

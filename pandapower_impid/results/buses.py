@@ -5,15 +5,15 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
+from ..adapters.topology import Tree, find_trees
 from ..core.arrays import Complexes, Floats, Ints
 from ..core.polytope import Polytope
 from ..core.solve import Method
+from ..tables import Columns, Net, stacked
 from .draws import Draws
 from .places import bus_places
 from .supply import Supply
-from .tables import Columns, Net, stacked
 from .thevenin import from_root
-from .topology import Tree, find_trees
 
 TAIL = 0.05  # of the posterior, on each side of a range
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..adapters.tables import Net
+from ...tables import Net
 from .codec import decode, encode
 
 # What a power flow leaves behind, and makes anew on its next run

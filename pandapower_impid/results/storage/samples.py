@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..adapters.draws import Block, Readable
-from ..findings import ImpidError, refusal
-from ..output import Scratch
+from ...findings import ImpidError, refusal
+from ...output import Scratch
+from ..draws import Block, Readable
 
 MOST_COPIED = 256 * 2**20  # bytes, or the samples of some 15,000 lines; temporary files may lie in memory
 
