@@ -1,12 +1,14 @@
 """Settings for all tests."""
 
 import os
+from pathlib import Path
 
 import pytest
 
 # Set before NumPy and matplotlib load; processes that the tests start inherit them
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")]))
 
 pytest.register_assert_rewrite("nets", "towns")
 

@@ -112,3 +112,12 @@ def model_of(net, meas, **assumptions):
     """The core's model of a net with one feeder."""
     (part,) = Study(net, meas, Assumptions(**assumptions)).parts()
     return part.model
+
+
+def meshed_street(c_nf_per_km=0.0):
+    """Two rings that share lines, one of them through the root, of cables with unlike x / r and r0 / r."""
+    net = street(8, c_nf_per_km=c_nf_per_km)
+    pp.create_lines(net, [0, 7], [10, 16], [0.12, 0.07], ["main 95", "service 35"])
+    for column in ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"):
+        net.line[column] = [net.std_types["line"][name][column] for name in net.line.std_type]
+    return net

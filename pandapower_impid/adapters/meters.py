@@ -69,6 +69,7 @@ def build_meters(
         mismatch=padded(table.mismatch, 0.0),
         apart=padded(table.apart, 0.0),
         sampled=padded(table.sampled, np.nan),
+        rounded=padded(table.rounded, 0.0),
         phase_listed=padded(np.zeros(len(node), bool), True) & (phase != NO_PHASE),
         feeds=np.full(len(bus), NO_MONITOR) if feeds is None else padded(feeds, NO_MONITOR),
         apparent=padded(table.apparent, False),

@@ -37,6 +37,7 @@ class MeterTable:
     mismatch: np.ndarray  # (C,) what the timing leaves; see `Meters`
     apart: np.ndarray  # (C,)
     sampled: np.ndarray  # (C,)
+    rounded: np.ndarray  # (C,)
     findings: tuple[Finding, ...] = ()  # those that only this selection showed
 
     @property
@@ -115,6 +116,7 @@ def tabulate(tracks: list[Track], findings: list[Finding], vn_kv: Mapping[int, f
         mismatch=aligned.mismatch,
         apart=aligned.apart,
         sampled=aligned.sampled,
+        rounded=aligned.rounded,
         findings=(
             *findings,
             *aligned.findings,

@@ -31,7 +31,8 @@ class PowerGains(Effect):
     def block(self, at: Setting) -> Block:
         readings, model, read = at.readings, at.readings.model, ~at.readings.unread[::2]
         mismatch, sampled = (values[model.load_columns] for values in (model.meters.mismatch, model.meters.sampled))
-        noisy = (at.power_std[::2] ** 2 / readings.filled[:, ::2].var(0).clip(1e-300) * read).clip(max=0.5)
+        learned = at.power_std[::2] ** 2 / readings.filled[:, ::2].var(0).clip(1e-300)
+        noisy = (np.maximum(learned, model.meters.rounded[model.load_columns]) * read).clip(max=0.5)
         mean = np.log1p(-np.nan_to_num(sampled) * noisy)
         metered = read[: model.meters.loaded.sum()]
         likeness = LIKENESS * min((~metered).sum() / max(metered.sum(), 1), MOST_NEIGHBOURS)

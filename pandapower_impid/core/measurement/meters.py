@@ -37,6 +37,7 @@ class Meters:
     mismatch: Floats  # (C,) how far the power read may miss the one that moved the voltages, as a relative gain
     apart: Floats  # (C,) the most of its power's effect that meters on other clocks may miss
     sampled: Floats  # (C,) the share of that miss's variance which is noise in the power read; NaN if not known
+    rounded: Floats  # (C,) the share of the power's variance that the steps of its counter make
     phase_listed: Bools  # (C,) the phase is only what the net lists for a customer without a meter
     feeds: Ints  # (C,) a monitor's flow supplies this node and all beyond it; else NO_MONITOR
     apparent: Bools  # (C,) the monitor reads only a current, and p_mw holds the apparent power
@@ -57,7 +58,7 @@ class Meters:
 def with_columns(meters: Meters, node: Ints, phase: Ints, **values: Any) -> Meters:
     """With further columns, which have no readings unless `values` gives some."""
     unknown = dict.fromkeys(("p_mw", "q_mvar", "vm_pu", "demand_mw", "generation_mw", "sampled"), np.nan)
-    nil = dict.fromkeys(("mismatch", "own_drop", "stands_for", "unsure_mva", "unsure_ohm"), 0)
+    nil = dict.fromkeys(("mismatch", "rounded", "own_drop", "stands_for", "unsure_mva", "unsure_ohm"), 0)
     new = unknown | nil | {"bus": -1, "name": "", "node": node, "phase": phase} | values
     customer = int(meters.loaded.argmax())
 

@@ -28,12 +28,14 @@ class Aligned:
     mismatch: Floats  # (tracks,) see `Meters`
     apart: Floats
     sampled: Floats
+    rounded: Floats
     findings: list[Finding]
 
 
 def align(tracks: list[Track]) -> Aligned:
     """Readings that already cover the same times come back as they are."""
-    as_given = Aligned(tracks, np.zeros(len(tracks)), np.zeros(len(tracks)), np.full(len(tracks), np.nan), [])
+    nil = np.zeros(len(tracks))
+    as_given = Aligned(tracks, nil, nil, nil + np.nan, nil, [])
     if not tracks or tracks[0].clock.kind == "step":
         return as_given
     origin = min(int(track.time[0]) for track in tracks)
@@ -54,6 +56,7 @@ def align(tracks: list[Track]) -> Aligned:
     time = origin + np.round(windows.edges[1:] * MINUTE / 1e6).astype(np.int64) * 10**6
     values: list[dict] = [{} for _ in tracks]
     mismatch, sampled = np.full(len(tracks), 0.0 if exact else MISMATCH), np.full(len(tracks), np.nan)
+    rounded = np.array([dilution.get((column, P), 0.0) for column in range(len(tracks))])
     apart, own_clocks = np.zeros(len(tracks)), not exact and _own_clocks(series)
     voltages = {each.source: each for each in reversed(series) if each.is_voltage}
     first = next((each for each in series if each.is_voltage), None)
@@ -66,11 +69,11 @@ def align(tracks: list[Track]) -> Aligned:
             aliased = 0.0 if exact else _aliased(each, values[each.column][P], windows)
             apart[each.column] = own_clocks * aliased
             voltage = voltages.get(each.source, first or each)
-            sampled[each.column] = _sampled(each, voltage, dilution.get((each.column, P), 0), exact)
+            sampled[each.column] = _sampled(each, voltage, rounded[each.column], exact)
             mismatch[each.column] = max(mismatch[each.column], aliased * _left(sampled[each.column], own_clocks))
     findings = wording.resampled(series, windows, exact, dilution, coarse, rare, MOST_DILUTION)
     aligned = [track._replace(time=time).holding(own) for track, own in zip(tracks, values, strict=True)]
-    return Aligned(aligned, mismatch, apart, sampled, findings)
+    return Aligned(aligned, mismatch, apart, sampled, rounded, findings)
 
 
 def _series(tracks: list[Track], origin: int) -> tuple[list[Series], list[Series]]:

@@ -10,8 +10,8 @@ import pandapower.topology as top
 import pandas as pd
 import pytest
 import shapely
+from layers import GROUND, convert, layer, noted, refused, street
 from nets import codes
-from test_gis_layers import GROUND, convert, layer, noted, refused, street
 
 import pandapower_impid as impid
 

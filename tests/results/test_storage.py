@@ -78,7 +78,7 @@ def test_a_loaded_three_phase_result_validates_reports_and_saves(tmp_path):
 
 def test_format_1_as_the_first_release_wrote_it(tmp_path):
     """Never write this folder anew: it stands for the results that users have saved."""
-    result = impid.load_result(Path(__file__).parent / "data" / "result-format-1")
+    result = impid.load_result(Path(__file__).parents[1] / "data" / "result-format-1")
     truth = [LIBRARY[kind] for kind in (0, 1, 2, 3, 2)]
     assert result.lines.std_type.tolist() == truth
     assert result.audit().recorded_std_type.to_dict() == {3: "main 95"}
@@ -94,7 +94,7 @@ def test_format_1_as_the_first_release_wrote_it(tmp_path):
 
 def test_format_2_as_it_was_first_written():
     """Never write this folder anew either."""
-    result = impid.load_result(Path(__file__).parent / "data" / "result-format-2")
+    result = impid.load_result(Path(__file__).parents[1] / "data" / "result-format-2")
     assert result.lines.std_type.tolist() == [LIBRARY[kind] for kind in (0, 1, 2, 3, 2)] * 2
     assert result.audit().recorded_std_type.to_dict() == {8: "main 95"}
     assert result.samples.r_ohm.shape == (20, 10)

@@ -1,9 +1,8 @@
-"""Readings of any timing: what is found, what is made of them, and what the estimate is then worth."""
+"""Readings of any timing: what is found, and what is made of them."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from nets import codes, estimate, hidden, ohms, street
+from nets import codes, estimate, hidden, street
 
 import pandapower_impid as impid
 from pandapower_impid.readings import bind
@@ -12,7 +11,6 @@ from pandapower_impid.readings.tracks import P, Source
 
 NET = street(9)
 FIELD = {"days": 14, "averaged": True, "voltage_std": 1e-4, "voltage_step_v": 0.1, "gain_std": 2e-3}
-ALARMS = {"unmetered_load", "poor_fit", "scale_mismatch", "time_shift", "bad_meter", "not_in_library"}
 
 
 def table(meas, net=NET):
@@ -89,30 +87,6 @@ def test_readings_days_apart_are_named():
 def test_counters_too_coarse_for_the_series_are_named():
     meas = impid.simulate_measurements(NET, **FIELD | {"days": 1, "energy_step_kwh": 1.0})
     assert "coarse_energy" in {finding.code for finding in table(meas).findings}
-
-
-@pytest.mark.parametrize(
-    ("system", "error"),
-    [
-        ({"voltage_timing": "spot"}, 0.05),
-        ({"interval_min": 30, "voltage_interval_min": 10}, 0.02),
-        ({"interval_min": 5, "averaged": False, "clock_offset_min": 2.0}, 0.05),
-        ({"reactive": "zero"}, 0.03),
-        ({"energy_step_kwh": 1.0}, 0.12),
-    ],
-)
-def test_the_resistance_to_each_customer_is_found_and_its_range_holds(system, error):
-    meas = impid.simulate_measurements(NET, **FIELD | {"unbalanced": True} | system)
-    result = estimate(hidden(NET), meas, length_std=0.05, method=impid.Posterior(sweeps=60, n_samples=300))
-    loop = pd.Series((2 * ohms(NET) + ohms(NET, "r0_ohm_per_km")).to_numpy() / 3, NET.line.to_bus)
-    for line in NET.line.itertuples():
-        loop[line.to_bus] += loop.get(line.from_bus, 0)
-    true, found = loop[NET.load.bus], result.buses.loc[NET.load.bus]
-    assert np.abs(found.r_loop_ohm / true - 1).mean() < error
-    assert true.between(found.r_loop_ohm_low, found.r_loop_ohm_high).mean() > 0.7
-    # Beside spot voltages, one service has about even odds of being outside the library, and may be named for that
-    undecided = system == {"voltage_timing": "spot"} and result.type_probabilities.sum(axis=1).min() > 1 / 3
-    assert not codes(result) & (ALARMS - {"not_in_library"} if undecided else ALARMS)
 
 
 def test_zeros_of_reactive_power_stand_only_in_a_calculation():

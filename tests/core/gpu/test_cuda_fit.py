@@ -5,8 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import stand_in
-from nets import LIBRARY, estimate, hidden, model_of, street
-from test_rings import meshed_street
+from nets import LIBRARY, estimate, hidden, meshed_street, model_of, street
 
 import pandapower_impid as impid
 from pandapower_impid.core.inference import brief_gaps, gauss_newton, statistics

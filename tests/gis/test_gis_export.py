@@ -12,8 +12,8 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 import shapely
+from layers import ORIGIN, UTM, convert, street
 from nets import codes, estimate
-from test_gis_layers import ORIGIN, UTM, convert, street
 
 import pandapower_impid as impid
 from pandapower_impid.adapters.geodata import drawn_lengths_km, layout

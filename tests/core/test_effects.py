@@ -23,7 +23,7 @@ def warned(result):
 
 
 def test_the_manual_has_a_row_for_each_effect():
-    manual = (Path(__file__).parents[1] / "docs/model.md").read_text("utf-8")
+    manual = (Path(__file__).parents[2] / "docs/model.md").read_text("utf-8")
     for effect in EFFECTS:
         assert f"| {effect.name} | {effect.shared_by} | {'grid' if effect.of_grid else 'meters'} |" in manual
 

@@ -3,7 +3,7 @@ import os
 import pandapower as pp
 import pandas as pd
 import pytest
-from test_gis_layers import GROUND, layer, street
+from layers import GROUND, layer, street
 
 from pandapower_impid.cli import main
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from nets import codes, estimate, hidden, make_net, model_of, ohms, pandapower_readings, street
+from nets import codes, estimate, hidden, make_net, meshed_street, model_of, ohms, pandapower_readings
 
 import pandapower_impid as impid
 from pandapower_impid.adapters import net_checks, rings
@@ -18,16 +18,6 @@ from pandapower_impid.core.inference.linearisation import Linearisation, first_p
 from pandapower_impid.core.measurement.batches import Batches
 from pandapower_impid.core.measurement.observations import Observations
 from pandapower_impid.core.network.powerflow import Circuit
-
-
-def meshed_street(c_nf_per_km=0.0):
-    """Two rings that share lines, one of them through the root, of cables with unlike x / r and r0 / r."""
-    net = street(8, c_nf_per_km=c_nf_per_km)
-    pp.create_lines(net, [0, 7], [10, 16], [0.12, 0.07], ["main 95", "service 35"])
-    for column in ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"):
-        net.line[column] = [net.std_types["line"][name][column] for name in net.line.std_type]
-    return net
-
 
 NET = meshed_street()
 MEAS = pandapower_readings(NET, 16)
