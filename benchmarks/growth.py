@@ -22,6 +22,7 @@ from pandapower_impid.core.partition import bundles
 
 TRUNK_KM = 0.008  # between two side streets
 MISFILED = 0.08
+MOST_REGRESSED = 500  # meters; twice as many take the regression minutes
 
 Case = tuple[Any, Any, pd.DataFrame]  # the truth, the net as the operator has it, and the readings
 
@@ -90,16 +91,18 @@ def peak_bytes(work: Callable[[], Any]) -> int:
 
 
 def measure(net: Any, meas: pd.DataFrame) -> tuple[float, float, float]:
-    """The estimate's seconds and bytes, and the regression's seconds. That takes one station only."""
+    """The estimate's seconds and bytes, and the regression's seconds. That takes one station, not too large."""
 
     def run() -> None:
         estimate(net, meas, length_std=LENGTH_STD)
 
-    plain = cpu_seconds(lambda: loop_resistance(net, meas, 15)) if len(net.ext_grid) == 1 else np.nan
+    small = len(net.ext_grid) == 1 and len(net.load) <= MOST_REGRESSED
+    plain = cpu_seconds(lambda: loop_resistance(net, meas, 15)) if small else np.nan
     return cpu_seconds(run), peak_bytes(run), plain
 
 
 def growth() -> None:
+    estimate(*case(area([HOUSES_PER_STREET]), gaps=0.02)[1:], length_std=LENGTH_STD)  # compiles
     rows = {name: measure(*make()[1:]) for name, make in cases()}
     seconds, memory, _ = rows["One cable"]
     print_table(
