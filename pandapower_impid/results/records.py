@@ -27,7 +27,7 @@ def resistance_records(lines: pd.DataFrame, r_ohm: Floats, data: LineData, catal
     recorded, length_std = data.ohm[rows, 0], data.length_std[rows]
     with np.errstate(all="ignore"):
         off = np.log(r_ohm / np.where(recorded > 0, recorded, np.nan))
-    common = pd.Series(np.median(off, axis=0)).median()
+    common = pd.Series(np.median(off, axis=0)).dropna().median()
     off -= np.clip(common, -MOST_COMMON, MOST_COMMON)
 
     # The samples keep close to the library's types, so they speak against another value only as far as the readings do

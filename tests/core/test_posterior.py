@@ -109,7 +109,7 @@ def test_pinning_one_line_of_a_chain_settles_the_other():
     assert free.reason.tolist() == ["degree-2 chain"] * 2
     pinned = estimate(hidden(truth), meas, library={0: "main 95"}).lines
     assert pinned.std_type.tolist() == truth.line.std_type.tolist()
-    assert pinned.probability.tolist() == [1, 1]
+    assert pinned.probability[0] == 1 and pinned.probability[1] > 0.99  # it may still be a cable outside the library
 
 
 def test_a_pin_that_the_readings_contradict_is_reported():
