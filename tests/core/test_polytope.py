@@ -262,3 +262,11 @@ def test_bad_options_are_refused_by_name(option):
 def test_options_survive_json():
     method = Polytope(n_samples=np.int64(50), free=np.array([3, 4]), upper_line=[0.03, 0.068])
     assert Polytope(**json.loads(json.dumps(dataclasses.asdict(method)))) == method
+
+
+def test_too_large_a_feeder_is_refused_before_any_fit(monkeypatch):
+    monkeypatch.setattr("pandapower_impid.core.polytope.doubts.MAX_UNKNOWNS", 6)
+    monkeypatch.setattr("pandapower_impid.core.polytope.method.regress", None)
+    net = street(3)
+    with pytest.raises(ImpidError, match=r"limit_exceeded.*3 loaded lines"):
+        estimate(net, simulate_measurements(net, snapshots=10), method=Polytope())

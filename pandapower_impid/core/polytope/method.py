@@ -87,6 +87,9 @@ class Polytope:
         return self.error_bound == "minimax" if self.error_bound else not self.relinearize
 
     def _regress(self, model: Model, device: str = "cpu") -> Fit:
+        from .doubts import check_size
+
+        check_size(model.feeder, self.n_samples)
         if len(lines := model.feeder.lines.label[model.feeder.lines.unknown_length]):
             message = f"Polytope needs a length_km for {listing('line', lines)}. Give an estimate, or use Posterior."
             raise refusal("bad_length", message, lines=lines)

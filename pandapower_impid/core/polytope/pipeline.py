@@ -47,8 +47,7 @@ def toolchain(name: str) -> Toolchain:
 
 
 def identify(model: Model, options: "Polytope", rng: np.random.Generator, device: str) -> Estimate:
-    feeder, tools = model.feeder, toolchain(options.toolchain)
-    doubts.check_size(feeder, options.n_samples)
+    tools = toolchain(options.toolchain)
     body = bound(make_region(model, options, tools, rng), options)
     view = survey(body, options)
     samples = sample(body, view.free, options.n_samples, tools, rng, device)
