@@ -1,6 +1,7 @@
 """Fit, look for a mistake, repair it, and look again."""
 
 from dataclasses import replace
+from functools import reduce
 from itertools import chain
 
 import numpy as np
@@ -114,7 +115,7 @@ def _repaired(trial: Trial) -> tuple[Trial, list[Verdict]]:
             break
         if not better.proven:
             known = _verdicts(trial.state)
-            suspected = [verdict for verdict in _verdicts(better.state) if verdict not in known]
+            suspected = [reduce(Verdict.beyond, known, new) for new in _verdicts(better.state) if new not in known]
             suspected *= not _is_flexible(better.state) or _leaves_nothing(better)
             break
         trial = better

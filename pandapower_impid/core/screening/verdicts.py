@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from itertools import compress
 from typing import Any
 
 
@@ -61,6 +62,16 @@ class Verdict:
         cls, kind: Kind, columns: Iterable = (), lines: Iterable = (), times: Iterable = (), **facts: Any
     ) -> "Verdict":
         return cls(kind, tuple(map(int, columns)), tuple(map(int, lines)), tuple(times), facts)
+
+    def beyond(self, known: "Verdict") -> "Verdict":
+        """Without the meters of `known`, if this is the same verdict on more meters."""
+        alike = all(known.facts.get(name) == fact for name, fact in self.facts.items() if name != "phases")
+        if known.kind != self.kind or not alike or not set(known.columns) < set(self.columns):
+            return self
+        new = [column not in known.columns for column in self.columns]
+        phases = {"phases": tuple(compress(self.facts["phases"], new))} if "phases" in self.facts else {}
+        times = self.times[len(known.times) :]
+        return Verdict.of(self.kind, compress(self.columns, new), self.lines, times, **self.facts | phases)
 
 
 class RefusalError(Exception):

@@ -10,6 +10,7 @@ import pandapower_impid as impid
 from pandapower_impid.core.inference.gauss_newton import regress
 from pandapower_impid.core.measurement.meters import NO_PHASE
 from pandapower_impid.core.screening import screen
+from pandapower_impid.core.screening.verdicts import Kind, Verdict
 
 NOISY = {"days": 6, "averaged": True, "voltage_std": 1e-4, "gain_std": 0.002, "gaps": 0.02}
 
@@ -130,3 +131,12 @@ def test_meters_that_are_all_mixed_up_cost_few_fits_and_are_no_changed_line(seed
     _, found = alarms(model, lambda model: fits.append(model) or regress(model, rough=True))
     assert "poor_fit" in {finding.code for finding in found} and len(fits) <= 20
     assert not {"line_changed", "swapped_meters"} & {finding.code for finding in found}
+
+
+def test_a_suspicion_names_only_the_meters_that_were_not_repaired():
+    signs, phases = Verdict.of(Kind.POWER_SIGN, [5, 9], reactive=True), Verdict.of(Kind.WRONG_PHASE, [5], phases=(1,))
+    suspected = Verdict.of(Kind.POWER_SIGN, [2, 5, 9], reactive=True)
+    assert suspected.beyond(signs) == Verdict.of(Kind.POWER_SIGN, [2], reactive=True)
+    assert suspected.beyond(phases) == suspected
+    moved = Verdict.of(Kind.WRONG_PHASE, [5, 7], phases=(1, 2))
+    assert moved.beyond(phases) == Verdict.of(Kind.WRONG_PHASE, [7], phases=(2,))
