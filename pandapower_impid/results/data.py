@@ -12,7 +12,7 @@ from ..core.arrays import NO_TYPE, Bools, Floats, Ints
 from ..core.estimate import IDENTIFIED
 from ..core.polytope import Polytope
 from ..core.solve import Method
-from ..core.trust import BEATEN, NO_ESTIMATE, SOUND, UNRELIABLE, Trust
+from ..core.trust import NO_ESTIMATE, SOUND, Trust
 from ..findings import refusal
 from ..tables import Net, numbers
 from .assemble import Tables
@@ -58,8 +58,8 @@ class ResultData(Tables):
         """By root bus, the feeders that have an estimate but not a sound one, the unreliable first."""
         feeders = self.feeders.reindex(columns=["verdict", "reason"]).dropna()  # the first releases gave no verdict
         feeders = feeders[(feeders.verdict != SOUND) & (feeders.reason != NO_ESTIMATE)]
-        ranked = sorted(feeders.itertuples(), key=lambda row: (row.verdict != UNRELIABLE, row.reason != BEATEN))
-        return {root: Trust(verdict, reason) for root, verdict, reason in ranked}
+        found = {root: Trust(verdict, reason) for root, verdict, reason in feeders.itertuples()}
+        return dict(sorted(found.items(), key=lambda item: item[1].rank))
 
     @property
     def assumed(self) -> pd.Series:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..adapters.topology import Tree
-from ..tables import Net, texts
+from ..tables import Net, names, texts
 
 Names = dict[int | None, str]
 
@@ -47,22 +47,18 @@ def _table(
     net: Net, elements: pd.DataFrame, trees: list[Tree], root_of: dict[int, int], line_of: dict[int, int | None]
 ) -> pd.DataFrame:
     labels, columns = elements.index.tolist(), dict[str, Any](name=np.array(texts(elements, "name"), object))
-    for column, title, found, names in (
+    for column, title, found, named in (
         ("root_bus", "root_name", root_of, _root_names(net, trees)),
-        ("outgoing_line", "outgoing_name", line_of, _names(net.line)),
+        ("outgoing_line", "outgoing_name", line_of, names(net, "line").to_dict()),
     ):
         codes, distinct = pd.factorize(np.fromiter(map(found.get, labels), object, len(labels)))  # None gets -1
         columns[column] = pd.array([*distinct, None], "Int64")[codes]
-        columns[title] = np.array([*map(names.get, distinct), ""], object)[codes]
+        columns[title] = np.array([*map(named.get, distinct), ""], object)[codes]
     return pd.DataFrame(columns, elements.index)
 
 
 def _root_names(net: Net, trees: list[Tree]) -> Names:
     """That of the bus, or else of the transformer or grid that feeds it."""
     sources = [tree.sources[0] for tree in trees]
-    names = {element: _names(net[element]) for element in {"bus", *(source.element for source in sources)}}
-    return {source.bus: names["bus"][source.bus] or names[source.element][source.label] for source in sources}
-
-
-def _names(elements: pd.DataFrame) -> Names:
-    return dict(zip(elements.index.tolist(), texts(elements, "name"), strict=True))
+    named = {element: names(net, element).to_dict() for element in {"bus", *(source.element for source in sources)}}
+    return {source.bus: named["bus"][source.bus] or named[source.element][source.label] for source in sources}

@@ -34,7 +34,7 @@ class Customers:
         feeder, meters = model.feeder, model.meters
         meter = np.unique(np.c_[meters.name, meters.bus], axis=0, return_inverse=True)[1].ravel()
         read = meters.loaded & (meters.own_drop == 0) & ~np.isnan(meters.p_mw).all(0) & (feeder.vn_kv <= HIGHEST_KV)
-        both = np.intersect1d(meter[read & (meters.stands_for == 0)], meter[model.sensors])
+        both = np.intersect1d(meter[read & meters.of_customers], meter[model.sensors])
         of_column = np.where(np.isin(meter, both), np.searchsorted(both, meter), -1)
         node = meters.node[np.unique(meter, return_index=True)[1][both]]
         loads_at = np.bincount(

@@ -42,9 +42,7 @@ class Drift(Effect):
     def review(self, fit: "Fit") -> tuple[Model, list[Finding]]:
         """It costs a feature for each meter, so it is fitted only where the residuals show it."""
         model, meters = fit.model, fit.model.meters
-        (sensors,) = np.nonzero(
-            (meters.loaded & (meters.stands_for == 0) & ~np.isnan(meters.p_mw).all(0))[model.sensors]
-        )
+        (sensors,) = np.nonzero((meters.of_customers & ~np.isnan(meters.p_mw).all(0))[model.sensors])
         if meters.time.dtype.kind != "M" or fit.is_exact or not len(sensors):
             return model, []
         columns = model.sensors[sensors]

@@ -49,6 +49,11 @@ class Meters:
     unsure_mva: Complexes  # (C,) the noise in the P and the Q of such a column
     unsure_ohm: Floats  # (C,) the error of a voltage that is told by another bundle, per ampere; else 0
 
+    @property
+    def of_customers(self) -> Bools:
+        """(C,) the columns with a load that is not an equivalent."""
+        return self.loaded & (self.stands_for == 0)
+
     def of_columns(self, columns: Ints) -> "Meters":
         """A copy with only those."""
         by_column = (field.name for field in fields(self) if field.name != "time")

@@ -85,7 +85,7 @@ class Model:
     @cached_property
     def of_customers(self) -> Bools:
         """(J,) the loads that are neither a monitor nor an equivalent."""
-        return (self.meters.loaded & (self.meters.stands_for == 0))[self.load_columns]
+        return self.meters.of_customers[self.load_columns]
 
     @cached_property
     def customers_at(self) -> Ints:

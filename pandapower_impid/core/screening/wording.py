@@ -195,7 +195,7 @@ def finding(model: Model, verdict: Verdict, instead: str = "") -> Finding:
         "lines": listing("line", lines),
         "if_balanced": " If customers are single-phase, add a phase column." * (feeder.n_phases == 1),
     }
-    everyone = np.flatnonzero(meters.loaded & (meters.stands_for == 0)).tolist()
+    everyone = np.flatnonzero(meters.of_customers).tolist()
     words["who"] = ALL_METERS if columns == everyone else words["meters"]
     sentences = " ".join(filter(None, (text.seen, text.done and (instead or text.done), text.remedy)))
     message = sentences.format_map(words | verdict.facts | _particulars(model, verdict, **verdict.facts))
